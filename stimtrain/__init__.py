@@ -1,0 +1,1 @@
+"""Teach a plastic neural network a task by stimulation alone."""

@@ -1,0 +1,1 @@
+"""What to do next: controllers that choose the stimulation."""

@@ -1,0 +1,44 @@
+"""What every controller provides."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torch import Tensor
+
+from stimtrain.estimation.base import Bench
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule
+
+
+class Controller(ABC):
+    """Chooses each cycle's stimulation from the estimate of the network."""
+
+    def attach(self, bench: Bench) -> None:
+        """Called once, before any other method."""
+        self.bench = bench
+
+    @abstractmethod
+    def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
+        """The electrode amplitudes [E] for the next cycle, within the electrodes' limits."""
+
+    def hold(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
+        """Like `plan`, for a task that is learned and must stay so. By default, training goes on."""
+        return self.plan(estimate, rule, cycles_left)
+
+    def observe(self, rates: Tensor) -> None:  # noqa: B027 (optional hook)
+        """Take note of the rates [N] that the planned stimulation evoked."""
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that `restore` needs to go on exactly, as tensors and plain containers."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:  # noqa: B027 (optional hook)
+        """Go on from a `snapshot`."""
+
+    def diagnostics(self) -> dict[str, float]:
+        """Scalars to log for the last cycle, by their TensorBoard names."""
+        return {}
+
+    def inner_objective(self) -> list[float]:
+        """The objective after each optimisation step of the last call to `plan`."""
+        return []

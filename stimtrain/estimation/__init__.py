@@ -1,0 +1,1 @@
+"""What is believed: connectivity and plasticity, inferred from recordings."""

@@ -1,0 +1,1 @@
+"""What is wanted: a differentiable cost, and the test of "learned"."""

@@ -1,0 +1,184 @@
+"""Input-output association: each input pattern must light its own picture on the output neurons."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from stimtrain.errors import InputError, refuse
+from stimtrain.model.fixed_point import Solver
+from stimtrain.tasks.base import Assessment, Objective, Physics, Task
+from stimtrain.tasks.spectrum import LeadingSingularValues, softplus_regularizer
+
+INPUT_STRENGTH = 0.2
+LIT, DARK = 0.04, 0.01  # learned: every lit output fires above the first, every dark one below the second
+MARGIN = 0.024  # the gap that the paper's cost asks for
+RATE_UNIT_SQUARED = 25.0  # the paper's costs are in a unit in which r_max is 5
+FEWEST_HIDDEN = 5
+
+
+class Association(Task):
+    """Inputs take the first neurons and outputs the next, with no synapse from one to the other.
+
+    Args:
+        inputs: [pairs, columns], from 0 to 1, as fractions of the strongest input.
+        outputs: [pairs, outputs], 1 for lit and 0 for dark.
+        copies: how many consecutive neurons each input column drives; by default enough for the signal
+            to find its way through a sparse network.
+        n_neurons: by default sized to fit.
+        picture_shape: (rows, columns) in which to draw the outputs.
+        loss: the cost that is logged and that the paper's controller descends: its softmax-weighted
+            `hinge` on the worst pairs of outputs, or the plain `squared_error`.
+    """
+
+    name = "association"
+    cycles = 1500
+
+    def __init__(
+        self,
+        inputs: ArrayLike,
+        outputs: ArrayLike,
+        *,
+        names: Sequence[str] | None = None,
+        copies: int | None = None,
+        n_neurons: int | None = None,
+        picture_shape: tuple[int, int] | None = None,
+        loss: str = "hinge",
+        physics: Physics | None = None,
+    ) -> None:
+        patterns, pictures = np.asarray(inputs, dtype=float), np.asarray(outputs, dtype=float)
+        if patterns.ndim != 2 or pictures.ndim != 2 or len(patterns) != len(pictures) or not pictures.size:
+            raise InputError(f"need one row for each pair, got shapes {patterns.shape} and {pictures.shape}")
+        self.names = [f"pair {k + 1}" for k in range(len(patterns))] if names is None else list(names)
+        refuse(_impossible_pairs(patterns, pictures, self.names))
+        if loss not in ("hinge", "squared_error"):
+            raise InputError(f"task.loss must be hinge or squared_error, got {loss!r}")
+        self.copies = _default_copies(patterns) if copies is None else copies
+        if not (isinstance(self.copies, int) and self.copies >= 1):
+            raise InputError(f"task.copies must be a whole number of at least 1, got {copies!r}")
+        self.n_inputs, n_outputs = patterns.shape[1] * self.copies, pictures.shape[1]
+        self.outputs = slice(self.n_inputs, self.n_inputs + n_outputs)
+        n_neurons = _default_size(self.outputs.stop, len(patterns)) if n_neurons is None else n_neurons
+        if n_neurons < self.outputs.stop + FEWEST_HIDDEN:
+            raise InputError(
+                f"n_neurons={n_neurons} is too few: {self.n_inputs} inputs, {n_outputs} outputs and at least "
+                f"{FEWEST_HIDDEN} neurons between them need {self.outputs.stop + FEWEST_HIDDEN}"
+            )
+        stimuli = torch.zeros(len(patterns), n_neurons, dtype=torch.float64)
+        stimuli[:, : self.n_inputs] = INPUT_STRENGTH * torch.as_tensor(patterns.repeat(self.copies, axis=1))
+        super().__init__(n_neurons, physics, stimuli)
+        self.lit = torch.as_tensor(pictures == 1)
+        self.picture_shape = picture_shape
+        self.loss = loss
+
+    @property
+    def probed_inputs(self) -> Tensor:
+        return self.inputs
+
+    def cost(self, weights: Tensor) -> Tensor:
+        lit, dark = self._split(self.responses(weights))
+        if self.loss == "squared_error":
+            return RATE_UNIT_SQUARED * ((lit - LIT).square().sum() + dark.square().sum())
+        shortfall = (dark[:, None] - lit + MARGIN).relu().square().flatten()
+        return RATE_UNIT_SQUARED * (shortfall * (shortfall / (MARGIN / 2) ** 2).softmax(0)).sum()
+
+    def regularization(self, weights: Tensor) -> Tensor:
+        return softplus_regularizer(weights)
+
+    def objective(self) -> Objective:
+        return _CurrentHinge(self)
+
+    def assess(self, weights: Tensor) -> Assessment:
+        min_lit, max_dark = self._extremes(self.responses(weights))
+        sigma = float(torch.linalg.matrix_norm(weights, 2))
+        metrics = {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
+        return Assessment(
+            min_lit > LIT and max_dark < DARK and sigma < 1, metrics | {"singular_value": sigma}
+        )
+
+    def is_learned(self, weights: Tensor) -> bool:
+        return self.confirms(self.responses(weights), 0.0) and self.assess(weights).learned
+
+    def confirms(self, responses: Tensor, error: float) -> bool:
+        min_lit, max_dark = self._extremes(responses)
+        return min_lit + error > LIT and max_dark - error < DARK
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {
+            "kind": "association",
+            "names": self.names,
+            "input_neurons": np.arange(self.n_inputs),
+            "output_neurons": np.arange(self.n_neurons)[self.outputs],
+            "copies": self.copies,
+            "lit": self.lit.numpy(),
+            "picture_shape": self.picture_shape,
+        }
+
+    def draw_mask(self, rng: np.random.Generator) -> Tensor:
+        mask = super().draw_mask(rng).fill_diagonal_(False)
+        mask[self.outputs, : self.n_inputs] = False
+        return mask
+
+    def _split(self, responses: Tensor) -> tuple[Tensor, Tensor]:
+        rates, lit = responses[:, self.outputs], self.lit.to(responses.device)
+        # A picture set with nothing dark is compared with silence.
+        return rates[lit], rates.new_zeros(1) if lit.all() else rates[~lit]
+
+    def _extremes(self, responses: Tensor) -> tuple[float, float]:
+        lit, dark = self._split(responses.detach())
+        return float(lit.min()), float(dark.max())
+
+
+class _CurrentHinge:
+    """A hinge on the outputs' currents, which unlike their rates have a gradient while they are silent."""
+
+    LIT_CURRENT, DARK_CURRENT, SCALE, LARGEST_SINGULAR_VALUE = 0.047, 0.006, 0.015, 0.96
+
+    def __init__(self, task: Association) -> None:
+        self._task = task
+        self._solver = Solver(tolerance=1e-5, max_steps=60, step=0.8, strict=False)
+        self._singular_values = LeadingSingularValues()
+        self._rates: Tensor | None = None
+        self._wanted = torch.where(task.lit, self.LIT_CURRENT, self.DARK_CURRENT)
+        self._direction = torch.where(task.lit, 1.0, -1.0) / self.SCALE
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        task = self._task
+        rates = self._solver(weights, task.inputs.to(weights), task.physics.activation, self._rates).rates
+        self._rates = rates.detach()
+        currents = rates @ weights[task.outputs].T
+        shortfall = ((self._wanted.to(weights) - currents) * self._direction.to(weights)).relu()
+        excess = (self._singular_values(weights) - self.LARGEST_SINGULAR_VALUE).relu()
+        return shortfall.square().mean() + 2 * excess.square().sum()
+
+
+def _impossible_pairs(patterns: np.ndarray, pictures: np.ndarray, names: list[str]) -> list[str]:
+    if len(names) != len(patterns):
+        return [f"{len(patterns)} pairs need as many names, got {len(names)}"]
+    if not ((patterns >= 0) & (patterns <= 1)).all() or not np.isin(pictures, (0, 1)).all():
+        return ["inputs must be between 0 and 1, and outputs 0 or 1"]
+    problems = [] if pictures.any() else ["no output is ever lit, so there is nothing to learn"]
+    first_with: dict[bytes, int] = {}
+    for row, pattern in enumerate(patterns + 0.0):
+        other = first_with.setdefault(pattern.tobytes(), row)
+        if (pictures[row] != pictures[other]).any():
+            problems.append(f"{names[other]!r} and {names[row]!r} have the same input but different outputs")
+        if pictures[row].any() and not pattern.any():
+            problems.append(
+                f"{names[row]!r} lights an output with no input at all, and a stable network is silent at "
+                "rest: add an input column that is always 1"
+            )
+    return problems
+
+
+def _default_copies(patterns: np.ndarray) -> int:
+    totals = patterns.sum(1)
+    return min(10, math.ceil(10 / totals[totals > 0].min()))
+
+
+def _default_size(n_visible: int, n_pairs: int) -> int:
+    return 10 * math.ceil(max(100, n_visible + max(70, 15 * n_pairs), n_visible / 0.6) / 10)

@@ -1,0 +1,29 @@
+"""The paper's first task: four inputs, of which one is the sum of two others, to four digit pictures."""
+
+from stimtrain.tasks.association import Association
+from stimtrain.tasks.base import Physics
+
+_PAIRS = {
+    "0": ("100", "111 101 101 101 111"),
+    "1": ("010", "010 110 010 010 111"),
+    "2": ("110", "111 001 111 100 111"),
+    "3": ("001", "111 001 111 001 111"),
+}
+
+
+def digits(n_neurons: int | None = None, loss: str = "hinge", physics: Physics | None = None) -> Association:
+    """Three groups of five input neurons, and fifteen outputs that form a 5 x 3 picture."""
+    inputs = [[int(bit) for bit in pattern] for pattern, _ in _PAIRS.values()]
+    outputs = [[int(bit) for bit in picture.replace(" ", "")] for _, picture in _PAIRS.values()]
+    task = Association(
+        inputs,
+        outputs,
+        names=list(_PAIRS),
+        copies=5,
+        n_neurons=n_neurons,
+        picture_shape=(5, 3),
+        loss=loss,
+        physics=physics,
+    )
+    task.name = "digits"
+    return task

@@ -1,0 +1,98 @@
+"""The paper's second task: a ring attractor, whose bump of activity remembers the angle of a cue."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stimtrain.errors import InputError
+from stimtrain.model.fixed_point import Solver
+from stimtrain.tasks.base import Assessment, Objective, Physics
+from stimtrain.tasks.structure import LEARNED_COST, Structure
+
+CUE = (0.06, 0.028, 0.012, 0.004)  # by distance from the cued neuron
+WIDTHS = ((0.08, 0.15), (0.05, 0.1))  # in turns, indexed [post][pre] with E first
+STRENGTH = 0.1
+CUED_ERROR, HELD_ERROR, HELD_PEAK = 5.0, 10.0, 0.1  # the pass marks; errors in degrees
+FEWEST_NEURONS = 10
+
+
+class Ring(Structure):
+    """Learned when the weights match the target, and every cued bump points to its cue and stays there."""
+
+    name = "ring"
+
+    def __init__(self, n_neurons: int | None = None, physics: Physics | None = None) -> None:
+        n = 100 if n_neurons is None else n_neurons
+        if n < FEWEST_NEURONS:
+            raise InputError(f"n_neurons={n} is too few: the ring needs at least {FEWEST_NEURONS}")
+        self.n_excitatory = excitatory = n - n // 5
+        inhibitory = (torch.arange(n) >= excitatory).long()
+        turns = [torch.arange(size, dtype=torch.float64) / size for size in (excitatory, n - excitatory)]
+        self.angles = 2 * math.pi * torch.cat(turns)
+        gap = self.angles[:, None] - self.angles - math.pi * inhibitory[:, None].double()
+        widths = torch.tensor(WIDTHS, dtype=torch.float64)[inhibitory[:, None], inhibitory]
+        profile = ((gap.cos() - 1) / (2 * math.pi * widths) ** 2).exp()
+        super().__init__(STRENGTH * profile.mul(1 - 2 * inhibitory).numpy(), physics=physics)
+        self.inputs = torch.zeros(excitatory, n, dtype=torch.float64)
+        cued = torch.arange(excitatory)
+        for distance, level in enumerate(CUE):
+            for side in (-distance, distance):
+                self.inputs[cued, (cued + side) % excitatory] = level
+
+    def assess(self, weights: Tensor) -> Assessment:
+        cued, held = self._bumps(weights.detach())
+        metrics = super().assess(weights).metrics | {
+            "cued_error": self._mean_error(cued),
+            "held_error": self._mean_error(held),
+            "held_peak": float(held[:, : self.n_excitatory].amax(1).min()),
+        }
+        points = metrics["cued_error"] <= CUED_ERROR and metrics["held_error"] <= HELD_ERROR
+        holds = metrics["held_peak"] >= HELD_PEAK
+        return Assessment(points and holds and metrics["structural_cost"] <= LEARNED_COST, metrics)
+
+    def objective(self) -> Objective:
+        target, (bumps, sensitivity) = self.target, self._drift_modes
+
+        def cost_with_drift(weights: Tensor) -> Tensor:
+            error = weights - target.to(weights)
+            drift = ((bumps.to(weights) @ error.T) * sensitivity.to(weights)).sum(1)
+            return self.cost(weights) + 0.1 * drift.square().mean()
+
+        return cost_with_drift
+
+    def describe(self) -> dict[str, Any]:
+        extra = {"kind": "ring", "angles": self.angles.numpy(), "n_excitatory": self.n_excitatory}
+        return super().describe() | extra
+
+    def _bumps(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The rates after 300 tau_n of each cue, and 300 tau_n after it ends."""
+        wait = Solver(tolerance=1e-8, max_steps=600, step=0.5, strict=False)
+        cues, activation = self.inputs.to(weights), self.physics.activation
+        cued = wait(weights, cues, activation).rates
+        return cued, wait(weights, torch.zeros_like(cues), activation, start=cued).rates
+
+    def _offsets(self, rates: Tensor) -> Tensor:
+        """The angle, in radians, from each cue to its population vector."""
+        angles = self.angles[: self.n_excitatory].to(rates)
+        gap, ring = angles - angles[:, None], rates[:, : self.n_excitatory]
+        return torch.atan2((ring * gap.sin()).sum(1), (ring * gap.cos()).sum(1))
+
+    def _mean_error(self, rates: Tensor) -> float:
+        return math.degrees(self._offsets(rates).abs().mean())
+
+    @cached_property
+    def _drift_modes(self) -> tuple[Tensor, Tensor]:
+        """The target's cued bumps, and how far a small current into each neuron turns them."""
+        bumps = self.responses(self.target).requires_grad_()
+        with torch.enable_grad():
+            (gradient,) = torch.autograd.grad(self._offsets(bumps).sum(), bumps)
+        slopes = self.physics.activation.slope(bumps.detach())
+        identity = torch.eye(self.n_neurons).to(slopes)
+        rows = [
+            slope * torch.linalg.solve(identity - self.target.T * slope, row)
+            for slope, row in zip(slopes, gradient, strict=True)
+        ]
+        return bumps.detach(), torch.stack(rows)

@@ -1,0 +1,29 @@
+"""Costs on the singular values of the weights, which keep the stationary state unique and quick."""
+
+import torch
+from torch import Tensor
+
+
+def softplus_regularizer(weights: Tensor, sharpness: float = 10.0, slope: float = 2.0) -> Tensor:
+    """The paper's U_reg, with g1 = `sharpness` and g2 = `slope`."""
+    return slope * torch.nn.functional.softplus(torch.linalg.svdvals(weights) - 1, beta=sharpness).sum()
+
+
+class LeadingSingularValues:
+    """The largest singular values of a slowly changing matrix, by warm-started subspace iteration.
+
+    Only the first call decomposes the whole matrix; the others cost a few thin products.
+    """
+
+    def __init__(self, count: int = 12) -> None:
+        self._count = count
+        self._right: Tensor | None = None
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        with torch.no_grad():
+            if self._right is None:
+                self._right = torch.linalg.eigh(weights.T @ weights).eigenvectors[:, -self._count :]
+            basis = torch.linalg.qr(weights.T @ (weights @ self._right)).Q
+            image = weights @ basis
+            self._right = basis @ torch.linalg.eigh(image.T @ image).eigenvectors
+        return torch.linalg.vector_norm(weights @ self._right, dim=0)

@@ -1,0 +1,1 @@
+"""What is trained: the Tissue protocol, the simulators and the electrodes."""

@@ -1,0 +1,89 @@
+"""What a rig can deliver: which neurons each electrode reaches, and at which amplitudes."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from stimtrain.errors import InputError, refuse
+from stimtrain.randomness import stream
+
+
+class Electrodes(nn.Module):
+    """Maps electrode amplitudes [..., E] to the stimulation [..., N] that the neurons receive.
+
+    Args:
+        reach: [N, E], the share of each electrode's amplitude that a neuron receives. Rows sum to at
+            most 1, which keeps every neuron within the range. `None` is one electrode for each neuron.
+        stimulation_range: the paper's (f_min, f_max), in units of r_max.
+        positive_only: no amplitude below 0.
+        levels: how many evenly spaced amplitudes there are; 2 with `positive_only` is on/off.
+    """
+
+    reach: Tensor | None
+
+    def __init__(
+        self,
+        n_neurons: int,
+        stimulation_range: tuple[float, float],
+        *,
+        reach: Tensor | None = None,
+        positive_only: bool = False,
+        levels: int | None = None,
+    ) -> None:
+        super().__init__()
+        low, high = stimulation_range
+        problems = []
+        if not -math.inf < low < high < math.inf:
+            problems.append(f"the stimulation range {low} to {high} is empty or not finite")
+        elif not low <= 0 < high:
+            problems.append(f"the stimulation range {low} to {high} must hold 0 and some positive amplitude")
+        if levels is not None and not (isinstance(levels, int) and levels >= 2):
+            problems.append(f"electrodes.levels must be a whole number of at least 2, got {levels}")
+        if reach is not None and (
+            len(reach) != n_neurons or reach.min() < 0 or reach.sum(1).max() > 1 + 1e-9
+        ):
+            problems.append(f"reach needs {n_neurons} rows of shares of at least 0 that sum to at most 1")
+        refuse(problems)
+        self.n_neurons = n_neurons
+        self.n_electrodes = n_neurons if reach is None else reach.shape[1]
+        self.low, self.high = 0.0 if positive_only else float(low), float(high)
+        self.levels = levels
+        self.register_buffer("reach", reach)
+
+    def forward(self, amplitudes: Tensor) -> Tensor:
+        return amplitudes if self.reach is None else amplitudes @ self.reach.to(amplitudes).T
+
+    def limit(self, amplitudes: Tensor) -> Tensor:
+        """The nearest amplitudes that the rig can produce."""
+        amplitudes = amplitudes.clamp(self.low, self.high)
+        if self.levels is None:
+            return amplitudes
+        spacing = (self.high - self.low) / (self.levels - 1)
+        return self.low + spacing * ((amplitudes - self.low) / spacing).round()
+
+    def deliver(self, amplitudes: Tensor) -> Tensor:
+        """The float64 stimulation for the nearest feasible amplitudes, with no rounding out of range."""
+        return self(self.limit(amplitudes.detach().double())).clamp(self.low, self.high)
+
+
+def groups(n_neurons: int, size: int = 2) -> Tensor:
+    """The reach of electrodes that each drive `size` consecutive neurons alike."""
+    if not (isinstance(size, int) and 1 <= size <= n_neurons):
+        raise InputError(f"electrodes.size must be a whole number from 1 to {n_neurons}, got {size}")
+    return nn.functional.one_hot(torch.arange(n_neurons) // size).double()
+
+
+def array(n_neurons: int, side: int = 8, spread: float = 0.5, seed: int = 0) -> Tensor:
+    """The reach of a `side` x `side` grid over scattered neurons.
+
+    An electrode's effect falls off as a Gaussian of width `spread`, in units of the grid's pitch. The
+    shares are scaled so that the best-covered neuron receives the full range when all electrodes agree.
+    """
+    if not (isinstance(side, int) and side >= 1 and 0 < spread < math.inf):
+        raise InputError(f"an array needs a whole side of at least 1 and a positive spread: {side}, {spread}")
+    neurons = stream(seed, "positions").uniform(0, side, (n_neurons, 1, 2))
+    sites = np.indices((side, side)).reshape(2, -1).T + 0.5
+    effect = np.exp(-((neurons - sites) ** 2).sum(-1) / (2 * spread**2))
+    return torch.as_tensor(effect / effect.sum(1).max())
