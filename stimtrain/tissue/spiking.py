@@ -1,0 +1,105 @@
+"""The simulated spiking tissue."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from stimtrain.errors import refuse
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.randomness import stream
+from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.rate import RateTissue
+from stimtrain.tissue.spiking_circuit import MAX_RATE, Circuit, import_brian
+
+COUNT_NOISE = 0.5  # in spikes: the largest spread of a count that is one of two neighbouring numbers
+SCORING_WINDOWS = 10
+LONGEST = 30.0  # seconds: a whole cycle
+MOST_COPIES, MOST_SYNAPSES, MOST_CIRCUITS = 64, 2_000_000, 8  # these bound the memory
+
+
+class SpikingTissue(RateTissue):
+    """Integrate-and-fire neurons wired like `network`, whose weights follow `rule` on their spike counts.
+
+    A rate, whether recorded or seen by the rule, is a count of spikes over `window` seconds, which start
+    `settling` seconds after the stimulus does. One such window stands for a whole cycle.
+
+    Attributes:
+        expected_noise: the standard deviation of a recorded rate, `noise.recording` included.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        rule: PlasticityRule,
+        *,
+        mismatch: float = 0.0,
+        noise: Noise | None = None,
+        seed: int = 0,
+        window: float = 2.0,
+        settling: float = 1.5,
+    ) -> None:
+        problems = [
+            f"tissue.{name} must be from {shortest:g} to {LONGEST:g} seconds, got {seconds!r}"
+            for name, seconds, shortest in (("window", window, 1 / MAX_RATE), ("settling", settling, 0))
+            if not (isinstance(seconds, int | float) and shortest <= seconds <= LONGEST)
+        ]
+        if network.activation.saturation != 1:
+            problems.append(
+                "tissue=spiking needs an activation that saturates at r_max, as a refractory neuron does; "
+                f"this task's has saturation {network.activation.saturation:g}, so use tissue=rate"
+            )
+        refuse(problems)
+        import_brian()
+        super().__init__(network, rule, mismatch=mismatch, noise=noise, seed=seed)
+        self._window, self._settling = round(window * MAX_RATE), round(settling * MAX_RATE)
+        self.expected_noise = math.hypot(COUNT_NOISE / self._window, self._noise.recording)
+        self._seed = seed
+        self._synapses = network.mask.cpu().numpy() != 0
+        self._circuits: dict[int, Circuit] = {}
+
+    def true_responses(self, stimulation: np.ndarray) -> np.ndarray:
+        """Rates [probes, N] for scoring: counts over ten windows, free of `noise`. Changes nothing."""
+        rng = stream(self._seed, "scoring")
+        return self._count(self._checked(stimulation, 2), SCORING_WINDOWS * self._window, rng)
+
+    def _respond(self, stimulation: np.ndarray, axes: int, rng: np.random.Generator) -> torch.Tensor:
+        received = self._checked(stimulation, axes)
+        if self._noise.stimulation:
+            received += rng.normal(0, self._noise.stimulation, received.shape)
+        rates = self._count(np.atleast_2d(received), self._window, rng)
+        return torch.as_tensor(rates.reshape(received.shape)).to(self._network.weights)
+
+    def _checked(self, stimulation: np.ndarray, axes: int) -> np.ndarray:
+        checked = np.array(stimulation, dtype=float)
+        if checked.ndim != axes or checked.shape[-1] != self.n_neurons:
+            raise ValueError(f"expected {axes} axes, the last of size {self.n_neurons}; got {checked.shape}")
+        if not np.isfinite(checked).all():  # NaN never crosses threshold, and would pass for silence
+            raise ValueError("a stimulation must be finite")
+        return checked
+
+    def _count(self, stimulation: np.ndarray, window: int, rng: np.random.Generator) -> np.ndarray:
+        # At rest neurons fire spontaneously, so a stimulus finds each anywhere between reset and threshold.
+        potentials = rng.random(stimulation.shape)
+        weights, counts = self.true_weights(), np.empty_like(stimulation)
+        copies = min(MOST_COPIES, 1 + MOST_SYNAPSES // (1 + int(self._synapses.sum())))
+        for first in range(0, len(stimulation), copies):
+            batch = slice(first, first + copies)
+            with self._circuit(len(counts[batch])) as circuit:
+                counts[batch] = circuit.count_spikes(
+                    weights, stimulation[batch], potentials[batch], self._settling, window
+                )
+        return counts / window
+
+    @contextmanager
+    def _circuit(self, copies: int) -> Iterator[Circuit]:
+        """Circuits are slow to build, so the latest are kept, unless interrupted with spikes in flight."""
+        softness = self._network.activation.softness
+        circuit = self._circuits.pop(copies, None) or Circuit(self._synapses, softness, copies)
+        yield circuit
+        self._circuits[copies] = circuit
+        if len(self._circuits) > MOST_CIRCUITS:
+            del self._circuits[next(iter(self._circuits))]

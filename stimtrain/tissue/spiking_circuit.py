@@ -1,0 +1,137 @@
+"""The Brian2 model behind the spiking tissue. Time is in refractory periods, 1 / r_max, one to a step."""
+
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from stimtrain.errors import InputError
+
+MAX_RATE = 200.0  # r_max, in Hz
+SYNAPTIC_TIME = 10.0  # of the alpha-shaped synaptic current
+
+_VARIABLES = """
+stimulation : 1
+transmitter : 1  # jumps at each presynaptic spike
+synaptic : 1     # the current that it gives rise to
+drive : 1        # the paper's psi: the total current, softly rectified
+v : 1            # 0 at reset, 1 at threshold
+awake : 1        # the share of the coming step that lies past the refractory period
+spikes : 1
+"""
+# Stepped this way, a spike delivers a charge of exactly its weight, whatever the synaptic time.
+_STEP = """
+synaptic += pace * (transmitter - synaptic)
+transmitter *= 1 - pace
+drive = rectify(stimulation + synaptic, softness)
+v += drive * awake
+awake = 1
+"""
+# The overshoot tells when in the step v crossed, and so when in the next the refractory period ends.
+# Brian2's own `refractory` rounds both to whole steps, which would lower every rate.
+_RESET = """
+awake = (v - 1) / drive
+v = 0
+spikes += 1
+"""
+
+
+class Circuit:
+    """Unconnected `copies` of one network of non-leaky integrate-and-fire neurons, each with a stimulus.
+
+    Under a steady current a neuron takes 1 / psi to reach threshold and then rests for 1, so that it fires
+    at psi / (1 + psi), which is phi.
+    """
+
+    def __init__(self, mask: np.ndarray, softness: float, copies: int) -> None:
+        brian = import_brian()
+        self._post, self._pre = np.nonzero(mask.T)[::-1]  # sorted by source, as spikes read them
+        self._copies = copies
+        offsets = len(mask) * np.arange(copies)[:, None]
+        # Brian2's own exp and log1p check units at every call, which would take most of the time.
+        rectify = brian.Function(_rectify, arg_units=[1, 1], return_unit=1)
+        rectify.implementations.add_implementation("numpy", _rectify)
+        constants = {"pace": 1 / SYNAPTIC_TIME, "softness": softness, "rectify": rectify}
+        shared = {"clock": brian.Clock(brian.second / MAX_RATE), "namespace": constants}
+        with _numpy_target(brian):
+            neurons = brian.NeuronGroup(
+                copies * len(mask), _VARIABLES, threshold="v >= 1", reset=_RESET, **shared
+            )
+            neurons.run_regularly(_STEP, when="groups")
+            self.network = brian.Network(neurons)
+            self._jumps = np.zeros(0)
+            if mask.any():
+                synapses = brian.Synapses(neurons, neurons, "jump : 1", "transmitter_post += jump", **shared)
+                synapses.connect(i=(offsets + self._pre).ravel(), j=(offsets + self._post).ravel())
+                self.network.add(synapses)
+                self._jumps = synapses.variables["jump"].get_value()
+            self.network.run(0 * brian.second, namespace={})  # generates the code
+        names = ("stimulation", "transmitter", "synaptic", "v", "awake", "spikes")
+        self._state = {name: neurons.variables[name].get_value() for name in names}
+
+    def count_spikes(
+        self, weights: np.ndarray, stimulation: np.ndarray, potentials: np.ndarray, settling: int, window: int
+    ) -> np.ndarray:
+        """Spikes [copies, N] in the `window` steps that follow `settling` steps of `stimulation` [copies, N].
+
+        Each run starts afresh, with no synaptic current and the membrane `potentials` [copies, N].
+        """
+        state = self._state
+        self._jumps[:] = np.tile(weights[self._post, self._pre] / SYNAPTIC_TIME, self._copies)
+        state["stimulation"][:], state["v"][:] = stimulation.ravel(), potentials.ravel()
+        state["transmitter"][:], state["synaptic"][:], state["awake"][:] = 0, 0, 1
+        self._advance(settling)
+        state["spikes"][:] = 0
+        self._advance(window)
+        return state["spikes"].reshape(stimulation.shape).copy()
+
+    def _advance(self, steps: int) -> None:
+        # `Network.run` would generate all code anew and collect garbage, which takes longer than a probe.
+        # Nothing here has a delay or reads the time, so the clock need not move.
+        schedule = [part.run for part in self.network.sorted_objects if part.active]
+        for _ in range(steps):
+            for run in schedule:
+                run()
+
+
+def _rectify(current: np.ndarray, softness: float) -> np.ndarray:
+    drive = np.maximum(current, 0)
+    if softness:
+        drive += softness * np.log1p(np.exp(np.abs(current) / -softness))
+    return drive
+
+
+def import_brian() -> Any:
+    """Brian2, without the hooks on Ctrl-C, exceptions and warnings that importing it installs."""
+    if sys.modules.get("brian2"):
+        return sys.modules["brian2"]
+    on_interrupt, on_exception = signal.getsignal(signal.SIGINT), sys.excepthook
+    on_warning = warnings.showwarning
+    try:
+        import brian2
+    except (ImportError, AttributeError) as error:  # the second is Brian2 2.9 on NumPy 2.4
+        raise InputError(
+            f"tissue=spiking needs Brian2, which could not be imported ({error}). Install it with "
+            "pip install 'stimtrain[spiking]', or in a checkout with pip install -e '.[spiking]'"
+        ) from error
+    signal.signal(signal.SIGINT, on_interrupt)
+    sys.excepthook = on_exception
+    if warnings.showwarning is not on_warning:
+        logging.captureWarnings(False)
+    return brian2
+
+
+@contextmanager
+def _numpy_target(brian: Any) -> Iterator[None]:
+    """Generate NumPy code, which needs no compiler, and leave the user's own Brian2 preference as it was."""
+    preferred = brian.prefs.codegen.target
+    brian.prefs.codegen.target = "numpy"
+    try:
+        yield
+    finally:
+        brian.prefs.codegen.target = preferred
