@@ -1,0 +1,132 @@
+"""A run's folder: one process at a time, and every file either whole or as it was before."""
+
+import json
+import math
+import os
+import pickle
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from stimtrain.errors import InputError
+from stimtrain.training.journal import Journal
+
+FORMAT_VERSION = 1
+CHECKPOINT = "checkpoint.pt"
+OWN_FILES = (
+    *("result.json", "run.json", "config.yaml", "report.html", "error.txt", "journal.bin", CHECKPOINT),
+    *("network.npz", "protocol.npz", "history.npz", "task.npz", "multirun.yaml"),
+)
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._lock_file = self.path / ".lock"
+
+    def holds_run(self) -> bool:
+        return any((self.path / name).exists() for name in OWN_FILES)
+
+    def is_in_use(self) -> bool:
+        try:
+            if self._lock_file.exists():
+                with FileLock(self._lock_file, blocking=False):
+                    pass
+        except Timeout:
+            return True
+        except OSError:  # a folder that we may not write to
+            pass
+        return False
+
+    @contextmanager
+    def claim(self, resume: bool) -> Iterator["RunFolder"]:
+        """Hold the folder for this process. The system lets go of it if the process is killed."""
+        lock = FileLock(self._lock_file, timeout=0.5)  # a reader may be testing the lock
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if resume or not self.holds_run():
+                lock.acquire()
+        except Timeout:
+            raise InputError(f"{self.path} is in use by a run that is still going") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from error
+        try:
+            if not resume and self.holds_run():
+                raise InputError(f"{self.path} already holds a run: resume it, or choose another folder")
+            yield self
+        finally:
+            lock.release()
+
+    def journal(self, n_neurons: int) -> Journal:
+        return Journal(self.path / "journal.bin", n_neurons)
+
+    @contextmanager
+    def replacing(self, name: str) -> Iterator[IO[bytes]]:
+        target = self.path / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f".{target.name}.partial")
+        try:
+            with draft.open("wb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def write_bytes(self, name: str, content: bytes) -> None:
+        with self.replacing(name) as stream:
+            stream.write(content)
+
+    def write_json(self, name: str, content: Mapping[str, Any]) -> None:
+        text = json.dumps(plain({"format_version": FORMAT_VERSION, **content}), indent=2, allow_nan=False)
+        self.write_bytes(name, f"{text}\n".encode())
+
+    def write_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
+        with self.replacing(name) as stream:
+            np.savez(stream, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
+
+    def write_state(self, state: Mapping[str, Any], name: str = CHECKPOINT) -> None:
+        import torch
+
+        with self.replacing(name) as stream:
+            torch.save({"format_version": FORMAT_VERSION, **state}, stream)
+
+    def read_state(self, device: str = "cpu", name: str = CHECKPOINT) -> dict[str, Any] | None:
+        import torch
+
+        file = self.path / name
+        if not file.exists():
+            return None
+        try:
+            state = torch.load(file, map_location=device, weights_only=True)
+        except (RuntimeError, OSError, EOFError, ValueError, LookupError, pickle.UnpicklingError) as error:
+            raise InputError(f"{file} is damaged, or holds more than tensors and plain containers") from error
+        check_version(state.get("format_version") if isinstance(state, dict) else None, file)
+        return state
+
+
+def check_version(version: Any, file: Path) -> None:
+    if not isinstance(version, int | np.ndarray):
+        raise InputError(f"{file} was not written by stimtrain: it has no format version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format {version}, and this release reads up to {FORMAT_VERSION}: upgrade stimtrain"
+        )
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON holds it: what is not finite becomes None."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return value if value is None or isinstance(value, int | str) else str(value)

@@ -1,0 +1,58 @@
+"""How a run came out."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+CYCLE_SECONDS = 30.0
+
+
+def _not_in_json(default_factory: Any) -> Any:
+    return field(default_factory=default_factory, repr=False, metadata={"json": False})
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The figures of result.json, which docs/run-folder.md explains, and the run's main arrays.
+
+    Attributes:
+        success: whether the task was learned when the run ended.
+        cycles: how many were applied, upkeep included.
+        weights: the true ones [N, N], if the tissue offers them.
+        stimulation: [cycles, N] as delivered, and `rates` as recorded.
+        scalars: (cycles, values) by TensorBoard name. Cycle 0 is before any stimulation.
+        responses: [cycles + 1, patterns, outputs], for tasks with output neurons.
+    """
+
+    status: str
+    success: bool = False
+    judged_on: str | None = None
+    cycles: int = 0
+    budget: int | None = None
+    learned_at: int | None = None
+    separated_at: int | None = None
+    learned_lost_at: int | None = None
+    separated_lost_at: int | None = None
+    upkeep_cycles: int = 0
+    upkeep_mean_stimulation: float | None = None
+    wall_seconds: float = 0.0
+    separated_seconds: float | None = None
+    tissue_seconds: float = 0.0
+    first_probes: int = 0
+    probes_per_cycle: float = 0.0
+    metrics: dict[str, float] = field(default_factory=dict)
+    error: str | None = None
+
+    folder: Path | None = _not_in_json(lambda: None)
+    estimate: np.ndarray = _not_in_json(lambda: np.zeros((0, 0)))
+    weights: np.ndarray | None = _not_in_json(lambda: None)
+    stimulation: np.ndarray = _not_in_json(lambda: np.zeros((0, 0)))
+    rates: np.ndarray = _not_in_json(lambda: np.zeros((0, 0)))
+    scalars: dict[str, tuple[np.ndarray, np.ndarray]] = _not_in_json(dict)
+    responses: np.ndarray | None = _not_in_json(lambda: None)
+
+    def summary(self) -> dict[str, Any]:
+        """What result.json holds."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.metadata.get("json", True)}

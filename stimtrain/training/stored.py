@@ -1,0 +1,118 @@
+"""A run as read back from its folder. Reports and exports see nothing else of it."""
+
+import json
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stimtrain.errors import InputError
+from stimtrain.model.activation import Activation
+from stimtrain.training.folder import RunFolder, check_version
+from stimtrain.training.result import CYCLE_SECONDS
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """See docs/run-folder.md. A run that stopped before its first estimate has empty arrays and no scalars.
+
+    Attributes:
+        result: result.json.
+        settings: the configuration, by dotted keys.
+        task: from `Task.describe`.
+        weights: the true ones, like `initial_weights`; None without a simulator.
+        rates: [cycles, N]; a row is NaN if its stimulus was sent to a rig and no recording came back.
+        scalars: (cycles, values) by TensorBoard name. Cycle 0 is before any stimulation.
+        snapshots: [K, N, N], the true weights if there are any, else the estimate.
+        responses: [cycles + 1, patterns, outputs], for tasks with output neurons.
+    """
+
+    path: Path
+    result: dict[str, Any]
+    settings: dict[str, Any]
+    overrides: list[str]
+    task: dict[str, Any]
+    activation: Activation
+    stimulation_range: tuple[float, float]
+    cycle_seconds: float
+    bound: float | None
+    estimate: np.ndarray
+    weights: np.ndarray | None
+    initial_weights: np.ndarray | None
+    signs: np.ndarray
+    mask: np.ndarray
+    stimulation: np.ndarray
+    rates: np.ndarray
+    scalars: dict[str, tuple[np.ndarray, np.ndarray]]
+    snapshot_cycles: np.ndarray
+    snapshots: np.ndarray
+    responses: np.ndarray | None
+    inner_objective: dict[int, np.ndarray]
+
+
+def load_run(folder: str | Path) -> StoredRun:
+    """Read a run, finished or not."""
+    path = Path(folder)
+    if not (path / "result.json").is_file():
+        raise InputError(f"{path} is not the folder of a run: it has no result.json")
+    result, about = _read(path / "result.json"), _read(path / "run.json")
+    if result["status"] == "running" and not RunFolder(path).is_in_use():
+        result["status"] = "interrupted"
+    network, protocol, history, task = (
+        _read(path / f"{name}.npz") for name in ("network", "protocol", "history", "task")
+    )
+    nothing = np.zeros((0, 0))
+    stimulation, rates = protocol.get("stimulation", nothing), protocol.get("rates", nothing)
+    if journal := RunFolder(path).journal(stimulation.shape[1]).read()[len(stimulation) :]:
+        stimulation = np.vstack([stimulation, *(sent for sent, _ in journal)])
+        rates = np.vstack([rates, *(recorded for _, recorded in journal)])
+    low, high = about.get("stimulation_range", (0.0, 0.0))
+    return StoredRun(
+        path=path,
+        result=result,
+        settings=about.get("settings", {}),
+        overrides=about.get("overrides", []),
+        task=about.get("task", {"kind": "custom"}) | task,
+        activation=Activation(**about.get("activation", {})),
+        stimulation_range=(low, high),
+        cycle_seconds=about.get("cycle_seconds", CYCLE_SECONDS),
+        bound=about.get("bound"),
+        estimate=network.get("estimate", nothing),
+        weights=network.get("weights"),
+        initial_weights=network.get("initial_weights"),
+        signs=network.get("signs", np.zeros(0)),
+        mask=network.get("mask", nothing),
+        stimulation=stimulation,
+        rates=rates,
+        scalars={
+            name: (pairs[:, 0].astype(int), pairs[:, 1])
+            for name, pairs in _under("scalars/", history).items()
+        },
+        snapshot_cycles=history.get("snapshot_cycles", np.zeros(0, int)),
+        snapshots=history.get("snapshots", np.zeros((0, 0, 0), np.float32)),
+        responses=history.get("responses"),
+        inner_objective={int(cycle): steps for cycle, steps in _under("inner_objective/", history).items()},
+    )
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _read(file: Path) -> dict[str, Any]:
+    if not file.is_file():
+        return {}
+    try:
+        if file.suffix == ".json":
+            content = dict(json.loads(file.read_text(encoding="utf-8")))
+        else:
+            with np.load(file, allow_pickle=False) as arrays:
+                content = dict(arrays)
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{file} is damaged: {error}") from error
+    check_version(
+        content.get("format_version") if file.suffix == ".json" else content.pop("format_version", None), file
+    )
+    return content
