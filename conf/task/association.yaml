@@ -1,0 +1,7 @@
+# Your own input-output pairs: see docs/own-problem.md.
+_target_: stimtrain.files.tasks.association_from_file
+file: null
+entry: null  # the sheet, if the workbook has several
+copies: null  # neurons for each input column; null sizes it to the file
+picture_shape: null  # [rows, columns] in which to draw the outputs
+loss: hinge  # or squared_error

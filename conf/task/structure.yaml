@@ -1,0 +1,6 @@
+# Your own target weights: see docs/own-problem.md.
+_target_: stimtrain.files.tasks.structure_from_file
+file: null
+entry: null  # the sheet or array, if the file has several
+rows: null  # pre, if the file's rows are presynaptic
+peak: null  # scale the target so that its strongest synapse has this size

@@ -1,0 +1,114 @@
+"""Square matrices in NumPy's and MATLAB's formats. Shapes are checked first, and nothing is unpickled."""
+
+import io
+import math
+import struct
+import zipfile
+import zlib
+from typing import IO, Any
+
+import numpy as np
+
+from stimtrain.files.source import MAX_BYTES, MAX_NEURONS, Source
+
+_SPARSE_PARTS = {"format", "shape", "data"}  # in every file from scipy.sparse.save_npz
+_MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
+_MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
+
+
+def read_array(source: Source) -> np.ndarray:
+    with source.parsing():
+        array = {"npy": _npy, "npz": _npz, "mat": _mat}[source.format](source)
+    if array.dtype.kind not in "biuf":
+        raise source.error(f"holds values of type {array.dtype}, not real numbers")
+    with np.errstate(all="ignore"):
+        matrix = np.array(array, dtype=float, order="C")
+    if not np.isfinite(matrix).all():
+        row, column = divmod(int(np.isfinite(matrix).argmin()), len(matrix))
+        raise source.error(f"column {column + 1} holds {matrix[row, column]}, not a finite number", row + 1)
+    return matrix
+
+
+def _is_square(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and shape[0] == shape[1] > 1
+
+
+def _check_shape(source: Source, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or not shape[0] == shape[1] > 0:
+        raise source.error(f"expected a square matrix, found shape {shape}")
+    source.limit(shape[0], MAX_NEURONS, "neurons")
+
+
+def _declared(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    npy = np.lib.format
+    first_version = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(stream)
+    return shape, dtype
+
+
+def _load(source: Source, stream: IO[bytes]) -> np.ndarray:
+    shape, dtype = _declared(stream)
+    if dtype.hasobject:
+        raise source.error("holds pickled objects, which could run code and are never opened; save numbers")
+    _check_shape(source, shape)
+    source.limit(math.prod(shape) * dtype.itemsize, MAX_BYTES, "bytes when unpacked")
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _npy(source: Source) -> np.ndarray:
+    return _load(source, io.BytesIO(source.data))
+
+
+def _npz(source: Source) -> np.ndarray:
+    with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
+        declared = {name.removesuffix(".npy"): _declared(archive.open(name)) for name in archive.namelist()}
+        if declared.keys() >= _SPARSE_PARTS:
+            size = sum(abs(math.prod(shape)) * dtype.itemsize for shape, dtype in declared.values())
+            source.limit(size, MAX_BYTES, "bytes when unpacked")
+            return _sparse_npz(source)
+        square = [name for name, (shape, _) in declared.items() if _is_square(shape)]
+        name = source.choose([*declared], [*declared] if len(declared) == 1 else square, "square matrix")
+        return _load(source, archive.open(f"{name}.npy"))
+
+
+def _sparse_npz(source: Source) -> np.ndarray:
+    import scipy.sparse
+
+    with np.load(io.BytesIO(source.data), allow_pickle=False) as parts:
+        _check_shape(source, tuple(parts["shape"].tolist()))
+    return _dense(scipy.sparse.load_npz(io.BytesIO(source.data)))
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # toarray trusts the indices
+    return matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
+
+
+def _mat(source: Source) -> np.ndarray:
+    import scipy.io
+
+    _limit_inflation(source)
+    variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(io.BytesIO(source.data))}
+    numeric = [name for name, (_, kind) in variables.items() if kind.startswith(_MATLAB_NUMBERS)]
+    square = [name for name in numeric if _is_square(variables[name][0])]
+    name = source.choose([*variables], numeric if len(numeric) == 1 else square, "square matrix")
+    if name not in numeric:
+        raise source.error(f"{name!r} is a {variables[name][1]} array, not a matrix of numbers")
+    _check_shape(source, variables[name][0])
+    return _dense(scipy.io.loadmat(io.BytesIO(source.data), variable_names=[name])[name])
+
+
+def _limit_inflation(source: Source) -> None:
+    """A .mat file does not declare its unpacked size, so inflate it piece by piece and count."""
+    data, position, total = source.data, _MATLAB_HEADER, 0
+    order = {b"IM": "<", b"MI": ">"}.get(data[position - 2 : position])
+    while order and position + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, position)
+        start, position = position + 8, position + 8 + size
+        if kind == _MATLAB_COMPRESSED:
+            inflater = zlib.decompressobj()
+            for piece in range(start, min(position, len(data)), 4096):
+                total += len(inflater.decompress(data[piece : min(piece + 4096, position)]))
+                source.limit(total, MAX_BYTES, "bytes when unpacked")

@@ -1,0 +1,125 @@
+"""Requests that no protocol can meet, found before any stimulation."""
+
+import copy
+import logging
+
+import numpy as np
+import torch
+
+from stimtrain.errors import refuse
+from stimtrain.files.cells import listed, shown
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.tasks.association import Association
+from stimtrain.tasks.base import Task
+from stimtrain.tasks.structure import LEARNED_COST, Structure
+
+log = logging.getLogger(__name__)
+
+_MOST_PROBLEMS = 5
+
+
+def refuse_impossible(task: Task, network: Network, rule: PlasticityRule | None = None) -> None:
+    """Raise `InputError` if a simulated network's synapses and signs rule the task out.
+
+    Passing is no promise that it can be learned.
+    """
+    mask, excitatory = network.mask.cpu().numpy() != 0, network.signs.cpu().numpy() > 0
+    problems = []
+    if isinstance(task, Association):
+        problems = _out_of_reach(task, mask, excitatory) or _needing_inhibition(task, mask, excitatory)
+    elif isinstance(task, Structure):
+        problems = _unavailable_synapses(task, mask, excitatory)
+        if not problems:
+            _warn_if_too_strong(task, rule or task.physics.rule)
+    if len(problems) > _MOST_PROBLEMS:
+        problems[_MOST_PROBLEMS:] = [f"and {len(problems) - _MOST_PROBLEMS} more like these"]
+    refuse(problems)
+
+
+def _reached(mask: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The neurons [patterns, N] to which a path leads from each pattern's `starts`, those included."""
+    links, reached = mask.T.astype(np.float32), starts
+    while ((wider := reached | (reached @ links > 0)) != reached).any():
+        reached = wider
+    return reached
+
+
+def _output(task: Association, k: int) -> str:
+    neuron = task.n_inputs + k
+    return (
+        f"output {k} ({f'cell {shown(task.cell_names[neuron])}' if task.cell_names else f'neuron {neuron}'})"
+    )
+
+
+def _out_of_reach(task: Association, mask: np.ndarray, excitatory: np.ndarray) -> list[str]:
+    """A network at rest is all but silent, so only a chain of excitation can light an output."""
+    driven = task.inputs.cpu().numpy() > 0
+    unlit = task.lit.cpu().numpy() & ~_reached(mask & excitatory, driven)[:, task.outputs]
+    advice = (
+        "choose other cells, or check connectome.rows, connectome.inhibitory and connectome.direct"
+        if task.cell_names
+        else "raise n_neurons or task.copies, or try another seed"
+    )
+    return [
+        f"{_output(task, k)} is out of reach: no excitatory path leads to it from the inputs of "
+        f"{listed([task.names[pair] for pair in np.flatnonzero(unlit[:, k])])}; {advice}"
+        for k in np.flatnonzero(unlit.any(0)).tolist()
+    ]
+
+
+def _needing_inhibition(task: Association, mask: np.ndarray, excitatory: np.ndarray) -> list[str]:
+    """Without inhibition on the way, more input can only raise an output."""
+    inputs, lit = task.inputs.cpu().numpy()[:, : task.n_inputs], task.lit.cpu().numpy()
+    inhibitors = _reached(mask, (task.inputs.cpu().numpy() > 0).any(0, keepdims=True)) & ~excitatory
+    inhibited = _reached(mask, inhibitors @ mask.T)[0, task.outputs]
+    problems = []
+    for k in np.flatnonzero(~inhibited).tolist():
+        for weaker in np.flatnonzero(lit[:, k]):
+            if len(stronger := np.flatnonzero(~lit[:, k] & (inputs >= inputs[weaker]).all(1))):
+                problems.append(
+                    f"{_output(task, k)} must be lit for {shown(task.names[weaker])} but dark for the larger "
+                    f"input {shown(task.names[stronger[0]])}, and no inhibitory neuron lies on a path to it"
+                )
+                break
+    return problems
+
+
+def _unavailable_synapses(task: Structure, mask: np.ndarray, excitatory: np.ndarray) -> list[str]:
+    target, names = task.target.cpu().numpy(), [shown(name) for name in task.cell_names or task.names]
+    problems = [
+        f"cell {names[pre]} is {'excitatory' if excitatory[pre] else 'inhibitory'} in the wiring, but its "
+        "column of the target has the other sign"
+        for pre in np.flatnonzero((target * np.where(excitatory, 1, -1) < 0).any(0))
+    ]
+    if len(missing := np.argwhere((target != 0) & ~mask)):
+        some = ", ".join(f"{names[pre]} to {names[post]}" for post, pre in missing[:_MOST_PROBLEMS])
+        problems.insert(0, f"the wiring's mask lacks {len(missing)} of the target's synapses: {some}")
+    return problems
+
+
+def _warn_if_too_strong(task: Structure, rule: PlasticityRule) -> None:
+    """Only a warning: the ceiling is found on a grid, and `mismatch` moves it."""
+    target = task.target.cpu()
+    largest, rule = float(target.abs().max()), copy.deepcopy(rule).cpu()
+    excitatory, inhibitory = (_ceiling(rule, sign, largest) for sign in (1.0, -1.0))
+    if task.cost(target.clamp(-inhibitory, excitatory)) > LEARNED_COST:
+        log.warning(
+            "This target is out of reach: its strongest synapse is %.3g, but the rule cannot push one beyond "
+            "about %.2g (excitatory) or %.2g (inhibitory). task.peak=0.1 scales the target down.",
+            largest,
+            excitatory,
+            inhibitory,
+        )
+
+
+def _ceiling(rule: PlasticityRule, sign: float, largest: float) -> float:
+    """The size, up to `largest`, beyond which no pair of rates makes a synapse of this sign grow."""
+    rates = torch.linspace(0, 1, 21, dtype=torch.float64)
+
+    def grows(size: float) -> bool:
+        weights = rates.new_full((len(rates), len(rates)), sign * size)
+        return bool((sign * rule.change(weights, rates, torch.full_like(rates, sign))).max() > 0)
+
+    sizes = np.geomspace(min(1e-3, largest), largest, 200)
+    return next((float(size) for size in sizes if not grows(size)), largest)

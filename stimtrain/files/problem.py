@@ -1,0 +1,108 @@
+"""Fitting a task onto a connectome."""
+
+import inspect
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from stimtrain.errors import InputError
+from stimtrain.files.cells import listed
+from stimtrain.files.wiring import Wiring
+from stimtrain.model.network import Network
+from stimtrain.tasks.association import FEWEST_HIDDEN, Association
+from stimtrain.tasks.base import Task
+from stimtrain.tasks.structure import Structure
+
+log = logging.getLogger(__name__)
+
+
+def wired(make_task: Callable[..., Task], wiring: Wiring, seed: int = 0) -> tuple[Task, Network]:
+    """A task of the connectome's size, and an untrained network with its synapses.
+
+    `make_task` takes `n_neurons`. Cells keep the file's order, except that an association's inputs and
+    outputs move to the front, and that a labelled target sets the order. `task.cell_names` records it.
+    """
+    task = _sized_task(make_task, wiring)
+    if isinstance(task, Association):
+        order = _visible_first(task, wiring)
+    elif wiring.inputs is not None or wiring.outputs is not None:
+        raise InputError(
+            f"connectome.inputs and connectome.outputs are for associations, not task={task.name}"
+        )
+    else:
+        order = _order_of_target(task, wiring)
+    mask = wiring.mask[np.ix_(order, order)]
+    if isinstance(task, Association) and not wiring.direct:
+        direct = mask[task.outputs, : task.n_inputs]
+        if direct.any():
+            log.info("Left out %d input-to-output synapses; connectome.direct=true keeps them.", direct.sum())
+        direct[:] = False
+    task.cell_names = [wiring.names[cell] for cell in order]
+    return task, task.naive_network(seed, torch.as_tensor(mask), _signs(task, wiring, order))
+
+
+def _sized_task(make_task: Callable[..., Task], wiring: Wiring) -> Task:
+    n, given = len(wiring.names), inspect.signature(make_task).parameters
+    if "n_neurons" in given and given["n_neurons"].default not in (None, n, inspect.Parameter.empty):
+        raise InputError(f"n_neurons={given['n_neurons'].default}, but {wiring.path} has {n} cells")
+    try:
+        if "copies" not in given or given["copies"].default is not None:
+            return make_task(n_neurons=n)
+        task = make_task(n_neurons=n, copies=1)
+    except InputError as error:
+        if "n_neurons=" in str(error):
+            raise InputError(f"{wiring.path} has {n} cells, and {error}") from None
+        raise
+    if wiring.inputs and isinstance(task, Association):  # the chosen cells are shared out among the columns
+        room = n - task.lit.shape[1] - FEWEST_HIDDEN
+        return make_task(n_neurons=n, copies=max(1, min(len(wiring.inputs), room) // task.n_inputs))
+    return task
+
+
+def _visible_first(task: Association, wiring: Wiring) -> list[int]:
+    cells = range(task.n_neurons)
+    free = [cell for cell in cells if cell not in {*(wiring.inputs or ()), *(wiring.outputs or ())}]
+    inputs = free[: task.n_inputs] if wiring.inputs is None else wiring.inputs
+    inputs = _best(inputs, task.n_inputs, wiring.mask.sum(0), "input", wiring)
+    n_outputs = task.lit.shape[1]
+    outputs = [c for c in free if c not in inputs][:n_outputs] if wiring.outputs is None else wiring.outputs
+    two_step_paths = wiring.mask @ wiring.mask[:, inputs].sum(1)
+    visible = inputs + _best(outputs, n_outputs, two_step_paths, "output", wiring)
+    return visible + sorted(set(cells) - set(visible))
+
+
+def _best(cells: list[int], wanted: int, connections: np.ndarray, role: str, wiring: Wiring) -> list[int]:
+    """`wanted` of the cells, in their order: the best connected ones, if there are too many."""
+    if len(cells) < wanted:
+        raise InputError(f"the task has {wanted} {role} neurons, but connectome.{role}s gives {len(cells)}")
+    kept = set(sorted(cells, key=lambda cell: -connections[cell])[:wanted])
+    chosen = [cell for cell in cells if cell in kept]
+    which = f", the best connected of {len(cells)}" if len(cells) > wanted else ""
+    log.info("The %s cells are %s%s.", role, listed([wiring.names[cell] for cell in chosen]), which)
+    return chosen
+
+
+def _order_of_target(task: Task, wiring: Wiring) -> list[int]:
+    index = {name.casefold(): cell for cell, name in enumerate(wiring.names)}
+    # Bare numbers are positions, counted from 0 or 1, so they do not tie two files together.
+    if not isinstance(task, Structure) or any(all(map(str.isdigit, n)) for n in (task.names, index)):
+        return list(range(task.n_neurons))
+    if absent := [name for name in task.names if name.casefold() not in index]:
+        raise InputError(f"{wiring.path} has no cell {listed(absent)}, which the target names")
+    return [index[name.casefold()] for name in task.names]
+
+
+def _signs(task: Task, wiring: Wiring, order: list[int]) -> torch.Tensor:
+    own = task.signs()
+    if wiring.inhibitory is not None:
+        return 1 - 2 * torch.as_tensor(np.isin(order, wiring.inhibitory)).double()
+    if not isinstance(task, Structure):
+        assumed = [wiring.names[cell] for cell, sign in zip(order, own, strict=True) if sign < 0]
+        log.warning(
+            "%s has no signs, so by default %s are inhibitory. Set connectome.inhibitory to choose.",
+            wiring.path,
+            listed(assumed, 3) or "no cells",
+        )
+    return own
