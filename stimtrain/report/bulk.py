@@ -1,0 +1,92 @@
+"""How the neurons between input and output come to represent the inputs."""
+
+from itertools import combinations
+
+import numpy as np
+
+from stimtrain.report import analyses
+from stimtrain.report.association import MOST_PATTERNS, quoted
+from stimtrain.report.chart import Chart
+from stimtrain.report.markup import HALF, Html
+from stimtrain.report.replay import Replay
+from stimtrain.report.style import EXCITATORY, INHIBITORY, RATE, color
+from stimtrain.report.timeline import timeline
+
+MOST_COMPARED = 4  # inputs; every subset of them gets a bar
+
+
+def scatters(replay: Replay) -> list[Html]:
+    names, rates = replay.task["names"], replay.evoked[-1]
+    cards = []
+    for other in range(1, min(3, len(names))):
+        chart = Chart(*(f"rate for {quoted(names[k], 10)} ({RATE})" for k in (0, other)))
+        for label, members, shade in _types(replay):
+            chart.dots(rates[0, members], rates[other, members], shade, label)
+        similarity = analyses.overlap(*rates[[0, other]][:, replay.bulk])
+        title = f"Bulk responses to {quoted(names[0])} and {quoted(names[other])}"
+        caption = (
+            f"Each dot is a bulk neuron at the end. The cosine between the two responses is {similarity:.2f}."
+        )
+        cards.append(chart.card(title, caption))
+    return cards
+
+
+def active_fractions(replay: Replay) -> Html:
+    names = replay.task["names"][:MOST_PATTERNS]
+    chart = _bars(replay, "input", names, replay.evoked[-1, : len(names)] > analyses.ACTIVE)
+    caption = (
+        f"The share of bulk neurons that fire above {analyses.ACTIVE} {RATE} for each input, at the end."
+    )
+    return chart.card("Active neurons", caption + _first(replay, MOST_PATTERNS))
+
+
+def separating_fractions(replay: Replay) -> Html | None:
+    names = replay.task["names"][:MOST_COMPARED]
+    sets = [chosen for size in range(2, len(names) + 1) for chosen in combinations(range(len(names)), size)]
+    if not sets:
+        return None
+    letters = names if all(len(name) == 1 for name in names) else "abcd"
+    labels = ["".join(letters[k] for k in chosen) for chosen in sets]
+    counted = np.array([analyses.separating(replay.evoked[-1], chosen) for chosen in sets])
+    chart = _bars(replay, "set of inputs", labels, counted)
+    caption = (
+        f"The share of bulk neurons whose rates differ by more than {analyses.ACTIVE} {RATE} between "
+        "every two inputs of a set."
+    )
+    if letters is not names:
+        caption += (
+            " Here " + ", ".join(f"{letters[k]} is {quoted(name)}" for k, name in enumerate(names)) + "."
+        )
+    return chart.card("Separating neurons", caption)
+
+
+def self_overlap(replay: Replay) -> Html:
+    rates, chart = replay.evoked[:, :MOST_PATTERNS, replay.bulk], timeline(replay, "overlap Q (cosine)")
+    for pair, values in enumerate(analyses.overlap(rates, rates[0]).T):
+        chart.line(replay.frame_cycles, values, color(pair), f"input {quoted(replay.task['names'][pair])}")
+    chart.axes.set_ylim(0, 1.03)
+    caption = "How much the bulk's response to each input still resembles the untrained one."
+    return chart.card("Memory of the initial network", caption + _first(replay, MOST_PATTERNS))
+
+
+def _types(replay: Replay) -> list[tuple[str, np.ndarray, str]]:
+    types = [
+        ("excitatory", replay.bulk & ~replay.inhibitory, EXCITATORY),
+        ("inhibitory", replay.bulk & replay.inhibitory, INHIBITORY),
+    ]
+    return [entry for entry in types if entry[1].any()]
+
+
+def _bars(replay: Replay, x_label: str, labels: list[str], counted: np.ndarray) -> Chart:
+    """The share of each type that is `counted` [labels, N]."""
+    chart, places = Chart(x_label, "share of neurons", HALF), np.arange(len(labels))
+    for offset, (label, members, shade) in zip((-0.19, 0.19), _types(replay), strict=False):
+        chart.axes.bar(places + offset, counted[:, members].mean(1), 0.36, color=shade)
+        chart.name(label, shade, "block")
+    chart.categories("x", places, labels, longest=70 // len(labels))
+    chart.axes.set_ylim(0, 1)
+    return chart
+
+
+def _first(replay: Replay, shown: int) -> str:
+    return f" The first {shown} inputs are shown." if len(replay.task["names"]) > shown else ""
