@@ -43,7 +43,7 @@ def learning(replay: Replay) -> list[Html]:
     costs = cost_chart(replay)
     costs.line(steps, squared_error(replay, free), PURPLE, DESCENT, dashed=True)
 
-    synapses = timeline(replay, "weight onto neuron 4 (dimensionless)", HALF)
+    synapses = timeline(replay, "weight (dimensionless)", HALF)
     for sender in range(3):
         label = f"from {sender + 1} (ends at {replay.weights[output, sender]:.2f})"
         synapses.line(run.snapshot_cycles, run.snapshots[:, output, sender], color(sender), label)
@@ -51,9 +51,14 @@ def learning(replay: Replay) -> list[Html]:
     synapses.name(DESCENT, INK, "dashed")
 
     controls = timeline(replay, f"stimulation ({RATE})", HALF)
+    # Ever thinner, so that curves which coincide at a limit all show.
     for neuron, values in enumerate(run.stimulation.T):
         controls.line(
-            np.arange(1, len(values) + 1), values, color(neuron), f"neuron {neuron + 1}", linewidth=1.1
+            np.arange(1, len(values) + 1),
+            values,
+            color(neuron),
+            f"neuron {neuron + 1}",
+            linewidth=2.8 - 0.65 * neuron,
         )
     for limit in run.stimulation_range:
         controls.level(limit, "range", SOFT)
@@ -70,8 +75,8 @@ def learning(replay: Replay) -> list[Html]:
         ),
         synapses.card(
             "Weights",
-            "The three synapses under stimulation and under gradient descent. The smallest exact "
-            "solution is 1, 1 and -1.",
+            "The three synapses onto neuron 4, under stimulation and under gradient descent. The "
+            "smallest exact solution is 1, 1 and -1.",
         ),
         controls.card(
             "The protocol",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stimtrain.report import protocol, weights
-from stimtrain.report.association import INPUTS, RATES, output_picture, quoted
+from stimtrain.report.association import INPUTS, RATES, input_picture, output_picture, quoted
 from stimtrain.report.markup import FULL, HALF, Html, card, key, legend, tag
 from stimtrain.report.pictures import fold, picture
 from stimtrain.report.replay import Replay
@@ -50,8 +50,7 @@ def activity_patterns(replay: Replay) -> Html:
         )
     panels = []
     for pair, name in enumerate(task["names"][:MOST_PATTERNS]):
-        stimulus = task["inputs"][pair, task["input_neurons"]]
-        given = picture(fold(stimulus), INPUTS, (48, 70), "input")
+        given = input_picture(replay, task["inputs"][pair], (48, 70))
         frames = replay.evoked[:, pair]
         bulk = [picture(fold(rates[replay.bulk]), RATES, (108, 108), "bulk rates") for rates in frames]
         outputs = [output_picture(replay, rates[task["output_neurons"]], (54, 80)) for rates in frames]

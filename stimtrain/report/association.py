@@ -12,8 +12,8 @@ from stimtrain.report.pictures import evenly, fold, picture
 from stimtrain.report.replay import Replay
 from stimtrain.report.style import (
     ACTIVITY,
+    BLANK,
     BLUE,
-    FAINT,
     GREEN,
     INK,
     ORANGE,
@@ -34,7 +34,7 @@ RANDOM_INPUTS, MOST_TRACES, MIXTURE_STEPS = 50, 80, 5
 
 
 def tinted(label: str, high: float, shade: str) -> Scale:
-    return Scale(label, 0, high, LinearSegmentedColormap.from_list(label, [ACTIVITY(0), shade]))
+    return Scale(label, 0, high, LinearSegmentedColormap.from_list(label, [BLANK, shade]))
 
 
 INPUTS = tinted(f"input ({RATE})", INPUT_STRENGTH, RED)
@@ -79,7 +79,7 @@ def traces(replay: Replay) -> Html:
     responses, lit = replay.run.responses, replay.task["lit"]
     assert responses is not None
     chart, cycles = timeline(replay, f"output rate ({RATE})"), evenly(len(responses), 200)
-    for label, wanted, shade in (("should be dark", ~lit, FAINT), ("should be lit", lit, INK)):
+    for label, wanted, shade in (("should be dark", ~lit, ORANGE), ("should be lit", lit, INK)):
         rates = responses[cycles][:, wanted]
         shown = np.argsort(rates[-1])[evenly(rates.shape[1], MOST_TRACES)]  # with the best and the worst
         chart.line(cycles, rates[:, shown], shade, label, linewidth=0.6)
@@ -108,7 +108,7 @@ def singular_value(replay: Replay) -> Html | None:
     return curves(
         replay,
         {"metrics/singular_value": None},
-        "singular value (dimensionless)",
+        "value (dimensionless)",
         "Largest singular value",
         "While it is below 1, every input has a single stationary response, whatever came before.",
         levels=[(1, "pass mark")],
@@ -135,7 +135,7 @@ def has_outside(replay: Replay) -> bool:
 def subspace(replay: Replay) -> Html | None:
     if not has_outside(replay):
         return None
-    chart = timeline(replay, "share of squared norm")
+    chart = timeline(replay, "share of squared norm", height=260)
     for shares, label, shade in zip(outside_share(replay).T, OUTSIDE_LABELS, (BLUE, ORANGE), strict=True):
         chart.line(replay.frame_cycles, shares, shade, label)
     chart.axes.set_ylim(bottom=0)

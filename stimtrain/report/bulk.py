@@ -19,7 +19,8 @@ def scatters(replay: Replay) -> list[Html]:
     names, rates = replay.task["names"], replay.evoked[-1]
     cards = []
     for other in range(1, min(3, len(names))):
-        chart = Chart(*(f"rate for {quoted(names[k], 10)} ({RATE})" for k in (0, other)))
+        across, up = (f"rate for {quoted(names[k], 10)} ({RATE})" for k in (0, other))
+        chart = Chart(across, up)
         for label, members, shade in _types(replay):
             chart.dots(rates[0, members], rates[other, members], shade, label)
         similarity = analyses.overlap(*rates[[0, other]][:, replay.bulk])

@@ -38,7 +38,7 @@ class Chart:
         self.axes.set(xlabel=x_label, ylabel=y_label)
         self.axes.xaxis.set_label_coords(0.5, -25 / inner_height)
         self.axes.yaxis.set_label_coords((15 - left) / inner_width, 0.5)
-        for axis, ticks in ((self.axes.xaxis, 3 + width), (self.axes.yaxis, 5)):
+        for axis, ticks in ((self.axes.xaxis, 3 + width), (self.axes.yaxis, 6)):
             axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(FuncFormatter(_tick))
         self.axes.grid(axis="y")

@@ -32,7 +32,7 @@ def fields(replay: Replay, matrix: np.ndarray) -> np.ndarray:
 
 
 def cue_keys() -> list[Html]:
-    return [key(f"cue at {360 * turn:.0f}°", shade) for turn, shade in CUES]
+    return [key(_cue_label(turn), shade) for turn, shade in CUES]
 
 
 def polar(rates: np.ndarray, limit: float) -> Html:
@@ -79,7 +79,7 @@ def attractor(replay: Replay) -> list[Html]:
     bumps = _around(f"rate ({RATE})", "neuron's angle (degrees)")
     for turn, shade in CUES:
         cue = np.abs(cues - turn * n).argmin()
-        bumps.line(degrees, cued[cue, :n], shade, f"cue at {degrees[cues[cue]]:.0f}°")
+        bumps.line(degrees, cued[cue, :n], shade, _cue_label(turn))
         bumps.line(degrees, held[cue, :n], shade, dashed=True, linewidth=1.2)
     bumps.name("after the cue", INK, "dashed")
 
@@ -143,6 +143,10 @@ def fourier_modes(replay: Replay) -> list[Html]:
         )
         cards.append(chart.card(f"Fourier modes of the {name} ring's stimulation", caption))
     return cards
+
+
+def _cue_label(turn: float) -> str:
+    return f"cue near {360 * turn:.0f}°"
 
 
 def _around(y_label: str, x_label: str) -> Chart:

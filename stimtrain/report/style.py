@@ -29,15 +29,15 @@ PALETTE = (
     "#e0c020",
 )
 EXCITATORY, INHIBITORY = RED, BLUE
-UPKEEP = "#e3f3ec"
+BLANK, UPKEEP = "#f3f5f8", "#e3f3ec"
 
 RATE, TAU = "rₘₐₓ", "τₙ"
 
 SIGNED = LinearSegmentedColormap.from_list(
     "signed", ["#17427e", "#5b9be0", "#ffffff", "#ee7f66", "#96191c"], 255
 )
-ACTIVITY = LinearSegmentedColormap.from_list("activity", ["#f3f5f8", INK])
-HEAT = matplotlib.colormaps["magma_r"]
+ACTIVITY = LinearSegmentedColormap.from_list("activity", [BLANK, INK])
+HEAT = LinearSegmentedColormap.from_list("heat", ["#f8f9fb", "#fdc27e", "#e5594f", "#8a226a", "#1d1147"])
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 12,

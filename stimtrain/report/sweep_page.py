@@ -73,7 +73,7 @@ def _summary(groups: Groups, swept: Sequence[str]) -> Html:
     for jobs in groups.values():
         needed = _cycles_needed(jobs)
         times = [job.result["wall_seconds"] for job in jobs if job.result["status"] == "finished"]
-        figures = [statistics.median(needed), max(needed)] if needed else [None, None]
+        figures: list[float | None] = [statistics.median(needed), max(needed)] if needed else [None, None]
         figures.append(statistics.median(times) if times else None)
         rows.append(
             [*(jobs[0].shown(key) for key in swept), f"{len(needed)} of {len(jobs)}", *map(_cell, figures)]

@@ -7,7 +7,7 @@ from typing import Any
 from stimtrain.report.markup import FULL, Html, card, count, duration, join, number, table, tag, tiles
 from stimtrain.report.replay import Replay
 from stimtrain.report.style import RATE, TAU
-from stimtrain.tasks import association, ring, structure
+from stimtrain.tasks import and_gate, association, ring, structure
 
 _TESTS = {"above": operator.gt, "below": operator.lt, "at most": operator.le, "at least": operator.ge}
 _PASS_MARKS = {  # metric: its name, its unit, and what it must be
@@ -15,6 +15,7 @@ _PASS_MARKS = {  # metric: its name, its unit, and what it must be
     "max_dark": ("brightest dark output", f" {RATE}", "below", association.DARK),
     "singular_value": ("largest singular value", "", "below", 1),
     "structural_cost": ("structural cost", "", "at most", structure.LEARNED_COST),
+    "mean_squared_error": ("mean squared error", "", "below", and_gate.LEARNED_ERROR),
     "cued_error": ("error during the cue", "°", "at most", ring.CUED_ERROR),
     "held_error": ("error after the cue", "°", "at most", ring.HELD_ERROR),
     "held_peak": ("weakest held bump", f" {RATE}", "at least", ring.HELD_PEAK),
@@ -60,7 +61,6 @@ def header(replay: Replay) -> Html:
         "first separated": result.get("separated_at") is not None and f"cycle {result['separated_at']:,}",
         "first probes": result.get("first_probes") and number(result["first_probes"]),
         "probes a cycle": result.get("probes_per_cycle") and number(result["probes_per_cycle"]),
-        "judged on": result.get("judged_on"),
     }
     is_builtin = replay.task["kind"] != "custom"
     checks = [_check(name, value, is_builtin) for name, value in (result.get("metrics") or {}).items()]
@@ -70,7 +70,7 @@ def header(replay: Replay) -> Html:
             f"{task_name(replay)}: ",
             tag("span", headline(replay), class_="good" if outcome(result) == "learned" else "bad"),
         ),
-        tag("p", setup),
+        tag("p", setup, f". Judged on {result['judged_on']}." if result.get("judged_on") else None),
         tiles({label: value for label, value in figures.items() if value}),
         tag("div", checks, class_="checks"),
         [tag("div", notice, class_="notice") for notice in _notices(replay)],
@@ -103,7 +103,7 @@ def _check(metric: str, value: Any, is_builtin: bool) -> Html:
         "span",
         f"{sign} {label} ",
         tag("b", number(value) + unit),
-        f" (must be {relation} {mark:g})",
+        f" ({relation} {mark:g} passes)",
         class_=style,
     )
 

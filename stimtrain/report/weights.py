@@ -124,7 +124,9 @@ def against_target(replay: Replay) -> Html:
         wanted, reached = target[:, columns].ravel(), replay.weights[:, columns].ravel()
         shown = np.argsort(wanted)[evenly(len(wanted), MOST_DOTS)]
         # A sparse target's few synapses must not be lost among its zeros.
-        shown = np.union1d(shown, np.flatnonzero(wanted)[evenly(np.count_nonzero(wanted), MOST_DOTS // 4)])
+        shown = np.union1d(
+            shown, np.flatnonzero(wanted)[evenly(int(np.count_nonzero(wanted)), MOST_DOTS // 4)]
+        )
         chart.dots(wanted[shown], reached[shown], shade, label, size=5 if len(shown) < 300 else 2.5)
     return chart.card(
         "Synapse by synapse", "Each dot is a synapse; in a large network, an even sample of them."
