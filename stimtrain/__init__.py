@@ -1,1 +1,58 @@
 """Teach a plastic neural network a task by stimulation alone."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stimtrain.errors import InputError, TissueError
+    from stimtrain.tasks.association import Association
+    from stimtrain.tasks.digits import digits
+    from stimtrain.tasks.ring import Ring
+    from stimtrain.tasks.structure import Structure
+    from stimtrain.tissue.electrodes import Electrodes
+    from stimtrain.tissue.noise import Noise
+    from stimtrain.tissue.rate import RateTissue
+    from stimtrain.training.result import Result
+    from stimtrain.training.run import train
+    from stimtrain.training.stored import load_run
+
+__all__ = [
+    "Association",
+    "Electrodes",
+    "InputError",
+    "Noise",
+    "RateTissue",
+    "Result",
+    "Ring",
+    "Structure",
+    "TissueError",
+    "digits",
+    "load_run",
+    "train",
+]
+
+# Imported on first use, so that `stimtrain --help` does not wait for torch.
+_HOMES = {
+    "Association": "tasks.association",
+    "Electrodes": "tissue.electrodes",
+    "InputError": "errors",
+    "Noise": "tissue.noise",
+    "RateTissue": "tissue.rate",
+    "Result": "training.result",
+    "Ring": "tasks.ring",
+    "Structure": "tasks.structure",
+    "TissueError": "errors",
+    "digits": "tasks.digits",
+    "load_run": "training.stored",
+    "train": "training.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,8 +4,11 @@ import json
 import math
 import os
 import pickle
+import shutil
+import traceback
+import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,10 +19,11 @@ from stimtrain.errors import InputError
 from stimtrain.training.journal import Journal
 
 FORMAT_VERSION = 1
-CHECKPOINT = "checkpoint.pt"
+CHECKPOINT, COPIES, EARLIER, EVENTS = "checkpoint.pt", "copied_inputs", "earlier_run", "events.out.tfevents."
+MAY_CHANGE = ("cycles", "device")  # when a run is resumed
 OWN_FILES = (
     *("result.json", "run.json", "config.yaml", "report.html", "error.txt", "journal.bin", CHECKPOINT),
-    *("network.npz", "protocol.npz", "history.npz", "task.npz", "multirun.yaml"),
+    *("network.npz", "protocol.npz", "history.npz", "task.npz", "multirun.yaml", COPIES, EARLIER),
 )
 
 
@@ -61,6 +65,18 @@ class RunFolder:
         finally:
             lock.release()
 
+    def discard(self) -> None:
+        """Remove all that a run wrote, and nothing else."""
+        for name in (COPIES, EARLIER):
+            shutil.rmtree(self.path / name, ignore_errors=True)
+        for file in (*(self.path / name for name in OWN_FILES), *self.event_files()):
+            file.unlink(missing_ok=True)
+        with suppress(OSError):
+            self._lock_file.unlink()
+
+    def event_files(self) -> list[Path]:
+        return list(self.path.glob(f"{EVENTS}*.stimtrain"))
+
     def journal(self, n_neurons: int) -> Journal:
         return Journal(self.path / "journal.bin", n_neurons)
 
@@ -82,6 +98,9 @@ class RunFolder:
         with self.replacing(name) as stream:
             stream.write(content)
 
+    def write_traceback(self, error: BaseException) -> None:
+        self.write_bytes("error.txt", "".join(traceback.format_exception(error)).encode(errors="replace"))
+
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         text = json.dumps(plain({"format_version": FORMAT_VERSION, **content}), indent=2, allow_nan=False)
         self.write_bytes(name, f"{text}\n".encode())
@@ -90,16 +109,16 @@ class RunFolder:
         with self.replacing(name) as stream:
             np.savez(stream, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
-    def write_state(self, state: Mapping[str, Any], name: str = CHECKPOINT) -> None:
+    def write_state(self, state: Mapping[str, Any]) -> None:
         import torch
 
-        with self.replacing(name) as stream:
+        with self.replacing(CHECKPOINT) as stream:
             torch.save({"format_version": FORMAT_VERSION, **state}, stream)
 
-    def read_state(self, device: str = "cpu", name: str = CHECKPOINT) -> dict[str, Any] | None:
+    def read_state(self, device: str = "cpu") -> dict[str, Any] | None:
         import torch
 
-        file = self.path / name
+        file = self.path / CHECKPOINT
         if not file.exists():
             return None
         try:
@@ -108,6 +127,24 @@ class RunFolder:
             raise InputError(f"{file} is damaged, or holds more than tensors and plain containers") from error
         check_version(state.get("format_version") if isinstance(state, dict) else None, file)
         return state
+
+
+def read_file(file: Path) -> dict[str, Any]:
+    """A stored .json or .npz file; empty if there is none."""
+    if not file.is_file():
+        return {}
+    try:
+        if file.suffix == ".json":
+            content = dict(json.loads(file.read_text(encoding="utf-8")))
+            version = content.get("format_version")
+        else:
+            with np.load(file, allow_pickle=False) as arrays:
+                content = dict(arrays)
+            version = content.pop("format_version", None)
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{file} is damaged: {error}") from error
+    check_version(version, file)
+    return content
 
 
 def check_version(version: Any, file: Path) -> None:

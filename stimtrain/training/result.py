@@ -9,8 +9,8 @@ import numpy as np
 CYCLE_SECONDS = 30.0
 
 
-def _not_in_json(default_factory: Any) -> Any:
-    return field(default_factory=default_factory, repr=False, metadata={"json": False})
+def _empty() -> np.ndarray:
+    return np.zeros((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ class Result:
     separated_lost_at: int | None = None
     upkeep_cycles: int = 0
     upkeep_mean_stimulation: float | None = None
+    started_at: str | None = None
     wall_seconds: float = 0.0
     separated_seconds: float | None = None
     tissue_seconds: float = 0.0
@@ -45,14 +46,14 @@ class Result:
     metrics: dict[str, float] = field(default_factory=dict)
     error: str | None = None
 
-    folder: Path | None = _not_in_json(lambda: None)
-    estimate: np.ndarray = _not_in_json(lambda: np.zeros((0, 0)))
-    weights: np.ndarray | None = _not_in_json(lambda: None)
-    stimulation: np.ndarray = _not_in_json(lambda: np.zeros((0, 0)))
-    rates: np.ndarray = _not_in_json(lambda: np.zeros((0, 0)))
-    scalars: dict[str, tuple[np.ndarray, np.ndarray]] = _not_in_json(dict)
-    responses: np.ndarray | None = _not_in_json(lambda: None)
+    folder: Path | None = field(default=None, repr=False)
+    estimate: np.ndarray = field(default_factory=_empty, repr=False)
+    weights: np.ndarray | None = field(default=None, repr=False)
+    stimulation: np.ndarray = field(default_factory=_empty, repr=False)
+    rates: np.ndarray = field(default_factory=_empty, repr=False)
+    scalars: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
+    responses: np.ndarray | None = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
-        """What result.json holds."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.metadata.get("json", True)}
+        """What result.json holds: the fields that `repr` shows."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.repr}

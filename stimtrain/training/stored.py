@@ -1,7 +1,5 @@
 """A run as read back from its folder. Reports and exports see nothing else of it."""
 
-import json
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +8,7 @@ import numpy as np
 
 from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
-from stimtrain.training.folder import RunFolder, check_version
+from stimtrain.training.folder import RunFolder, read_file
 from stimtrain.training.result import CYCLE_SECONDS
 
 
@@ -57,11 +55,11 @@ def load_run(folder: str | Path) -> StoredRun:
     path = Path(folder)
     if not (path / "result.json").is_file():
         raise InputError(f"{path} is not the folder of a run: it has no result.json")
-    result, about = _read(path / "result.json"), _read(path / "run.json")
+    result, about = read_file(path / "result.json"), read_file(path / "run.json")
     if result["status"] == "running" and not RunFolder(path).is_in_use():
         result["status"] = "interrupted"
     network, protocol, history, task = (
-        _read(path / f"{name}.npz") for name in ("network", "protocol", "history", "task")
+        read_file(path / f"{name}.npz") for name in ("network", "protocol", "history", "task")
     )
     nothing = np.zeros((0, 0))
     stimulation, rates = protocol.get("stimulation", nothing), protocol.get("rates", nothing)
@@ -99,20 +97,3 @@ def load_run(folder: str | Path) -> StoredRun:
 
 def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-
-
-def _read(file: Path) -> dict[str, Any]:
-    if not file.is_file():
-        return {}
-    try:
-        if file.suffix == ".json":
-            content = dict(json.loads(file.read_text(encoding="utf-8")))
-        else:
-            with np.load(file, allow_pickle=False) as arrays:
-                content = dict(arrays)
-    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{file} is damaged: {error}") from error
-    check_version(
-        content.get("format_version") if file.suffix == ".json" else content.pop("format_version", None), file
-    )
-    return content

@@ -1,0 +1,61 @@
+# docs/usage.md explains every key. null stands for the task's own value.
+defaults:
+  - _self_
+  - task: digits
+  - rule: own
+  - true_rule: same
+  - controller: lookahead
+  - estimator: tracking
+  - tissue: rate
+  - electrodes: single
+  - override hydra/job_logging: plain
+  - override hydra/hydra_logging: plain
+  - override hydra/help: stimtrain
+
+cycles: null  # the budget
+n_neurons: null
+seed: 0
+device: cpu
+threads: null  # null: 1 up to 300 neurons, else this job's share of the cores
+
+stimulation:  # the range, in units of r_max
+  min: null
+  max: null
+noise:  # standard deviations
+  recording: 0.0
+  stimulation: 0.0
+  synaptic: 0.0
+mismatch: 0.0  # relative error between the simulated tissue's rule and the controller's
+learn_rule: false
+
+wiring: null  # a connectome file; docs/own-problem.md explains its options
+connectome:
+  rows: null
+  kinds: null
+  labels: null
+  inhibitory: null
+  inputs: null
+  outputs: null
+  direct: false
+  entry: null
+
+stop_when_learned: true
+upkeep: 0  # cycles for which to hold the task once it is learned
+upkeep_stimulation: true  # false lets the tissue rest during them
+after: null  # a finished run, whose tissue is trained further while keeping its task
+resume: null  # a run to continue in place
+report: true
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_${hydra.runtime.choices.task}_${now:%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_sweep_${now:%f}
+    subdir: ${hydra.job.num}
+  # Hydra writes nothing into a run's folder, since it may turn out to be another run's.
+  output_subdir: null
+  job:
+    name: stimtrain
+  callbacks:
+    sweep:
+      _target_: stimtrain.configuration.sweep.SweepWatcher

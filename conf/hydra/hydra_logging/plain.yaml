@@ -1,0 +1,2 @@
+defaults:
+  - /hydra/job_logging/plain@_here_

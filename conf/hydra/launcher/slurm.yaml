@@ -1,0 +1,9 @@
+# Needs the `slurm` extra. A job that is pre-empted or runs out of time is queued again, and resumes.
+defaults:
+  - submitit_slurm
+
+cpus_per_task: 1
+mem_gb: 4
+timeout_min: 60
+max_num_timeout: 20
+signal_delay_s: 60

@@ -1,0 +1,7 @@
+_target_: stimtrain.model.rules.BCMRule
+eta: null
+theta: null
+beta2: null
+bound: null
+gain: null
+dt: null

@@ -1,0 +1,5 @@
+defaults:
+  - own
+  - _self_
+
+inhibition: hebbian

@@ -1,0 +1,5 @@
+_target_: stimtrain.model.rules.OjaRule
+eta: null
+alpha: null
+gain: null
+dt: null

@@ -1,0 +1,2 @@
+_target_: stimtrain.tasks.digits.digits
+loss: hinge  # or squared_error

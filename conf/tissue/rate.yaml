@@ -1,0 +1,1 @@
+_target_: stimtrain.tissue.rate.RateTissue

@@ -1,0 +1,2 @@
+defaults:
+  - /rule/anti_hebbian@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /rule/bcm@_here_

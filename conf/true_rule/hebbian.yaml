@@ -1,0 +1,2 @@
+defaults:
+  - /rule/hebbian@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /rule/oja@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /rule/own@_here_

@@ -1,0 +1,1 @@
+"""From the command line's configuration to the objects of a run."""

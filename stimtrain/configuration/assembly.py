@@ -1,0 +1,150 @@
+"""Builds a run from its recipe, and names all that is wrong with the recipe in one message."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from stimtrain.configuration.checks import combination_problems, has_true_rule, value_problems
+from stimtrain.configuration.parts import factory, make_electrodes, make_estimator, make_rule
+from stimtrain.configuration.recipe import Recipe
+from stimtrain.errors import InputError, refuse
+from stimtrain.files.feasibility import refuse_impossible
+from stimtrain.model.network import Network
+from stimtrain.tasks.base import Task
+from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.protocol import SimulatedTissue
+from stimtrain.training.folder import RunFolder
+from stimtrain.training.setup import Setup, tissue_problems
+
+Part = TypeVar("Part")
+
+
+def assemble(recipe: Recipe, known_problems: list[str]) -> Setup:
+    """The tissue is built last, and only for a sound recipe, since building a rig may open hardware."""
+    parts = _Parts(recipe, known_problems)
+    config = recipe.config
+    if recipe.is_external:
+        tissue = _connect(config["tissue"])
+        if config["n_neurons"] is None and tissue.n_neurons != parts.task.n_neurons:
+            parts = _Parts(recipe, [], int(tissue.n_neurons))
+    else:
+        tissue = parts.simulate()
+    return Setup(
+        parts.task,
+        tissue,
+        parts.controller,
+        parts.estimator,
+        parts.rule,
+        parts.electrodes,
+        parts.noise,
+        parts.task.cycles if config["cycles"] is None else config["cycles"],
+        **{
+            key: config[key]
+            for key in ("upkeep", "upkeep_stimulation", "stop_when_learned", "seed", "device")
+        },
+        settings=recipe.settings(),
+        overrides=recipe.overrides,
+        true_rule=None if recipe.is_external else parts.true_rule,
+    )
+
+
+class _Parts:
+    """All but the tissue. A part is skipped if a value or another part that it needs is already at fault."""
+
+    def __init__(self, recipe: Recipe, known_problems: list[str], n_neurons: int | None = None) -> None:
+        self._recipe, config, attempt = recipe, recipe.config, self._attempt
+        self._bad_values = value_problems(recipe)
+        self._problems = [*known_problems, *self._bad_values.values(), *combination_problems(recipe)]
+        self._lineage = [recipe]  # oldest first; the tissue is the oldest's
+        while earlier := self._lineage[0].earlier():
+            self._lineage.insert(0, earlier)
+        self._seed = 0 if "seed" in self._bad_values else self._lineage[0].config["seed"]
+
+        self.noise = attempt("noise", lambda: Noise(**config["noise"]))
+        self.controller = attempt("controller", lambda: factory("controller", config["controller"])())
+        self.estimator = attempt("estimator", lambda: make_estimator(config, recipe.choices["estimator"]))
+        built = attempt("task", lambda: self._first_task(n_neurons), "n_neurons")
+        # Without a task, a stand-in still lets the rule and the electrodes be checked.
+        first, self.network = built or (_stand_in(), None)
+        self.rule = attempt("rule", lambda: make_rule("rule", config["rule"], first.physics.rule))
+        base = self.rule if self.rule and recipe.choices["true_rule"] == "same" else first.physics.rule
+        self.true_rule = self.rule
+        if has_true_rule(recipe):
+            self.true_rule = attempt("true_rule", lambda: make_rule("true_rule", config["true_rule"], base))
+        self.electrodes = attempt(
+            "electrodes", lambda: make_electrodes(config, first, self._seed), "stimulation"
+        )
+        self.task = self._newest = first
+        if built:
+            attempt("task", self._add_later_tasks)
+        if self.network is not None:
+            network = self.network
+            attempt("task", lambda: refuse_impossible(self._newest, network, self.true_rule))
+        refuse(list(dict.fromkeys(self._problems)))
+
+    def simulate(self) -> Any:
+        config, device = self._recipe.config, self._recipe.config["device"]
+        assert self.network is not None
+        make = factory(
+            "tissue", config["tissue"], mismatch=config["mismatch"], noise=self.noise, seed=self._seed
+        )
+        network = self.network.to(device)
+        tissue = self._attempt("tissue", lambda: make(network, self.true_rule))
+        refuse(self._problems)
+        if earlier := self._recipe.earlier():
+            state = RunFolder(earlier.home or "").read_state(device)
+            if not (state and "tissue" in state and isinstance(tissue, SimulatedTissue)):
+                raise InputError(f"after={config['after']} has no checkpoint of its tissue")
+            tissue.load_state_dict(state["tissue"])
+        return tissue
+
+    def _first_task(self, n_neurons: int | None) -> tuple[Task, Network | None]:
+        config = self._lineage[0].readable_config()
+        make_task = factory("task", config["task"], n_neurons=n_neurons or config["n_neurons"])
+        if config["wiring"] is not None and not self._recipe.is_external:
+            from stimtrain.files.problem import wired
+            from stimtrain.files.wiring import read_wiring
+
+            return wired(make_task, read_wiring(config["wiring"], **config["connectome"]), self._seed)
+        task = make_task()
+        if not isinstance(task, Task):
+            raise InputError(f"task._target_ must build a Task, got {type(task).__name__}")
+        return task, None if self._recipe.is_external else task.naive_network(self._seed)
+
+    def _add_later_tasks(self) -> None:
+        for later in self._lineage[1:]:
+            from stimtrain.tasks.joint import Joint
+
+            kept = self.task
+            self._newest = factory("task", later.readable_config()["task"], n_neurons=kept.n_neurons)()
+            self._newest.physics = kept.physics
+            self._newest.cell_names = kept.describe().get("cell_names")
+            self.task = Joint(self._newest, kept)
+
+    def _attempt(self, key: str, build: Callable[[], Part], *needs: str) -> Part:
+        """What `build` returns. If it cannot, the recipe is refused before the part is used."""
+        try:
+            if not any(bad.split(".")[0] in (key, *needs) for bad in self._bad_values):
+                return build()
+        except InputError as error:
+            self._problems += str(error).splitlines()
+        except (ValueError, TypeError) as error:
+            self._problems.append(f"{key}: {error}")
+        return None  # type: ignore[return-value]
+
+
+def _stand_in() -> Task:
+    from stimtrain.tasks.digits import digits
+
+    return digits()
+
+
+def _connect(section: dict[str, Any]) -> Any:
+    make = factory("tissue", section)
+    try:
+        tissue = make()
+    except Exception as error:
+        raise InputError(
+            f"{section['_target_']} could not be built: {type(error).__name__}: {error}"
+        ) from error
+    refuse(tissue_problems(tissue))
+    return tissue

@@ -1,0 +1,71 @@
+"""Checks on a configuration's plain values, all made before anything is built."""
+
+import math
+from typing import Any
+
+from stimtrain.configuration.recipe import Recipe, flatten
+from stimtrain.training.setup import count_problems, device_problems
+
+LEAST = {"cycles": 0, "n_neurons": 1, "threads": 1, "seed": 0, "upkeep": 0}
+MAY_BE_NULL = ("cycles", "n_neurons", "threads", "stimulation.min", "stimulation.max")
+NUMBERS = ("mismatch", "stimulation.min", "stimulation.max")
+SWITCHES = ("learn_rule", "stop_when_learned", "upkeep_stimulation", "report", "electrodes.positive_only")
+MOST_NEURONS = 10_000  # weights are dense, and a run keeps dozens of such matrices
+
+
+def value_problems(recipe: Recipe) -> dict[str, str]:
+    """What is wrong with each key that has a bad value."""
+    problems: dict[str, str] = {}
+    for key, value in flatten(recipe.config).items():
+        is_users_own = recipe.is_external and key.startswith("tissue.")
+        if is_users_own or (value is None and key in MAY_BE_NULL):
+            continue
+        if found := _problems(key, value):
+            problems[key] = found[0]
+    return problems
+
+
+def combination_problems(recipe: Recipe) -> list[str]:
+    config, problems = recipe.config, []
+    if config["wiring"] is None:
+        given = [key for key, value in config["connectome"].items() if value not in (None, False)]
+        problems += [f"connectome.{key} needs a connectome: set wiring=FILE" for key in given]
+    if not recipe.is_external:
+        return problems
+    if not config["tissue"].get("_target_"):
+        problems.append("tissue=external needs your class: add tissue._target_=module.Class")
+    simulated_only = {
+        "mismatch": config["mismatch"],
+        "true_rule": has_true_rule(recipe),
+        "wiring": config["wiring"],
+    }
+    return problems + [
+        f"{key} describes a simulated tissue, and does not reach tissue=external: "
+        "pass your class its own keys as +tissue.key=value"
+        for key, is_set in simulated_only.items()
+        if is_set
+    ]
+
+
+def has_true_rule(recipe: Recipe) -> bool:
+    parameters = recipe.config["true_rule"].values()
+    return recipe.choices["true_rule"] != "same" or any(value is not None for value in parameters)
+
+
+def _problems(key: str, value: Any) -> list[str]:
+    if key in LEAST:
+        if key == "n_neurons" and isinstance(value, int) and value > MOST_NEURONS:
+            return [f"n_neurons={value} is too many: the limit is {MOST_NEURONS}"]
+        return count_problems(key, value, LEAST[key])
+    if key in SWITCHES:
+        return [] if isinstance(value, bool) else [f"{key} must be true or false, got {value!r}"]
+    if key == "device":
+        return device_problems(value)
+    if key in NUMBERS and not (type(value) in (int, float) and math.isfinite(value)):
+        return [f"{key} must be a finite number, got {value!r}"]
+    if key == "mismatch" and not 0 <= value <= 1:
+        return [f"mismatch must be between 0 and 1, got {value}"]
+    items = value if isinstance(value, list) else [value]
+    if any(isinstance(item, float) and math.isnan(item) for item in items):
+        return [f"{key} must be a number, got {value}"]
+    return []

@@ -1,0 +1,80 @@
+"""Each part of a run from its own section of the configuration."""
+
+import functools
+import inspect
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
+from stimtrain.errors import InputError
+from stimtrain.estimation.base import Estimator
+from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.rules import HebbianRule
+from stimtrain.tasks.base import Task
+from stimtrain.tissue.electrodes import Electrodes
+
+Section = dict[str, Any]
+
+
+def factory(key: str, section: Section, **extra: Any) -> Callable[..., Any]:
+    """The section's `_target_`, with its other keys bound as arguments."""
+    name = section.get("_target_")
+    try:
+        target = pkgutil.resolve_name(str(name))
+    except Exception as error:  # importing runs the user's code
+        raise InputError(f"cannot import {key}._target_={name}: {type(error).__name__}: {error}") from error
+    if not callable(target):
+        raise InputError(f"{key}._target_={name} is not a class or a function")
+    arguments = {
+        argument: factory(f"{key}.{argument}", value)()
+        if isinstance(value, dict) and "_target_" in value
+        else value
+        for argument, value in section.items()
+        if argument != "_target_"
+    }
+    return functools.partial(target, **arguments | extra)
+
+
+def make_rule(key: str, section: Section, base: PlasticityRule) -> PlasticityRule:
+    """The section's own class, or else `base` with the parameters that the section sets."""
+    given = {name: value for name, value in section.items() if value is not None}
+    inhibition = given.pop("inhibition", None)
+    if inhibition not in (None, "hebbian", "anti_hebbian"):
+        raise InputError(f"{key}.inhibition must be hebbian or anti_hebbian, got {inhibition!r}")
+    rule = factory(key, given)() if "_target_" in given else base
+    changes = {} if "_target_" in given else given
+    if not isinstance(rule, PlasticityRule):
+        raise InputError(f"{key}._target_ must build a PlasticityRule, got {type(rule).__name__}")
+    if not changes and inhibition is None:
+        return rule
+    if not isinstance(rule, HebbianRule):
+        raise InputError(f"{key} sets parameters of the Hebbian rule, but the rule is {type(rule).__name__}")
+    rule = rule.replace(**changes)
+    return rule if inhibition is None else rule.with_inhibition(inhibition == "hebbian")
+
+
+def make_electrodes(config: Section, task: Task, seed: int) -> Electrodes:
+    layout = dict(config["electrodes"])
+    limits = {name: layout.pop(name) for name in ("positive_only", "levels") if name in layout}
+    reach = None
+    if layout:
+        make_reach = factory("electrodes", layout)
+        reach = make_reach(task.n_neurons, **{"seed": seed} if _takes(make_reach, "seed") else {})
+    low, high = (
+        own if config["stimulation"][end] is None else config["stimulation"][end]
+        for end, own in zip(("min", "max"), task.physics.stimulation_range, strict=True)
+    )
+    return Electrodes(task.n_neurons, (low, high), reach=reach, **limits)
+
+
+def make_estimator(config: Section, name: str) -> Estimator:
+    make = factory("estimator", config["estimator"])
+    if not config["learn_rule"]:
+        return make()
+    if not _takes(make, "learn_rule"):
+        raise InputError(f"learn_rule=true needs an estimator that fits the rule: use tracking, not {name}")
+    return make(learn_rule=True)
+
+
+def _takes(function: Callable[..., Any], argument: str) -> bool:
+    return argument in inspect.signature(function).parameters

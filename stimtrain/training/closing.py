@@ -1,0 +1,65 @@
+"""The few lines that end a run."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from stimtrain.training.pictures import output_pictures
+from stimtrain.training.result import Result
+
+MOST_PICTURES, WIDTH = 24, 78
+
+
+def closing_lines(result: Result, description: dict[str, Any]) -> list[str]:
+    cycles = result.cycles - result.upkeep_cycles if result.success else result.cycles
+    verdict = "Learned" if result.success else "Not learned"
+    if result.learned_lost_at is not None and not result.success:
+        verdict = f"Learned at cycle {result.learned_at}, but no longer"
+    lines = [
+        f"{verdict} after {cycles} cycles (judged on {result.judged_on}): "
+        f"{_duration(result.tissue_seconds)} of tissue time, {_duration(result.wall_seconds)} of computing.",
+        ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in result.metrics.items()),
+    ]
+    if result.upkeep_cycles:
+        kept = [_kept("learned", result.learned_lost_at)]
+        if result.separated_at is not None:
+            kept.append(_kept("separated", result.separated_lost_at))
+        lines.append(
+            f"Upkeep: {result.upkeep_cycles} more cycles at a mean absolute stimulation of "
+            f"{result.upkeep_mean_stimulation:.3g}; {', '.join(kept)}."
+        )
+    if result.responses is not None and "lit" in description:
+        lines += ["", *drawn_outputs(result.responses[-1], description), ""]
+    if result.folder:
+        lines.append(f"Files: {result.folder}")
+    return lines
+
+
+def drawn_outputs(responses: np.ndarray, description: dict[str, Any]) -> list[str]:
+    """Each pattern's picture under its name, in shades that need no colour."""
+    shades = "·░▒▓█" if (sys.stdout.encoding or "").lower().startswith("utf") else ".:+*#"
+    levels = (output_pictures(responses, description) * len(shades)).astype(int).clip(max=len(shades) - 1)
+    blocks = [
+        ["".join(c if c.isprintable() else "?" for c in name[:16])]
+        + ["".join(2 * shades[level] for level in row) for row in picture]
+        for name, picture in zip(description["names"][:MOST_PICTURES], levels, strict=False)
+    ]
+    width = 3 + max(len(line) for block in blocks for line in block)
+    abreast = max(1, WIDTH // width)
+    lines = [
+        "  " + "".join(part.ljust(width) for part in parts).rstrip()
+        for first in range(0, len(blocks), abreast)
+        for parts in zip(*blocks[first : first + abreast], strict=True)
+    ]
+    return lines + [f"  and {len(levels) - len(blocks)} more"] * (len(levels) > len(blocks))
+
+
+def _kept(what: str, lost_at: int | None) -> str:
+    return f"{what} throughout" if lost_at is None else f"first not {what} at cycle {lost_at}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

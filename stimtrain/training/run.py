@@ -1,0 +1,86 @@
+"""The way into the library."""
+
+from contextlib import nullcontext
+from pathlib import Path
+
+from stimtrain.control.base import Controller
+from stimtrain.errors import InputError
+from stimtrain.estimation.base import Estimator
+from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.tasks.base import Task
+from stimtrain.tissue.electrodes import Electrodes
+from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.protocol import Tissue
+from stimtrain.training.folder import RunFolder
+from stimtrain.training.loop import Loop
+from stimtrain.training.progress import for_terminal
+from stimtrain.training.result import Result
+from stimtrain.training.setup import Setup
+
+
+def train(
+    task: Task,
+    tissue: Tissue,
+    *,
+    controller: Controller | None = None,
+    estimator: Estimator | None = None,
+    rule: PlasticityRule | None = None,
+    electrodes: Electrodes | None = None,
+    noise: Noise | None = None,
+    cycles: int | None = None,
+    stop_when_learned: bool = True,
+    upkeep: int = 0,
+    upkeep_stimulation: bool = True,
+    seed: int = 0,
+    device: str = "cpu",
+    folder: str | Path | None = None,
+    resume: bool = False,
+    report: bool = True,
+) -> Result:
+    """Teach `tissue` the task by stimulation alone.
+
+    Args:
+        controller: by default `Lookahead()`. Like the estimator, it serves one run only.
+        estimator: by default `TrackingEstimator()`.
+        rule: the plasticity that the tissue is assumed to follow; by default the task's own.
+        electrodes: by default one for each neuron, over the task's own range.
+        noise: what to expect of the recordings and the stimulation; by default none.
+        cycles: the budget; by default the task's own.
+        upkeep: how many cycles to hold the task for once it is learned, beyond the budget.
+        upkeep_stimulation: if false, the tissue rests during those cycles instead.
+        folder: where to store the run. With None, nothing is stored.
+        resume: go on with the run in `folder`, if it holds one. Pass objects built as they were for its
+            start; only `cycles` and `device` may differ.
+        report: draw report.html in `folder`.
+
+    Raises:
+        InputError: before any stimulation, with every problem found.
+        TissueError: the tissue raised or returned no recording. The run is saved, as it is on Ctrl-C.
+    """
+    if resume and folder is None:
+        raise InputError("resume=True needs the folder of the run")
+    if controller is None:
+        from stimtrain.control.lookahead import Lookahead
+
+        controller = Lookahead()
+    if estimator is None:
+        from stimtrain.estimation.tracking import TrackingEstimator
+
+        estimator = TrackingEstimator()
+    setup = Setup(
+        task,
+        tissue,
+        controller,
+        estimator,
+        rule or task.physics.rule,
+        electrodes or Electrodes(task.n_neurons, task.physics.stimulation_range),
+        noise or Noise(),
+        task.cycles if cycles is None else cycles,
+        upkeep,
+        upkeep_stimulation,
+        stop_when_learned,
+        seed,
+        device,
+    )
+    with nullcontext() if folder is None else RunFolder(folder).claim(resume) as claimed:
+        return Loop(setup, claimed, for_terminal()).run(report)

@@ -1,0 +1,112 @@
+"""Measurements for people to read. They may use the true weights, and nothing in the loop reads them."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stimtrain.model.fixed_point import Solver
+from stimtrain.model.network import Network, relaxation_time
+from stimtrain.tasks.base import Task
+from stimtrain.training.history import TINY_NETWORK, Scores
+
+SMALL_NETWORK = 200  # up to here, a decomposition of the weights costs far less than a cycle's planning
+FEW_INPUTS = 16
+TIMED_INPUTS, TIMED_PROBES = 4, 2
+
+
+def is_detailed(cycle: int) -> bool:
+    """Whether to take the costly measurements: every 5 cycles at first, then ever more rarely."""
+    return cycle % (5 if cycle < 20 else 10 * 2 ** (cycle // 160).bit_length()) == 0
+
+
+class Scorer:
+    """Which cycles get which measurements depends on sizes alone, so that a run repeats exactly."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        description = task.describe()
+        self._outputs, self._lit = description.get("output_neurons"), description.get("lit")
+        self._small = task.n_neurons <= SMALL_NETWORK
+        self._quick_to_assess = self._small and len(task.inputs) <= FEW_INPUTS
+
+    def score(self, cycle: int, weights: np.ndarray, detailed: bool) -> Scores:
+        task, matrix = self._task, torch.as_tensor(weights)
+        scores = Scores(cycle, weights, detailed=detailed)
+        with torch.no_grad():
+            scores.scalars["cost/task"] = float(task.cost(matrix))
+            if self._outputs is not None:
+                responses = task.responses(matrix).numpy()
+                scores.responses = responses[:, self._outputs]
+                scores.scalars |= {
+                    f"metrics/{name}": value for name, value in self.contrast(responses).items()
+                }
+            if detailed or task.n_neurons <= TINY_NETWORK:
+                scores.scalars["cost/regularization"] = float(task.regularization(matrix))
+            if detailed or (self._quick_to_assess and self._lit is None):
+                metrics = task.assess(matrix).metrics
+                scores.scalars |= {f"metrics/{name}": float(value) for name, value in metrics.items()}
+        return scores
+
+    def contrast(self, responses: np.ndarray) -> dict[str, float]:
+        """The gap between the lit and the dark outputs in `responses` [patterns, N], if the task has them."""
+        if self._lit is None:
+            return {}
+        outputs = responses[:, self._outputs]
+        min_lit, max_dark = float(outputs[self._lit].min()), float(outputs[~self._lit].max(initial=0))
+        return {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
+
+    def alignment(self, before: np.ndarray, scores: Scores, estimate: Network) -> dict[str, float]:
+        """The cosine between the weights' change and the steepest descent that the synapses allow."""
+        if not (scores.detailed or self._small):
+            return {}
+        start = torch.tensor(before, requires_grad=True)
+        with torch.enable_grad():
+            cost = self._task.cost(start)
+        if not cost.requires_grad:
+            return {}
+        descent = -torch.autograd.grad(cost, start)[0].numpy()
+        can_grow = (estimate.mask.cpu().numpy() >= 0.5) & (descent * estimate.signs.cpu().numpy() > 0)
+        descent, change = descent * ((before != 0) | can_grow), scores.weights - before
+        lengths = np.linalg.norm(descent) * np.linalg.norm(change)
+        return {"learning/cosine": float(np.vdot(descent, change) / lengths)} if lengths > 0 else {}
+
+    def dynamics(self, weights: np.ndarray, stimulated: np.ndarray, probed: np.ndarray) -> dict[str, float]:
+        """The longest relaxation times, in tau_n, under a few of the inputs, the stimulus and the probes."""
+        matrix, inputs = torch.as_tensor(weights), self._task.inputs
+        if not matrix.isfinite().all():
+            return {}
+        sample = inputs[:: max(1, math.ceil(len(inputs) / TIMED_INPUTS))].to(matrix)
+        solver = Solver(tolerance=1e-6, max_steps=600, strict=False)
+        states = {
+            "": solver(matrix, sample, self._task.physics.activation).rates,
+            "_stimulus": torch.as_tensor(stimulated),
+            "_probes": torch.as_tensor(probed[:TIMED_PROBES]),
+        }
+        return {
+            f"dynamics/relaxation_time{suffix}": self._longest_relaxation(matrix, rates.clamp_min(0))
+            for suffix, rates in states.items()
+            if len(rates) and rates.isfinite().all()
+        }
+
+    def _longest_relaxation(self, weights: Tensor, rates: Tensor) -> float:
+        activation = self._task.physics.activation
+        if self._small:
+            return float(relaxation_time(weights.float(), rates.float(), activation).max())
+        from scipy.sparse.linalg import ArpackError, eigs
+
+        growth = -math.inf
+        for slopes in activation.slope(rates):
+            jacobian = (slopes[:, None] * weights).float().numpy()
+            start = np.ones(len(jacobian), np.float32)
+            try:
+                leading = eigs(jacobian, 1, which="LR", v0=start, ncv=40, tol=1e-3, maxiter=30)[0]
+            except ArpackError:
+                leading = np.linalg.eigvals(jacobian)
+            growth = max(growth, float(leading.real.max()))
+        return 1 / (1 - growth) if growth < 1 else math.inf
+
+
+def relative_error(estimate: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.linalg.norm(estimate - weights) / (np.linalg.norm(weights) or 1))

@@ -1,0 +1,101 @@
+"""All that defines a run, checked before the tissue is touched."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import torch
+
+from stimtrain.control.base import Controller
+from stimtrain.errors import refuse
+from stimtrain.estimation.base import Estimator
+from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.tasks.base import Task
+from stimtrain.tissue.electrodes import Electrodes
+from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.protocol import Tissue
+from stimtrain.training.result import CYCLE_SECONDS
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The arguments of `train`, with their defaults filled in. `settings` adds to the run's description."""
+
+    task: Task
+    tissue: Tissue
+    controller: Controller
+    estimator: Estimator
+    rule: PlasticityRule
+    electrodes: Electrodes
+    noise: Noise
+    cycles: int
+    upkeep: int = 0
+    upkeep_stimulation: bool = True
+    stop_when_learned: bool = True
+    seed: int = 0
+    device: str = "cpu"
+    settings: dict[str, Any] = field(default_factory=dict)
+    overrides: Sequence[str] = ()
+    true_rule: PlasticityRule | None = None  # a simulator's, for plots only
+
+    def __post_init__(self) -> None:
+        problems = [
+            problem
+            for name in ("cycles", "upkeep", "seed")
+            for problem in count_problems(name, getattr(self, name))
+        ]
+        problems += device_problems(self.device) + tissue_problems(self.tissue)
+        for name, part in (("tissue", self.tissue), ("electrodes", self.electrodes)):
+            if (size := getattr(part, "n_neurons", self.task.n_neurons)) != self.task.n_neurons:
+                problems.append(f"n_neurons is {self.task.n_neurons} for the task, but {size} for the {name}")
+        refuse(problems)
+
+    def describe(self) -> dict[str, Any]:
+        """What run.json holds, but for the task."""
+        parts = ("controller", "estimator", "rule", "tissue")
+        values = ("cycles", "upkeep", "upkeep_stimulation", "stop_when_learned", "seed", "device")
+        settings = {"task": self.task.name, "n_neurons": self.task.n_neurons}
+        settings |= {name: type(getattr(self, name)).__name__ for name in parts}
+        settings |= {name: getattr(self, name) for name in values}
+        activation, bound = self.task.physics.activation, getattr(self.rule, "bound", None)
+        return {
+            "settings": settings | {key: value for key, value in self.settings.items() if value is not None},
+            "overrides": list(self.overrides),
+            "activation": {"softness": activation.softness, "saturation": activation.saturation},
+            "stimulation_range": (self.electrodes.low, self.electrodes.high),
+            "cycle_seconds": CYCLE_SECONDS,
+            "bound": bound if isinstance(bound, int | float) and math.isfinite(bound) else None,
+        }
+
+
+def count_problems(name: str, value: Any, least: int = 0) -> list[str]:
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return []
+    return [f"{name} must be a whole number of at least {least}, got {value!r}"]
+
+
+def device_problems(name: Any) -> list[str]:
+    try:
+        device = torch.device(str(name))
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        return [f"device must be cpu, cuda or cuda:<index>, got {name!r}"]
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        build = "" if torch.version.cuda else ", and this build of torch has no CUDA"
+        return [
+            f"device={name} needs a GPU, but {torch.cuda.device_count()} were found{build}: use device=cpu"
+        ]
+    return []
+
+
+def tissue_problems(tissue: Any) -> list[str]:
+    name = type(tissue).__name__
+    problems = [
+        f"{name} is not a tissue: it has no method {method}()"
+        for method in ("probe", "stimulate")
+        if not callable(getattr(tissue, method, None))
+    ]
+    return problems + count_problems(f"{name}.n_neurons", getattr(tissue, "n_neurons", None), 1)

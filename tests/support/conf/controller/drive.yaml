@@ -1,0 +1,3 @@
+_target_: doubles.Drive
+pause: 0.0
+fail_at: null

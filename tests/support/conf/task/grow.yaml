@@ -1,0 +1,2 @@
+_target_: doubles.Grow
+goal: 0.02

@@ -1,0 +1,132 @@
+"""Quick stand-ins with hidden state, for testing what surrounds the learning cycle."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from stimtrain.control.base import Controller
+from stimtrain.estimation.base import Estimator
+from stimtrain.model.network import Network
+from stimtrain.model.rules import HebbianRule
+from stimtrain.tasks.base import Assessment, Physics, Task
+from stimtrain.tissue.rate import RateTissue
+
+
+class Grow(Task):
+    """Strengthen the excitatory synapses. They decay at rest, so the task can also be lost."""
+
+    name = "grow"
+    cycles = 40
+
+    def __init__(self, n_neurons=None, goal=0.02):
+        rule = HebbianRule(theta=0.1, theta0=0.0, gain=25.0)
+        super().__init__(n_neurons or 6, Physics(rule, connection_probability=(1.0, 1.0)))
+        self.goal = goal
+
+    def cost(self, weights):
+        return (self.goal - self._strength(weights)).square()
+
+    def assess(self, weights):
+        strength = float(self._strength(weights))
+        return Assessment(strength > self.goal, {"margin": strength - 0.75 * self.goal})
+
+    def _strength(self, weights):
+        return weights[:, self.signs() > 0].mean()
+
+
+class Drive(Controller):
+    """Strong stimulation, with a random part that has a memory."""
+
+    def __init__(self, pause=0.0, fail_at=None):
+        self.pause, self.fail_at, self.drift, self.calls = pause, fail_at, 0.0, 0
+
+    def plan(self, estimate, rule, cycles_left):
+        self.calls += 1
+        if self.calls == self.fail_at:
+            raise ZeroDivisionError("a bug in the controller")
+        self.drift = 0.5 * self.drift + float(self.bench.rng.random())
+        self.bench.progress("planning", 0, 1)
+        time.sleep(self.pause)
+        jitter = torch.as_tensor(self.bench.rng.random(self.bench.electrodes.n_electrodes))
+        return 0.2 - 0.01 * self.drift * jitter - estimate.weights.abs().mean().cpu() / 10
+
+    def hold(self, estimate, rule, cycles_left):
+        return 0.75 * self.plan(estimate, rule, cycles_left)
+
+    def snapshot(self):
+        return {"drift": self.drift, "calls": self.calls}
+
+    def restore(self, state):
+        self.drift, self.calls = state["drift"], state["calls"]
+
+    def diagnostics(self):
+        return {"control/drift": self.drift}
+
+    def inner_objective(self):
+        return [2.0, self.drift]
+
+
+class Regression(Estimator):
+    """Least squares on fresh probes, with a trace of the previous estimate."""
+
+    def survey(self):
+        self._believe(self._fit())
+
+    def update(self, stimulation, rates):
+        self._believe(0.999 * self._fit() + 0.001 * self.network.weights)
+
+    def plausible_weights(self, count):
+        return [self.network.weights * (1 - 0.01 * self.bench.rng.random()) for _ in range(count)]
+
+    def snapshot(self):
+        return {"weights": self.network.weights}
+
+    def restore(self, state):
+        self._believe(state["weights"])
+
+    def _fit(self):
+        n = self.bench.task.n_neurons
+        probes = torch.as_tensor(self.bench.rng.uniform(0.05, 0.2, (2 * n, n)))
+        rates = self.bench.probe(probes)
+        currents = self.bench.task.physics.activation.inverse(rates.clamp(1e-6, 0.99)) - probes
+        return torch.linalg.solve(rates.T @ rates, rates.T @ currents).T
+
+    def _believe(self, weights):
+        signs = self.bench.task.signs()
+        self.network = Network((weights * signs).relu() * signs, torch.ones_like(weights), signs)
+
+
+def simulated(task, seed=0, **options):
+    return RateTissue(task.naive_network(seed), task.physics.rule, seed=seed, **options)
+
+
+class Dish:
+    """A tissue that keeps its weights to itself. With `diary`, it outlives the process, as a living one would."""
+
+    def __init__(self, n_neurons=6, fault=None, fault_at=3, diary=None):
+        self.n_neurons, self.fault, self.fault_at = n_neurons, fault, fault_at
+        self._tissue, self._diary = simulated(Grow(n_neurons)), diary and Path(diary)
+        self.received = []
+        if self._diary and self._diary.exists():
+            self.received = list(np.fromfile(self._diary).reshape(-1, n_neurons))
+        for stimulus in self.received:
+            self._tissue.stimulate(stimulus)
+
+    def probe(self, stimulation):
+        if self.fault == "probe" and len(self.received) == self.fault_at:
+            raise OSError("the camera is gone")
+        return self._tissue.probe(stimulation)
+
+    def stimulate(self, stimulation):
+        self.received.append(stimulation.copy())
+        if self._diary:
+            with self._diary.open("ab", buffering=0) as diary:
+                diary.write(stimulation.tobytes())
+        rates = self._tissue.stimulate(stimulation)
+        if len(self.received) != self.fault_at:
+            return rates
+        if self.fault == "raise":
+            raise OSError("the laser is off")
+        return {"nan": rates * np.nan, "shape": rates[1:], "none": None, "text": "ok"}.get(self.fault, rates)
