@@ -42,11 +42,19 @@ class Task(ABC):
     Attributes:
         inputs: [patterns, N], the task's own stimuli. They go straight to their neurons, whatever the
             electrodes and the stimulation range.
+        cell_names: the neurons' names, if they come from a connectome.
         cycles: the default budget.
+        horizon: a first guess at the cycles needed, from which the planner searches.
+        revival: how much gradient the planner lets through synapses at zero; see `clip_signs`.
+        kept: a task that is already learned, and must hold all through training.
     """
 
     name = "task"
     cycles = 1000
+    horizon = 250
+    revival = 1.0
+    kept: "Task | None" = None
+    cell_names: list[str] | None = None
 
     def __init__(self, n_neurons: int, physics: Physics | None = None, inputs: Tensor | None = None) -> None:
         self.n_neurons = n_neurons
@@ -95,7 +103,12 @@ class Task(ABC):
 
     def describe(self) -> dict[str, Any]:
         """What a report needs to draw this task: JSON values and NumPy arrays. `kind` picks the figures."""
-        return {"kind": "custom", "name": self.name, "inputs": self.inputs.numpy()}
+        return {
+            "kind": "custom",
+            "name": self.name,
+            "inputs": self.inputs.numpy(),
+            "cell_names": self.cell_names,
+        }
 
     def signs(self) -> Tensor:
         """The types of a simulated network's neurons: the last fifth is inhibitory."""

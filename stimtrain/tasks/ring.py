@@ -10,12 +10,14 @@ from torch import Tensor
 from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver
 from stimtrain.tasks.base import Assessment, Objective, Physics
+from stimtrain.tasks.drift import BumpDrift
 from stimtrain.tasks.structure import LEARNED_COST, Structure
 
 CUE = (0.06, 0.028, 0.012, 0.004)  # by distance from the cued neuron
 WIDTHS = ((0.08, 0.15), (0.05, 0.1))  # in turns, indexed [post][pre] with E first
 STRENGTH = 0.1
 CUED_ERROR, HELD_ERROR, HELD_PEAK = 5.0, 10.0, 0.1  # the pass marks; errors in degrees
+DRIFT_WEIGHT = 30.0
 FEWEST_NEURONS = 10
 
 
@@ -54,12 +56,11 @@ class Ring(Structure):
         return Assessment(points and holds and metrics["structural_cost"] <= LEARNED_COST, metrics)
 
     def objective(self) -> Objective:
-        target, (bumps, sensitivity) = self.target, self._drift_modes
+        drift = BumpDrift(self.target, self._target_bumps, self.n_excitatory, self.physics.activation)
 
         def cost_with_drift(weights: Tensor) -> Tensor:
-            error = weights - target.to(weights)
-            drift = ((bumps.to(weights) @ error.T) * sensitivity.to(weights)).sum(1)
-            return self.cost(weights) + 0.1 * drift.square().mean()
+            cost = self.cost(weights)
+            return cost + DRIFT_WEIGHT * drift(weights, holds_bumps=bool(cost < 0.08)).square().mean()
 
         return cost_with_drift
 
@@ -84,15 +85,5 @@ class Ring(Structure):
         return math.degrees(self._offsets(rates).abs().mean())
 
     @cached_property
-    def _drift_modes(self) -> tuple[Tensor, Tensor]:
-        """The target's cued bumps, and how far a small current into each neuron turns them."""
-        bumps = self.responses(self.target).requires_grad_()
-        with torch.enable_grad():
-            (gradient,) = torch.autograd.grad(self._offsets(bumps).sum(), bumps)
-        slopes = self.physics.activation.slope(bumps.detach())
-        identity = torch.eye(self.n_neurons).to(slopes)
-        rows = [
-            slope * torch.linalg.solve(identity - self.target.T * slope, row)
-            for slope, row in zip(slopes, gradient, strict=True)
-        ]
-        return bumps.detach(), torch.stack(rows)
+    def _target_bumps(self) -> Tensor:
+        return self.responses(self.target)

@@ -1,0 +1,173 @@
+"""Plans the whole remaining protocol, and revises it as recordings come in."""
+
+import logging
+import math
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stimtrain.control.backoff import BackOff
+from stimtrain.control.base import Controller
+from stimtrain.control.descent import Descent, Outcome
+from stimtrain.control.horizon import SHORTEST, shortest_plan
+from stimtrain.control.plan import Plan
+from stimtrain.control.upkeep import upkeep_plan
+from stimtrain.errors import refuse
+from stimtrain.estimation.base import Bench
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule
+
+log = logging.getLogger(__name__)
+
+REVIEWS = 40  # in the course of one plan, if it has as many cycles
+TOLERATED_RISE = 1.03  # a review leaves a plan alone unless its loss has grown by this factor
+SEQUEL_SHARE = 0.12  # of the task's horizon: the first guess when a plan has run out just short
+
+
+class Lookahead(Controller):
+    """Model-predictive control by Adam, through a roll-out of the plasticity rule on the estimate.
+
+    With one freely adjustable electrode a neuron it plans the rates to evoke, and derives each stimulus
+    from the latest estimate, which cancels Hebbian runaway. Otherwise it plans the amplitudes themselves.
+
+    Args:
+        horizon: the first number of cycles to try; by default the task's own.
+        search_rounds: how many shorter or longer horizons to try after that one.
+        segments: how many different stimuli a plan holds.
+        steps: of Adam, on the first horizon; each further round takes half as many.
+        step_size: Adam's, in units of r_max.
+        review_steps: of Adam, whenever recordings show that the plan has become worse.
+        upkeep_effort: what stimulation costs against the task's objective while a task is held.
+    """
+
+    def __init__(
+        self,
+        horizon: int | None = None,
+        search_rounds: int = 6,
+        segments: int = 40,
+        steps: int = 700,
+        step_size: float = 0.025,
+        review_steps: int = 40,
+        upkeep_effort: float = 0.003,
+    ) -> None:
+        counts = {"horizon": (1 if horizon is None else horizon, 1), "search_rounds": (search_rounds, 0)}
+        counts |= {"segments": (segments, 1), "steps": (steps, 1), "review_steps": (review_steps, 0)}
+        refuse(
+            [
+                f"controller.{name} must be a whole number of at least {least}, got {value!r}"
+                for name, (value, least) in counts.items()
+                if not (isinstance(value, int) and value >= least)
+            ]
+            + [
+                f"controller.{name} must be a positive number, got {value!r}"
+                for name, value in {"step_size": step_size, "upkeep_effort": upkeep_effort}.items()
+                if not (isinstance(value, int | float) and 0 < value < math.inf)
+            ]
+        )
+        self.horizon, self.search_rounds, self.segments = horizon, search_rounds, segments
+        self.steps, self.step_size, self.review_steps = steps, step_size, review_steps
+        self.upkeep_effort = upkeep_effort
+        self._forget()
+
+    def attach(self, bench: Bench) -> None:
+        super().attach(bench)
+        self._forget()
+
+    def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
+        descent = Descent(self.bench, estimate, rule)
+        self._history = []
+        if self._plan is None or not self._plan.cycles or self._holding:
+            self._plan_afresh(descent, cycles_left)
+        elif self._backoff.alarmed or self._plan.cycles % self._review_every == 0 or self._plan.cycles < 4:
+            self._review(descent, self._plan.refined(self.segments // 2))
+        return self._next_amplitudes(estimate)
+
+    def hold(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
+        self._history = []
+        if self._plan is None or not self._plan.cycles or not self._holding:
+            descent = Descent(self.bench, estimate, rule, self.upkeep_effort)
+            self._plan, self._holding = upkeep_plan(descent), True
+        return self._next_amplitudes(estimate)
+
+    def observe(self, rates: Tensor) -> None:
+        self._backoff.observe(rates)
+
+    def diagnostics(self) -> dict[str, float]:
+        return {
+            "control/planned_cycles": self._plan.cycles if self._plan else 0,
+            "control/planned_loss": self._loss,
+            "control/rate_error": self._backoff.rate_error,
+            "control/strength": self._backoff.strength,
+        }
+
+    def inner_objective(self) -> list[float]:
+        return self._history
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "plan": self._plan and asdict(self._plan),
+            "loss": self._loss,
+            "review_every": self._review_every,
+            "promising": self._promising,
+            "holding": self._holding,
+            "backoff": self._backoff.snapshot(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if plan := state["plan"]:
+            controls, modes = (plan[key].to(self.bench.device) for key in ("controls", "modes"))
+            self._plan = Plan(controls, plan["lengths"].cpu(), modes, plan["by_rates"])
+        self._loss, self._review_every = state["loss"], state["review_every"]
+        self._promising, self._holding = state["promising"], state["holding"]
+        self._backoff.restore(state["backoff"])
+
+    def _forget(self) -> None:
+        self._plan: Plan | None = None
+        self._loss, self._review_every, self._promising, self._holding = 0.0, 1, False, False
+        self._history: list[float] = []
+        self._backoff = BackOff()
+
+    def _plan_afresh(self, descent: Descent, budget: int) -> None:
+        horizon = self.horizon or self.bench.task.horizon
+        if self._promising:
+            horizon = max(SHORTEST, round(SEQUEL_SHARE * horizon))
+        outcome, self._promising = shortest_plan(
+            descent,
+            self._random_plan(min(horizon, budget)),
+            budget,
+            steps=self.steps,
+            step_size=self.step_size,
+            rounds=self.search_rounds,
+            segments=self.segments,
+        )
+        if not self._promising:
+            log.info("No protocol found is predicted to teach the task; following the closest one.")
+        self._adopt(outcome)
+        self._review_every, self._holding = math.ceil(outcome.plan.cycles / REVIEWS), False
+
+    def _review(self, descent: Descent, plan: Plan) -> None:
+        if descent(plan, 0, 0.0).loss > TOLERATED_RISE * self._loss:
+            self._adopt(descent(plan, self.review_steps, 0.2 * self.step_size))
+
+    def _adopt(self, outcome: Outcome) -> None:
+        self._plan, self._loss, self._history = outcome.plan, outcome.loss, outcome.history
+
+    def _random_plan(self, cycles: int) -> Plan:
+        electrodes, rng = self.bench.electrodes, self.bench.rng
+        by_rates = electrodes.reach is None and electrodes.levels is None and electrodes.low < 0
+        shape = (min(self.segments, cycles), electrodes.n_electrodes)
+        controls = (rng.random(shape) < 0.4) * rng.uniform(0, min(0.2, electrodes.high), shape)
+        tensor = torch.as_tensor(controls, dtype=torch.float32, device=self.bench.device)
+        return Plan.starting_from(tensor, electrodes.n_neurons, by_rates).stretched(cycles)
+
+    def _next_amplitudes(self, estimate: Network) -> Tensor:
+        assert self._plan is not None
+        control, by_rates = self._plan.controls[0].double(), self._plan.by_rates
+        self._plan = self._plan.advanced()
+        if not by_rates:
+            return self._backoff.safe(control, None, estimate, self.bench.electrodes)
+        amplitudes = estimate.activation.inverse(control) - estimate.weights @ control
+        amplitudes = amplitudes.masked_fill(control == 0, -math.inf)
+        return self._backoff.safe(amplitudes, control, estimate, self.bench.electrodes)

@@ -1,0 +1,166 @@
+"""Where a protocol takes the weights: a differentiable roll-out of the plasticity rule."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stimtrain.control import kernels
+from stimtrain.model.fixed_point import Solver
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule, PolynomialRule, clip_signs
+
+
+class Trajectory(NamedTuple):
+    weights: Tensor  # [waypoints, N, N], the last at the end of the protocol
+    rates: Tensor  # [segments, N]
+    currents: Tensor  # [segments, N], J r as each segment starts
+    feedback: Tensor  # [segments]; below 1 the state is stable, see `Rollout`
+
+
+class Rollout:
+    """Advances an estimate by one Euler step a segment, in plain torch, for any rule and any device.
+
+    The feedback of a state is the top eigenvalue of the symmetric part of D^1/2 J D^1/2, which bounds the
+    growth of any small disturbance. Each call refines its eigenvector by one power iteration, and starts
+    its fixed points from the last call's, so an instance serves one protocol as it is optimised.
+
+    Args:
+        modes: [segments, N], unit guesses of those eigenvectors; refined in place.
+        by_rates: the controls are the rates themselves, not the stimulation that evokes them.
+        waypoints: rising numbers of segments after which to return the weights; by default only all.
+        revival: see `clip_signs`.
+        slope_floor: the least slope that a neuron shows to its own stimulation, in the gradient alone;
+            without it a silenced neuron is never woken.
+    """
+
+    def __init__(
+        self,
+        estimate: Network,
+        rule: PlasticityRule,
+        modes: Tensor,
+        *,
+        by_rates: bool,
+        waypoints: list[int] | None = None,
+        revival: float = 0.0,
+        slope_floor: float = 0.0,
+        tolerance: float = 1e-4,
+    ) -> None:
+        self.weights, self.mask, self.signs = (
+            t.to(modes) for t in (estimate.weights, estimate.mask, estimate.signs)
+        )
+        self.activation, self.rule, self.modes = estimate.activation, rule, modes
+        self.by_rates, self.revival, self.slope_floor, self.tolerance = (
+            by_rates,
+            revival,
+            slope_floor,
+            tolerance,
+        )
+        self.waypoints = waypoints or [len(modes)]
+        self.last_rates = torch.zeros_like(modes)
+
+    def __call__(self, controls: Tensor, lengths: Tensor) -> Trajectory:
+        """Hold each row of `controls` [segments, N] for its number of cycles, `lengths` [segments]."""
+        weights, kept, states, currents, feedback = self.weights, [], [], [], []
+        for s, (control, length) in enumerate(zip(controls, lengths, strict=True)):
+            rates = control if self.by_rates else self._settle(weights, control, s)
+            states.append(rates)
+            currents.append(weights @ rates)
+            feedback.append(self._feedback(weights, rates, s))
+            change = length * self.mask * self.rule.change(weights, rates, self.signs).to(weights)
+            weights = clip_signs(weights + change, self.signs, self.revival)
+            if s + 1 in self.waypoints:
+                kept.append(weights)
+        return Trajectory(*(torch.stack(parts) for parts in (kept, states, currents, feedback)))
+
+    def gain(self, rates: Tensor) -> Tensor:
+        """A smooth stand-in for D^1/2, the square root of the activation's slope."""
+        return (1 - self.activation.saturation * rates) * rates / (rates + float(kernels.ONSET))
+
+    def _settle(self, weights: Tensor, stimulation: Tensor, s: int) -> Tensor:
+        solver = Solver(self.tolerance, kernels.SETTLING_STEPS, float(kernels.SETTLING_STEP), strict=False)
+        with torch.no_grad():
+            self.last_rates[s] = solver(weights, stimulation, self.activation, self.last_rates[s]).rates
+        missing = (self.slope_floor - self.activation.slope(self.last_rates[s])).relu()
+        nudge = missing * (stimulation - stimulation.detach())  # zero, with the gradient that is missing
+        return (
+            nudge + solver(weights, stimulation + weights @ nudge, self.activation, self.last_rates[s]).rates
+        )
+
+    def _feedback(self, weights: Tensor, rates: Tensor, s: int) -> Tensor:
+        gain, mode = self.gain(rates), self.modes[s].clone()
+        direction = gain * mode
+        with torch.no_grad():
+            refined = mode + gain * (weights @ direction + direction @ weights)
+            self.modes[s] = refined / refined.norm()
+        return direction @ weights @ direction
+
+
+class CompiledRollout(Rollout):
+    """The same for a `PolynomialRule` on the CPU, many times faster. Each call outdates the last graph."""
+
+    def __init__(self, estimate: Network, rule: PolynomialRule, modes: Tensor, **options: Any) -> None:
+        super().__init__(estimate, rule, modes, **options)
+        n = estimate.n_neurons
+        terms = rule.gain * rule.dt * torch.cat(rule.by_column(self.signs))
+        terms[:5] *= self.signs  # from a change in J to one in |J|; the last term holds its own sign
+        self.tape = self.weights.new_empty(len(modes) + 1, n, n)
+        self.tape[0] = self.weights * self.signs
+        arrays = (part.contiguous().numpy() for part in (self.tape, self.mask, self.signs, terms))
+        self.constants = (*arrays, float(rule.bound))
+        self.shape = modes.new_tensor([self.activation.softness, self.activation.saturation]).numpy()
+
+    def __call__(self, controls: Tensor, lengths: Tensor) -> Trajectory:
+        return Trajectory(*_Compiled.apply(controls, lengths.to(controls).numpy(), self))
+
+
+def make_rollout(estimate: Network, rule: PlasticityRule, modes: Tensor, **options: Any) -> Rollout:
+    """The fastest roll-out that is exact for this rule, on this device."""
+    if (
+        modes.is_cpu
+        and isinstance(rule, PolynomialRule)
+        and all(getattr(type(rule), name) is getattr(PolynomialRule, name) for name in ("forward", "terms"))
+        and all(coefficient.shape == (2, 1, 1) for coefficient in rule.coefficients())
+    ):
+        return CompiledRollout(estimate, rule, modes, **options)
+    return Rollout(estimate, rule, modes, **options)
+
+
+class _Compiled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, controls: Tensor, lengths: np.ndarray, plan: CompiledRollout) -> tuple[Tensor, ...]:
+        controls = controls.detach().contiguous()
+        rates, drive = (controls, controls[:0]) if plan.by_rates else (plan.last_rates, controls)
+        ctx.modes = plan.modes.clone()
+        currents, feedback, ctx.feedback_slopes = kernels.forward(
+            *plan.constants,
+            lengths,
+            plan.shape,
+            drive.numpy(),
+            rates.numpy(),
+            plan.modes.numpy(),
+            plan.tolerance,
+        )
+        ctx.plan, ctx.lengths, ctx.rates = plan, lengths, rates.clone()
+        weights = plan.tape[plan.waypoints] * plan.signs
+        return weights, rates.clone(), torch.from_numpy(currents), torch.from_numpy(feedback)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        on_weights, on_rates, on_currents, on_feedback = gradients
+        plan, rates = ctx.plan, ctx.rates
+        on_rates = (on_rates + on_feedback[:, None] * torch.from_numpy(ctx.feedback_slopes)).contiguous()
+        slopes = rates[:0] if plan.by_rates else plan.activation.slope(rates)
+        rest = (on_weights * plan.signs, on_currents, on_feedback, plan.gain(rates) * ctx.modes, on_rates)
+        kernels.backward(
+            *plan.constants,
+            ctx.lengths,
+            rates.numpy(),
+            slopes.numpy(),
+            float(plan.revival),
+            plan.tolerance,
+            np.array(plan.waypoints),
+            *(part.contiguous().numpy() for part in rest),
+        )
+        return on_rates if plan.by_rates else on_rates * slopes.clamp_min(plan.slope_floor), None, None

@@ -1,0 +1,84 @@
+"""Recordings as linear equations on the weights: phi^-1(r_i) - f_i = sum_j J_ij r_j."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from stimtrain.model.activation import Activation
+from stimtrain.tissue.noise import Noise
+
+NUMERICAL_NOISE = 1e-10  # what is left of a recording's error when there is no noise
+QUIETEST = 1e-5  # below this rate phi^-1 is useless even then
+CLEAR = 3.0  # standard deviations above 0, from which the clipping of a recording no longer biases it
+
+
+@dataclass(frozen=True)
+class Equations:
+    """One equation for each probe and postsynaptic neuron."""
+
+    rates: Tensor  # [probes, N]
+    currents: Tensor  # [probes, N], the left-hand sides
+    precision: Tensor  # [probes, N], 1 / their variance; 0 where the neuron was too quiet to tell
+
+    @classmethod
+    def read(
+        cls, stimulation: Tensor, rates: Tensor, activation: Activation, noise: Noise, weights: Tensor
+    ) -> "Equations":
+        """`weights` is the best guess so far. It weighs the equations, so that their own noise does not."""
+        spread = max(noise.recording, NUMERICAL_NOISE)
+        expected = activation(rates @ weights.T + stimulation)
+        typical = torch.where((rates - expected).abs() < 4 * spread, expected, rates)
+        usable = (typical > max(CLEAR * spread, QUIETEST)) & (rates > 0) & (activation.saturation * rates < 1)
+        variance = (spread / activation.slope(typical)) ** 2 + noise.stimulation**2
+        variance += spread**2 * weights.square().sum(1)
+        currents = torch.where(usable, activation.inverse(rates) - stimulation, 0)
+        # Clipped noise makes silent neurons read high, and they are many.
+        denoised = torch.where(typical < spread, typical, rates)
+        return cls(denoised, currents, torch.where(usable, 1 / variance, 0))
+
+
+class Evidence:
+    """What a few equations say of each synapse, given independent Gaussian beliefs about all of them.
+
+    Attributes:
+        errors: [N, probes], each row's recorded minus predicted currents.
+        inverse: [N, probes, probes], the inverse covariance of those errors.
+        curvature: [N, N], the information that they hold on each synapse.
+    """
+
+    def __init__(self, equations: Equations, mean: Tensor, variance: Tensor) -> None:
+        self.rates, self.variance = equations.rates, variance
+        n_probes, n = self.rates.shape
+        products = (self.rates[:, None] * self.rates).reshape(-1, n)
+        usable = equations.precision.T > 0
+        both = usable[:, :, None] & usable[:, None]
+        covariance = (variance @ products.T).reshape(n, n_probes, n_probes) * both
+        diagonal = covariance.diagonal(dim1=1, dim2=2)
+        # The slight ridge keeps a row solvable when it has more exact equations than synapses.
+        diagonal.mul_(1 + 1e-7).add_(torch.where(usable, 1 / equations.precision.T, 1))
+        self.inverse = torch.linalg.inv(covariance) * both
+        self.errors = (equations.currents - self.rates @ mean.T).T * usable
+        self.curvature = (self.inverse.reshape(n, -1) @ products).clamp_min(0)
+        self._n_usable = usable.sum(1, keepdim=True).clamp_min(1)
+
+    def pull(self) -> Tensor:
+        """[N, N], the gradient of the log-likelihood on each synapse."""
+        return self._whitened() @ self.rates
+
+    def surprise(self) -> float:
+        """The squared errors over what the beliefs' variance would explain: 1 if it is calibrated."""
+        expected = float((self.variance * self.curvature).sum())
+        return float((self.variance * self.pull().square()).sum()) / expected if expected else 1.0
+
+    def misfit(self) -> Tensor:
+        """[N, 1], each row's mean squared error in units of its variance."""
+        return (self._whitened() * self.errors).sum(1, keepdim=True) / self._n_usable
+
+    def readings(self) -> tuple[Tensor, Tensor]:
+        """Each synapse's offset from its mean, and the variance of that, leaving its own belief aside."""
+        curvature = self.curvature.clamp_min(1e-6)
+        return self.pull() / curvature, (1 / curvature - self.variance).clamp_min(1e-7 / curvature)
+
+    def _whitened(self) -> Tensor:
+        return (self.inverse @ self.errors.unsqueeze(-1)).squeeze(-1)

@@ -1,0 +1,134 @@
+"""A belief about every possible synapse: whether it exists, its size, and the pace at which it learns."""
+
+import torch
+from torch import Tensor, nn
+
+from stimtrain.model.plasticity import PlasticityRule
+
+LEAST_ODDS, MOST_ODDS = -14.0, 40.0  # log odds of existing stay finite, so that evidence can overturn them
+CERTAIN = 0.02  # a probability this near to 0 or 1 is rounded
+NEWCOMER_SPREAD = 0.005  # the size at which a synapse thought absent might turn up
+PACE_SPREAD, PACE_RANGE = 0.1, (0.4, 1.6)
+RULE_ERROR = 0.06  # of a cycle's change, where the doubt is 1
+TYPE_MEMORY, TYPE_EVIDENCE = 0.9, 8.0  # per cycle; standard deviations needed to change a neuron's type
+
+
+class Synapses(nn.Module):
+    """For each entry [N, N], two hypotheses: no synapse, or one with Gaussian size and pace.
+
+    Each follows a Kalman filter of its own. Keeping no covariance between synapses makes a cycle cost
+    O(N^2), and loses little because the probes are random.
+    """
+
+    signs: Tensor
+    odds: Tensor
+    size: Tensor
+    pace: Tensor
+    covariance: Tensor  # [3, N, N]: of size with size, size with pace, pace with pace
+    type_evidence: Tensor  # [2, N]: a fading sum over each column of its sizes' readings, and of their weight
+
+    def __init__(self, n: int, device: str) -> None:
+        super().__init__()
+        shapes = {"signs": (n,), "odds": (n, n), "size": (n, n), "pace": (n, n)}
+        for name, shape in (shapes | {"covariance": (3, n, n), "type_evidence": (2, n)}).items():
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64, device=device))
+
+    def begin(self, weights: Tensor, variance: Tensor) -> None:
+        """Start from unconstrained weights, fitting each type's density and sizes to them as the prior."""
+        self.signs = 1 - 2 * (weights.sum(0) < -2 * variance.sum(0).sqrt()).to(weights)
+        readings, same_type = weights * self.signs, (self.signs[:, None] == self.signs).to(weights)
+
+        def pooled(values: Tensor) -> Tensor:
+            return values.sum(0) @ same_type
+
+        exists = (readings > 2 * variance.sqrt()).to(weights)
+        for _ in range(5):
+            count = pooled(exists) + 1
+            mean = pooled(exists * readings) / count
+            spread = (pooled(exists * (readings - mean) ** 2) + NEWCOMER_SPREAD**2) / count
+            prior = (count / (pooled(1 - exists) + 1)).log()
+            self.odds = prior + _log_ratio(readings, variance, mean, spread)
+            exists = self.odds.sigmoid()
+        trust = spread / (spread + variance)
+        self.size, self.pace = mean + trust * (readings - mean), torch.ones_like(weights)
+        self.covariance[0], self.covariance[2] = trust * variance, PACE_SPREAD**2
+        self._keep_plausible()
+
+    def existence(self) -> Tensor:
+        probability = self.odds.sigmoid()
+        return torch.where((probability - 0.5).abs() > 0.5 - CERTAIN, probability.round(), probability)
+
+    def weights(self) -> Tensor:
+        return self.existence() * self.size * self.signs
+
+    def variance(self) -> Tensor:
+        probability = self.odds.sigmoid()
+        return probability * (self.covariance[0] + (1 - probability) * self.size.square())
+
+    def advance(self, rule: PlasticityRule, rates: Tensor, doubt: float, jitter: Tensor) -> Tensor:
+        """Predict one cycle at `rates` [N]. `jitter` is the variance that noise adds to each size.
+
+        Returns the probability that each synapse has escaped the sign clip.
+        """
+        change = rule.change(self.size * self.signs, rates, self.signs) * self.signs
+        sizes, mixed, paces = self.covariance
+        # Terms that cancel in one synapse's change still carry errors; its column shows how large they are.
+        gross = change.square() + change.square().mean(0)
+        sizes += change * (2 * mixed + change * paces) + doubt * RULE_ERROR**2 * gross + jitter
+        mixed += change * paces
+        unclipped = self.size + self.pace * change
+        alive = torch.special.ndtr(unclipped / sizes.clamp_min(1e-40).sqrt())
+        sizes *= alive.clamp_min(0.01)
+        mixed *= alive
+        self.size = unclipped.relu()
+        return alive
+
+    def correct(self, weights: Tensor, variance: Tensor, misfit: Tensor) -> None:
+        """Take in a reading of each weight. Rows of high `misfit` count for less on what exists."""
+        readings, (sizes, mixed, paces) = weights * self.signs, self.covariance
+        cautious = variance * misfit.clamp_min(1)
+        self.odds += _log_ratio(readings, cautious, self.size, sizes)
+        total = sizes + variance
+        pull = (readings - self.size) / total
+        self.size += sizes * pull
+        self.pace += mixed * pull
+        paces -= mixed.square() / total
+        self.covariance[:2] *= variance / total
+        self._revise_types(readings, cautious)
+        self._keep_plausible()
+
+    def rescale(self, factor: float) -> None:
+        """Widen or narrow the beliefs about the synapses that are thought to exist."""
+        self.covariance *= torch.where(self.odds > 0, factor, torch.ones_like(self.odds))
+        self.covariance[1:] *= (PACE_SPREAD**2 * 4 / self.covariance[2].clamp_min(1e-300)).clamp_max(1)
+
+    def _revise_types(self, readings: Tensor, variance: Tensor) -> None:
+        # No weight can have the wrong sign, so readings clearly below 0 can only mean the wrong type.
+        score = (readings / variance.sqrt()).clamp(-4, 4).sum(0)
+        self.type_evidence[0] = TYPE_MEMORY * self.type_evidence[0] + score
+        self.type_evidence[1] = TYPE_MEMORY**2 * self.type_evidence[1] + len(readings)
+        wrong = self.type_evidence[0] < -TYPE_EVIDENCE * self.type_evidence[1].sqrt()
+        if wrong.any():
+            self.signs[wrong] *= -1
+            self.type_evidence[:, wrong] = 0
+            self._reopen(wrong.expand_as(self.odds), 10 * NEWCOMER_SPREAD)
+            self.odds[:, wrong] = 0
+
+    def _keep_plausible(self) -> None:
+        self._reopen(self.odds <= LEAST_ODDS, NEWCOMER_SPREAD)
+        self.odds.clamp_(LEAST_ODDS, MOST_ODDS)
+        self.size.clamp_(min=0)
+        self.pace.clamp_(*PACE_RANGE)
+        self.covariance[2].clamp_(min=0)
+
+    def _reopen(self, where: Tensor, spread: float) -> None:
+        self.size.masked_fill_(where, 0)
+        self.pace.masked_fill_(where, 1)
+        self.covariance[0].masked_fill_(where, spread**2)
+        self.covariance[1].masked_fill_(where, 0)
+
+
+def _log_ratio(reading: Tensor, variance: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+    """The log-likelihood of a reading if the size is Gaussian (`mean`, variance `spread`), against if it is 0."""
+    total = variance + spread
+    return (reading.square() / variance - (reading - mean).square() / total + (variance / total).log()) / 2

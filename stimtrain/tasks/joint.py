@@ -1,0 +1,54 @@
+"""Learning a second task while keeping the first."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stimtrain.errors import InputError
+from stimtrain.tasks.base import Assessment, Objective, Task
+
+
+class Joint(Task):
+    """Learned when `new` is learned and `kept` still is. It is drawn, and simulated, as `new`."""
+
+    kept: Task
+
+    def __init__(self, new: Task, kept: Task) -> None:
+        if new.n_neurons != kept.n_neurons:
+            raise InputError(
+                f"the task to keep has {kept.n_neurons} neurons and the new one {new.n_neurons}: "
+                f"set n_neurons={kept.n_neurons}"
+            )
+        super().__init__(new.n_neurons, new.physics, new.inputs)
+        self.new, self.kept = new, kept
+        self.name, self.cycles, self.horizon, self.revival = new.name, new.cycles, new.horizon, new.revival
+
+    @property
+    def probed_inputs(self) -> Tensor:
+        return torch.cat([self.new.probed_inputs, self.kept.probed_inputs])
+
+    def cost(self, weights: Tensor) -> Tensor:
+        return self.new.cost(weights) + self.kept.cost(weights)
+
+    def regularization(self, weights: Tensor) -> Tensor:
+        return torch.maximum(self.new.regularization(weights), self.kept.regularization(weights))
+
+    def objective(self) -> Objective:
+        new, kept = self.new.objective(), self.kept.objective()
+        return lambda weights: new(weights) + kept(weights)
+
+    def assess(self, weights: Tensor) -> Assessment:
+        new, kept = self.new.assess(weights), self.kept.assess(weights)
+        kept_metrics = {f"kept_{name}": value for name, value in kept.metrics.items()}
+        return Assessment(new.learned and kept.learned, new.metrics | kept_metrics)
+
+    def is_learned(self, weights: Tensor) -> bool:
+        return self.new.is_learned(weights) and self.kept.is_learned(weights)
+
+    def confirms(self, responses: Tensor, error: float) -> bool:
+        split = len(self.new.probed_inputs)
+        return self.new.confirms(responses[:split], error) and self.kept.confirms(responses[split:], error)
+
+    def describe(self) -> dict[str, Any]:
+        return self.new.describe()
