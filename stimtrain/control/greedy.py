@@ -1,0 +1,116 @@
+"""The best stimulation for the next cycle alone, by Adam from several starts at once."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stimtrain.control.base import Controller
+from stimtrain.control.one_cycle import OneCycle
+from stimtrain.errors import refuse
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule
+
+REVIVAL = 0.5
+FINALISTS = 2  # candidates that are scored without linearisation, besides silence
+CURVATURE_MEMORY = 0.8
+
+
+@dataclass(eq=False)
+class GreedyController(Controller):
+    """Minimises the task's objective after one cycle.
+
+    It is quick at first, but never takes a loss for a later gain, so it may stall short of the goal.
+    Silence is always a candidate: nothing is applied that is predicted to do worse.
+
+    Args:
+        restarts: random starts, which descend in one batch with the last cycle's best.
+        steps: Adam steps in a cycle.
+        learning_rate: the first step, as a fraction of the largest amplitude. It falls linearly to 0.
+    """
+
+    restarts: int = 3
+    steps: int = 15
+    learning_rate: float = 0.25
+
+    def __post_init__(self) -> None:
+        problems = [
+            f"controller.{name} must be a whole number above 0, got {value!r}"
+            for name, value in (("restarts", self.restarts), ("steps", self.steps))
+            if not (isinstance(value, int) and value >= 1)
+        ]
+        if not (isinstance(self.learning_rate, int | float) and 0 < self.learning_rate < math.inf):
+            problems.append(f"controller.learning_rate must be above 0, got {self.learning_rate!r}")
+        refuse(problems)
+        self._previous: Tensor | None = None
+        self._curvature = 0.0
+        self._trace: list[float] = []
+        self._predicted_change = 0.0
+
+    @torch.no_grad()
+    def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
+        electrodes = self.bench.electrodes
+        # A fresh objective holds no warm start, which a checkpoint would miss.
+        cycle = OneCycle(estimate, rule, electrodes, self.bench.task.objective(), self._curvature, REVIVAL)
+        ends = self._optimise(cycle)
+        candidates = cycle.forecast(torch.cat([torch.full_like(ends[:1], electrodes.low), ends]))
+        ranked = 1 + candidates.objective[1:].argsort(stable=True)[:FINALISTS]
+        finalists = [0, *(int(k) for k in ranked if candidates.objective[k].isfinite())]
+        changes, squared_steps = zip(*(cycle.exact(candidates.rates[k]) for k in finalists), strict=True)
+        if len(finalists) > 1:
+            self._previous = candidates.amplitudes[finalists[1]].clone()
+            self._fit_curvature(changes[1] - float(candidates.cost_change[finalists[1]]), squared_steps[1])
+        self._predicted_change = min(changes)
+        chosen = finalists[changes.index(self._predicted_change)]
+        return electrodes.limit(candidates.amplitudes[chosen].double())
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"previous": self._previous, "curvature": self._curvature}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._previous = None if state["previous"] is None else state["previous"].to(self.bench.device)
+        self._curvature = state["curvature"]
+
+    def diagnostics(self) -> dict[str, float]:
+        return {"control/predicted_change": self._predicted_change, "control/curvature": self._curvature}
+
+    def inner_objective(self) -> list[float]:
+        return list(self._trace)
+
+    def _optimise(self, cycle: OneCycle) -> Tensor:
+        """The best amplitudes [starts, E] that each start came by."""
+        low, high = self.bench.electrodes.low, self.bench.electrodes.high
+        amplitudes = self._starts(cycle)
+        # Nearly silent neurons have tiny gradients, which the default eps would swallow.
+        optimiser = torch.optim.Adam([amplitudes], betas=(0.7, 0.9), eps=1e-20)
+        now = cycle.forecast(amplitudes)
+        best, lowest = amplitudes.clone(), now.objective
+        self._trace = []
+        for step in range(self.steps):
+            optimiser.param_groups[0]["lr"] = self.learning_rate * high * (1 - step / self.steps)
+            gradient, rates = cycle.gradient(amplitudes, now.rates)
+            amplitudes.grad = gradient / gradient.abs().amax(1, keepdim=True).clamp_min(1e-30)
+            optimiser.step()
+            now = cycle.forecast(amplitudes.clamp_(low, high), rates)
+            best = torch.where((now.objective < lowest)[:, None], amplitudes, best)
+            lowest = lowest.minimum(now.objective)
+            self._trace.append(float(lowest.min()))
+        return best
+
+    def _starts(self, cycle: OneCycle) -> Tensor:
+        electrodes, rng = self.bench.electrodes, self.bench.rng
+        shape = (1 + self.restarts, electrodes.n_electrodes)
+        # Each start drives its own share of the electrodes, and leaves the rest at threshold.
+        driven = rng.random(shape) < rng.uniform(0.1, 0.9, (shape[0], 1))
+        draw = driven * rng.uniform(0, electrodes.high, shape)
+        starts = torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)
+        if self._previous is not None:
+            starts[0] = cycle.woken(self._previous)
+        return starts
+
+    def _fit_curvature(self, missed: float, squared_step: float) -> None:
+        """What the linearised cost missed sets the penalty on the next steps' size."""
+        if squared_step > 0 and math.isfinite(missed):
+            self._curvature += (1 - CURVATURE_MEMORY) * (max(0.0, missed / squared_step) - self._curvature)

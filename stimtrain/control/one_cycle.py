@@ -1,0 +1,96 @@
+"""What one cycle of a stimulation would do to a cost. The paper's and the greedy controller share it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from stimtrain.control.one_cycle_change import weight_change
+from stimtrain.model.fixed_point import Solver
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.tasks.base import Objective
+from stimtrain.tissue.electrodes import Electrodes
+
+SETTLED = 1e-4  # a stimulus whose rates move faster than this is no candidate
+_NEARBY = Solver(tolerance=2e-6, max_steps=40, step=0.8, strict=False)
+_FROM_REST = Solver(tolerance=1e-6, max_steps=400, strict=False)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Candidates for one cycle, in a batch or alone."""
+
+    amplitudes: Tensor  # [..., E], before the electrodes' limits
+    rates: Tensor  # [..., N]
+    cost_change: Tensor  # [...], to first order in the weight change
+    objective: Tensor  # [...], the same with the step penalty; infinite if the rates do not settle
+
+    def __getitem__(self, index: int) -> "Forecast":
+        return Forecast(
+            self.amplitudes[index], self.rates[index], self.cost_change[index], self.objective[index]
+        )
+
+    def best(self) -> "Forecast":
+        return self[int(self.objective.argmin())]
+
+
+class OneCycle:
+    """The objective  dU/dJ . dJ(f) + penalty |dJ(f)|^2,  with the cost U linearised at the estimate.
+
+    Works in float32. `revival` is the share of the gradient that reaches a synapse held at 0.
+    """
+
+    def __init__(
+        self,
+        estimate: Network,
+        rule: PlasticityRule,
+        electrodes: Electrodes,
+        cost: Objective,
+        penalty: float,
+        revival: float = 0.0,
+    ) -> None:
+        self._weights, self._signs = estimate.weights.float(), estimate.signs.float()
+        self._mask, self._activation = estimate.mask.float(), estimate.activation
+        self._rule, self._electrodes, self._cost, self._penalty = rule, electrodes, cost, penalty
+        with torch.enable_grad():
+            weights = self._weights.clone().requires_grad_()
+            value = cost(weights)
+            slope = torch.autograd.grad(value, weights)[0].nan_to_num(0, 0, 0)
+        self.cost = float(value.detach())
+        self.is_flat = not (slope * self._mask).any()
+        self._change = weight_change(self._weights, self._signs, self._mask, rule, slope, penalty, revival)
+
+    def forecast(self, amplitudes: Tensor, near: Tensor | None = None) -> Forecast:
+        """Score `amplitudes` [B, E], settling from rest as tissue does, or sooner from the rates `near`."""
+        stimulation = self._electrodes(self._electrodes.limit(amplitudes))
+        if near is None:
+            state = _FROM_REST(self._weights, stimulation, self._activation)
+        else:
+            state = _NEARBY(self._weights, stimulation, self._activation, near.expand_as(stimulation))
+        change, squared_step = self._change.totals(state.rates)
+        objective = change + self._penalty * squared_step
+        usable = (state.residual < SETTLED) & objective.isfinite()
+        return Forecast(amplitudes, state.rates, change, objective.where(usable, torch.inf))
+
+    def gradient(self, amplitudes: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+        """The objective's gradient [B, E] at the nearest feasible amplitudes, and their rates [B, N]."""
+        with torch.enable_grad():
+            feasible = self._electrodes.limit(amplitudes.detach()).requires_grad_()
+            rates = _NEARBY(self._weights, self._electrodes(feasible), self._activation, near).rates
+            (gradient,) = torch.autograd.grad(rates, feasible, self._change.gradient(rates.detach()))
+        return gradient.nan_to_num(0, 0, 0), rates.detach().nan_to_num(0, 0, 0)
+
+    def woken(self, amplitudes: Tensor) -> Tensor:
+        """Much the same stimulus [E], with silenced neurons just below threshold, where phi has a slope."""
+        electrodes = self._electrodes
+        if electrodes.reach is not None or electrodes.levels is not None:
+            return amplitudes
+        rates = _FROM_REST(self._weights, electrodes.limit(amplitudes), self._activation).rates
+        threshold = -2 * self._activation.softness - self._weights @ rates
+        return amplitudes.fmax(threshold.clamp(max=electrodes.high))
+
+    def exact(self, rates: Tensor) -> tuple[float, float]:
+        """The cost's change without linearisation, and |dJ|^2, after a cycle at `rates` [N]."""
+        weights = self._rule.step(self._weights, rates, self._signs, self._mask).float()
+        return float(self._cost(weights)) - self.cost, float((weights - self._weights).square().sum())

@@ -1,0 +1,173 @@
+"""The controller of Borra, Cocco and Monasson. docs/paper.md says how its description was read."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stimtrain.control.base import Controller
+from stimtrain.control.one_cycle import Forecast, OneCycle
+from stimtrain.errors import refuse
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.tasks.structure import Structure
+
+STEP_SIZES = torch.logspace(1, -4, 11) / 5  # as printed, in a unit in which r_max is 5
+FUNCTIONAL_STEP_PENALTY = 0.1
+WINDOW = 10  # steps in the running average
+PATIENCE, PATIENCE_PER_RESET, PATIENT_RESETS = 500, 50, 15
+EARLY_COST, EARLY_GAIN = 0.7, 0.001  # above this structural cost, a cycle must gain this much
+
+
+@dataclass(eq=False)
+class PaperController(Controller):
+    """Gradient descent on  W(f) = dU / dt + gamma |dJ|^2  for the next cycle, reset until U would fall.
+
+    It looks no further than one cycle, so it needs several times the cycles of `Lookahead`.
+
+    Args:
+        step_penalty: the factor on the paper's gamma = 1 / ((bound / 10)^2 c N^2). None takes N for
+            a structural task, which is the supplement's gamma, and 0.1 otherwise.
+        regularization: the factor on the task's regulariser in U.
+        overshoot: the paper's q, by which the descent may leave the range, as a fraction of f_max.
+        max_steps: descent steps in a cycle, over all resets, after which the best stimulus so far is used.
+        guard: the largest difference between a probed and a planned rate that passes for the same fixed
+            point; None does not probe.
+        wake: not in the paper. Lift the warm start's silenced neurons to their threshold, where they have
+            a gradient again.
+    """
+
+    step_penalty: float | None = None
+    regularization: float = 0.1
+    overshoot: float = 0.0
+    max_steps: int = 200
+    guard: float | None = 0.1
+    wake: bool = False
+
+    def __post_init__(self) -> None:
+        optional = {"step_penalty": self.step_penalty, "guard": self.guard}
+        numbers = {"regularization": self.regularization, "overshoot": self.overshoot}
+        numbers |= {name: value for name, value in optional.items() if value is not None}
+        problems = [
+            f"controller.{name} must be a finite number of at least 0, got {value!r}"
+            for name, value in numbers.items()
+            if not (isinstance(value, int | float) and 0 <= value < math.inf)
+        ]
+        if not (isinstance(self.max_steps, int) and self.max_steps >= 1):
+            problems.append(f"controller.max_steps must be a whole number above 0, got {self.max_steps!r}")
+        if not isinstance(self.wake, bool):
+            problems.append(f"controller.wake must be true or false, got {self.wake!r}")
+        refuse(problems)
+        self._previous: Tensor | None = None
+        self._trace: list[float] = []
+        self._resets = self._rejections = 0
+
+    @torch.no_grad()
+    def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
+        cycle = self._linearise(estimate, rule)
+        self._trace, self._resets, self._rejections = [], 0, 0
+        chosen = self._search(cycle, rule.dt)
+        self._previous = chosen.amplitudes.clone()
+        return self.bench.electrodes.limit(chosen.amplitudes.double())
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"previous": self._previous}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._previous = None if state["previous"] is None else state["previous"].to(self.bench.device)
+
+    def diagnostics(self) -> dict[str, float]:
+        counts = {"steps": len(self._trace), "resets": self._resets, "guard_rejections": self._rejections}
+        return {f"control/{name}": float(count) for name, count in counts.items()}
+
+    def inner_objective(self) -> list[float]:
+        return list(self._trace)
+
+    def _linearise(self, estimate: Network, rule: PlasticityRule) -> OneCycle:
+        """The objective dt W. A rule without a bound takes no step penalty."""
+        task, electrodes = self.bench.task, self.bench.electrodes
+        synapses = max(1, int(estimate.mask.count_nonzero()))
+        factor = self.step_penalty
+        if factor is None:
+            factor = task.n_neurons if isinstance(task, Structure) else FUNCTIONAL_STEP_PENALTY
+        gamma = factor / ((getattr(rule, "bound", math.inf) / 10) ** 2 * synapses)
+
+        def cost(weights: Tensor) -> Tensor:
+            if not self.regularization:
+                return task.cost(weights)
+            return task.cost(weights) + self.regularization * task.regularization(weights)
+
+        cycle = OneCycle(estimate, rule, electrodes, cost, rule.dt * gamma)
+        if cycle.is_flat:  # as behind a silent ReLU, where the paper's cost shows no way out
+            return OneCycle(estimate, rule, electrodes, task.objective(), rule.dt * gamma)
+        return cycle
+
+    def _search(self, cycle: OneCycle, dt: float) -> Forecast:
+        early = isinstance(self.bench.task, Structure) and cycle.cost > EARLY_COST
+        threshold = -EARLY_GAIN if early else 0.0
+        starts = [self._draw()]
+        if self._previous is not None:
+            starts.append(cycle.woken(self._previous) if self.wake else self._previous)
+        start = cycle.forecast(torch.stack(starts)).best()
+        too_weak = []
+        while True:
+            found = self._descend(cycle, start, threshold, dt)
+            if not (found.objective.isfinite() and found.cost_change < threshold):
+                too_weak.append(found)
+            elif self._tissue_agrees(found):
+                return found
+            if len(self._trace) >= self.max_steps:
+                break
+            self._resets += 1
+            start = cycle.forecast(self._draw()[None])[0]
+        # The paper would search on for ever. Tissue cannot wait, so do the least harm.
+        silence = cycle.forecast(torch.full_like(start.amplitudes, self.bench.electrodes.low)[None])[0]
+        best = min([silence, *too_weak], key=lambda candidate: float(candidate.objective))
+        return best if best is silence or self._tissue_agrees(best) else silence
+
+    def _descend(self, cycle: OneCycle, point: Forecast, threshold: float, dt: float) -> Forecast:
+        electrodes = self.bench.electrodes
+        low, high, slack = electrodes.low, electrodes.high, self.overshoot * electrodes.high
+        sizes = STEP_SIZES.to(point.amplitudes)[:, None]
+        values = [float(point.objective)]
+        while True:
+            here = point.amplitudes
+            gradient = cycle.gradient(here[None], point.rates[None])[0][0]
+            gradient = gradient.masked_fill(torch.where(gradient > 0, here <= low, here >= high), 0)
+            direction = torch.nn.functional.normalize(gradient.double(), dim=0, eps=1e-300).float()
+            trials = (here - sizes * direction).clamp(low - slack, high + slack)
+            best = cycle.forecast(trials, point.rates).best()
+            moved = float(best.objective) < values[-1]
+            point = best if moved else point
+            values.append(float(point.objective))
+            self._trace.append(values[-1] / dt)
+            if not moved or len(self._trace) >= self.max_steps or self._has_levelled(values, threshold):
+                return point
+
+    def _has_levelled(self, values: list[float], threshold: float) -> bool:
+        """Below the threshold: little more is gained. Above it: at this pace it would not be reached."""
+        if len(values) <= WINDOW:
+            return False
+        pace, gap = (values[-1 - WINDOW] - values[-1]) / WINDOW, values[-1] - threshold
+        if gap < 0:
+            return pace * PATIENCE < -gap
+        steps_left = PATIENCE + PATIENCE_PER_RESET * min(self._resets, PATIENT_RESETS) - len(values)
+        return pace * steps_left <= gap
+
+    def _draw(self) -> Tensor:
+        electrodes = self.bench.electrodes
+        low = 0.0 if isinstance(self.bench.task, Structure) else electrodes.low
+        draw = self.bench.rng.uniform(low, electrodes.high, electrodes.n_electrodes)
+        return torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)
+
+    def _tissue_agrees(self, planned: Forecast) -> bool:
+        """The guard against another fixed point: a brief probe shows which one the tissue settles in."""
+        if self.guard is None:
+            return True
+        recorded = self.bench.probe(self.bench.electrodes.deliver(planned.amplitudes)[None])[0]
+        noise = math.hypot(self.bench.noise.recording, self.bench.noise.stimulation)
+        agrees = bool((recorded - planned.rates).abs().max() <= self.guard + 4 * noise)
+        self._rejections += not agrees
+        return agrees

@@ -1,0 +1,100 @@
+"""The estimator of Borra, Cocco and Monasson: the least change that explains each cycle's probes."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stimtrain.errors import refuse
+from stimtrain.estimation.base import Estimator
+from stimtrain.estimation.paper_probes import cycle_probes, survey_probes
+from stimtrain.model.network import Network
+from stimtrain.model.plasticity import clip_signs
+
+LOWEST_RATE = 1e-6  # below it, phi^-1 turns rounding errors into currents
+SURVEY_PROBES_PER_NEURON = 3
+
+
+class PaperEstimator(Estimator):
+    """Reads the mask and the neurons' types once, and then corrects the weights after each cycle.
+
+    It takes recordings at face value and ignores the rule, so it lags behind fast training and is a poor
+    choice with noise.
+
+    Args:
+        probes: random probes in a cycle, besides the task's own inputs.
+        threshold: the paper's J_min. A weight that starts below it counts as no synapse, for good.
+    """
+
+    def __init__(self, probes: int = 10, threshold: float = 1e-9) -> None:
+        super().__init__()
+        problems = []
+        if not (isinstance(probes, int) and probes >= 1):
+            problems.append(f"estimator.probes must be a whole number above 0, got {probes!r}")
+        if not (isinstance(threshold, int | float) and 0 <= threshold < math.inf):
+            problems.append(f"estimator.threshold must be a finite number of at least 0, got {threshold!r}")
+        refuse(problems)
+        self.probes, self.threshold = probes, threshold
+
+    def survey(self) -> None:
+        n = self.bench.task.n_neurons
+        rates, currents, usable = self._equations(survey_probes(self.bench, SURVEY_PROBES_PER_NEURON * n))
+        weights = rates.new_zeros(n, n)
+        for equations in usable.T.unique(dim=0):  # rows that fired in the same probes are solved together
+            rows = (equations == usable.T).all(1)
+            weights[rows] = (torch.linalg.pinv(rates[equations], rtol=1e-9) @ currents[equations][:, rows]).T
+        mask = weights.abs() > self.threshold
+        signs = torch.where((weights * mask).sum(0) >= 0, 1.0, -1.0).to(weights)
+        self._adopt(clip_signs(weights * mask, signs), mask, signs)
+        self._spread = rates.new_zeros(n)
+
+    def update(self, stimulation: Tensor, rates: Tensor) -> None:
+        network = self.network
+        recorded, currents, usable = self._equations(cycle_probes(self.bench, network, self.probes))
+        change = least_change(network.weights, network.mask, recorded, currents, usable)
+        network.weights = clip_signs(network.weights + change, network.signs)
+        # The probes saw a few directions of each row's error. The unseen ones are taken to be as large.
+        seen, synapses = usable.sum(0).clamp_min(1), network.mask.sum(1).clamp_min(1)
+        self._spread = (change.square().sum(1) * (1 / seen - 1 / synapses).clamp_min(0)).sqrt()
+
+    def plausible_weights(self, count: int) -> list[Tensor]:
+        weights, signs = self.network.weights, self.network.signs
+        draws = torch.as_tensor(self.bench.rng.standard_normal((count, *weights.shape))).to(weights)
+        return list(clip_signs(weights + draws * self._spread[:, None] * self.network.mask, signs))
+
+    def snapshot(self) -> dict[str, Any]:
+        state = {name: value.clone() for name, value in self.network.named_buffers()}
+        return state | {"spread": self._spread.clone()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._adopt(*(state[name].to(self.bench.device) for name in ("weights", "mask", "signs")))
+        self._spread = state["spread"].to(self.bench.device)
+
+    def _adopt(self, weights: Tensor, mask: Tensor, signs: Tensor) -> None:
+        self.network = Network(weights, mask, signs, self.bench.task.physics.activation)
+
+    def _equations(self, stimulation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Probe. Returns the rates, the recurrent currents that they imply, and where those can be read."""
+        rates = self.bench.probe(stimulation)
+        activation = self.bench.task.physics.activation
+        currents = activation.inverse(rates) - stimulation
+        usable = (
+            activation.drive(rates) > LOWEST_RATE + 3 * self.bench.noise.recording
+        ) & currents.isfinite()
+        return rates, currents.where(usable, 0), usable
+
+
+def least_change(weights: Tensor, mask: Tensor, rates: Tensor, currents: Tensor, usable: Tensor) -> Tensor:
+    """The smallest change [N, N] within `mask` after which J `rates` = `currents`, wherever `usable`.
+
+    The last three are [probes, N]. All rows are solved at once, each through its small Gram matrix.
+    """
+    count, used = len(rates), usable.T.to(rates)
+    products = (rates[:, None] * rates).flatten(0, 1)
+    gram = (mask @ products.T).reshape(-1, count, count) * used[:, :, None] * used[:, None]
+    # A vanishing ridge gives the pseudo-inverse, for rows with fewer synapses than equations.
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    diagonal += 1e-11 * diagonal.sum(1, keepdim=True) + 1e-20
+    residual = (currents.T - weights @ rates.T) * used
+    return torch.linalg.solve(gram, residual) @ rates * mask

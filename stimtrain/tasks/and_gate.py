@@ -1,0 +1,89 @@
+"""The paper's third task: a logical AND, from three synapses onto one output neuron."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from stimtrain.errors import InputError
+from stimtrain.model.activation import Activation
+from stimtrain.model.rules import HebbianRule
+from stimtrain.tasks.base import Assessment, Objective, Physics, Task
+
+OUTPUT = 3
+LEARNED_ERROR = 1e-3
+INPUTS = ((0, 0, 1, 0), (0, 1, 1, 0), (1, 0, 1, 0), (1, 1, 1, 0))
+TARGETS = (0.0, 0.0, 0.0, 1.0)
+
+
+def and_gate_physics() -> Physics:
+    rule = HebbianRule(eta=1.0, theta=0.5, theta0=0.5, beta1=0.2, beta2=0.0, bound=None, gain=1.0, dt=0.01)
+    return Physics(rule, Activation.relu(), stimulation_range=(-0.5, 0.7), initial_weight=0.1)
+
+
+class AndGate(Task):
+    """Two excitatory inputs and an inhibitory neuron that is always on project to the output.
+
+    Learned when the mean squared error is below 0.001. The smallest weights that solve it are 1, 1, -1.
+    """
+
+    name = "and_gate"
+    cycles = 4000
+
+    def __init__(self, n_neurons: int | None = None, physics: Physics | None = None) -> None:
+        if n_neurons not in (None, 4):
+            raise InputError(f"and_gate has exactly 4 neurons, got n_neurons={n_neurons}")
+        super().__init__(4, physics or and_gate_physics(), torch.tensor(INPUTS, dtype=torch.float64))
+        self.targets = torch.tensor(TARGETS, dtype=torch.float64)
+
+    def cost(self, weights: Tensor) -> Tensor:
+        return (self.responses(weights)[:, OUTPUT] - self.targets.to(weights)).square().mean()
+
+    def objective(self) -> Objective:
+        """Four times the cost, but on the current where the output should fire: silence hides no gradient."""
+
+        def squared_error(weights: Tensor) -> Tensor:
+            targets, currents = self.targets.to(weights), self.responses(weights) @ weights[OUTPUT]
+            return torch.where(targets > 0, currents - targets, currents.relu()).square().sum()
+
+        return squared_error
+
+    def assess(self, weights: Tensor) -> Assessment:
+        error = float(self.cost(weights.detach()))
+        synapses = {f"weight_{k + 1}": float(weights.detach()[OUTPUT, k]) for k in range(OUTPUT)}
+        return Assessment(error < LEARNED_ERROR, {"mean_squared_error": error} | synapses)
+
+    def describe(self) -> dict[str, Any]:
+        extra = {"kind": "and_gate", "output_neurons": np.array([OUTPUT]), "targets": self.targets.numpy()}
+        return super().describe() | extra
+
+    def signs(self) -> Tensor:
+        return torch.tensor([1, 1, -1, 1], dtype=torch.float64)
+
+    def draw_mask(self, rng: np.random.Generator) -> Tensor:
+        mask = torch.zeros(4, 4, dtype=torch.bool)
+        mask[OUTPUT, :OUTPUT] = True
+        return mask
+
+
+def gradient_descent(initial_weights: ArrayLike, first_step_norm: float, steps: int) -> np.ndarray:
+    """The weights [steps + 1, 4, 4] under plain gradient descent, which no plasticity rule constrains.
+
+    The learning rate is fixed, such that the first step has the given norm. Weights keep their signs.
+    """
+    path = np.repeat(np.array(initial_weights, dtype=float)[None], steps + 1, axis=0)
+    rates, targets = np.array(INPUTS, dtype=float)[:, :OUTPUT], np.array(TARGETS)
+    signs = np.array([1, 1, -1])
+
+    def gradient(synapses: np.ndarray) -> np.ndarray:
+        currents = rates @ synapses
+        return np.where(targets > 0, currents - targets, currents.clip(min=0)) @ rates
+
+    synapses = path[0, OUTPUT, :OUTPUT]
+    learning_rate = first_step_norm / (np.linalg.norm(gradient(synapses)) or 1.0)
+    for step in range(1, steps + 1):
+        synapses = signs * (signs * (synapses - learning_rate * gradient(synapses))).clip(min=0)
+        path[step, OUTPUT, :OUTPUT] = synapses
+    return path
