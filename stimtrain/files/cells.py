@@ -6,20 +6,19 @@ import unicodedata
 
 _ESCAPES = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[+-]?[0-9]+)?) ?(%?)")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("\N{MINUS SIGN}"): ord("-")}
 _WORDS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0}
 
 
 def tidy(cell: str) -> str:
-    """Without padding, control codes or repeated spaces, and with accents in one form."""
+    """Without padding, control codes or repeated spaces, and with accents and wide letters in one form."""
     if not (cell.isascii() and cell.isprintable()):
-        cell = unicodedata.normalize("NFC", _ESCAPES.sub("", cell))
+        cell = unicodedata.normalize("NFC", _ESCAPES.sub("", cell)).translate(_FULL_WIDTH)
     return " ".join(cell.split())
 
 
 def number(cell: str) -> float | None:
     """The finite number in a tidy cell, with a decimal point or comma; None if there is none."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
     cell = cell.lower()
     if cell in _WORDS:
         return _WORDS[cell]

@@ -16,8 +16,26 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ["cp1252", "cp1251", "cp1250", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
-_SAMPLE = 2**16
+# The common subsets of the Chinese and Korean pages are guessed at, since the whole ones fit any bytes.
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp932",
+    "euc_kr",
+    "gb2312",
+    "big5",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+]
+_WHOLE_PAGES = ["gbk", "cp949", "cp950"]
+_NONSENSE = re.compile(
+    r"[\xa1-\u024f]{4}"  # four accents in a row
+    r"|[\uff61-\uff9f]"  # half-width katakana
+    r"|[\u4e00-\u9fff][\uac00-\ud7a3]|[\uac00-\ud7a3][\u4e00-\u9fff]"  # Chinese characters amid Hangul
+)
+_SAMPLE, _ENOUGH_FOR_STATISTICS = 2**16, 60
 
 
 def decode(source: Source) -> str:
@@ -61,14 +79,12 @@ def _from_code_page(source: Source) -> str:
     """Code pages cannot be told apart for certain. Only names depend on the guess, and it is announced."""
     words = [word for word in re.split(rb"[\s,;\"]+", source.data[:_SAMPLE]) if not word.isascii()]
     sample = b" ".join(words[:200])
-    guesses = []
-    # Western European accents come one or two at a time; other scripts fill whole words.
-    if re.search(rb"[\x80-\xff]{3}", sample):
+    guesses = [encoding for encoding in _CODE_PAGES if _makes_words(sample.decode(encoding, "replace"))]
+    if len(guesses) > 1 and len(sample) >= _ENOUGH_FOR_STATISTICS and guesses[0] != "cp1252":
         from charset_normalizer import from_bytes
 
-        matches = from_bytes(b" ".join([sample] * 8), cp_isolation=_CODE_PAGES)
-        guesses = [match.encoding for match in matches]
-    for encoding in guesses + _CODE_PAGES:
+        guesses = [match.encoding for match in from_bytes(sample, cp_isolation=guesses)] + guesses
+    for encoding in guesses + _CODE_PAGES + _WHOLE_PAGES:
         try:
             text = source.data.decode(encoding)
         except UnicodeDecodeError:
@@ -81,3 +97,11 @@ def _from_code_page(source: Source) -> str:
         )
         return text
     raise source.error("is not text in Unicode or in a Windows code page; save it as UTF-8")
+
+
+def _makes_words(text: str) -> bool:
+    """The wrong code page gives strings of accents, stray signs, or capitals in the middle of words."""
+    return not _NONSENSE.search(text) and all(
+        run.isalpha() and run in (run.lower(), run.upper(), run.capitalize())
+        for run in re.findall(r"[^\x00-\x7f\u2010-\u201d\u2100-\u2122\u3000-\u303f\xa0°±]+", text)
+    )

@@ -64,7 +64,7 @@ class EdgeList:
     def _kind(self, row: Row) -> str:
         if not (kind := row.at(self.columns["kind"])):
             raise self.table.source.error("the kind of edge is missing", row.line)
-        return kind.casefold()
+        return kind.casefold().rstrip(".")
 
     def _wanted(self, kinds: list[str] | None, body: list[Row]) -> set[str] | None:
         if kinds is None:

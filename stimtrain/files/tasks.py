@@ -79,7 +79,9 @@ def structure_from_file(
     with _naming(file):
         if n_neurons not in (None, len(target)):
             raise InputError(f"the target has {len(target)} neurons, but the network has {n_neurons}")
-        return Structure(target, names=matrix.names, physics=physics)
+        task = Structure(target, names=matrix.names, physics=physics)
+    task.cell_names = matrix.names
+    return task
 
 
 def _picture_shape(shape: object, n_outputs: int) -> tuple[int, int] | None:

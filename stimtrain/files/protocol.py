@@ -1,0 +1,100 @@
+"""An applied protocol, out to CSV or NWB and back in."""
+
+import csv
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stimtrain.errors import InputError
+from stimtrain.files.source import open_source
+from stimtrain.files.tables import read_table
+
+if TYPE_CHECKING:
+    from stimtrain.training.stored import StoredRun
+
+FORMAT_VERSION = 1
+_STIMULATION, _RATE = "stimulation_", "rate_"
+
+
+def export_protocol(
+    folder: str | Path, to: str | Path, *, overwrite: bool = False, session: Mapping[str, str] | None = None
+) -> Path:
+    """Write the stimulation and recorded rates of the run in `folder` to a .csv or .nwb file.
+
+    `session` holds what only the user knows for an NWB file: see `nwb.SESSION_FACTS`.
+    """
+    from stimtrain.training.stored import load_run
+
+    target = Path(to)
+    suffix = target.suffix.lower()
+    if suffix not in (".csv", ".nwb"):
+        raise InputError(f"{target}: a protocol is written as .csv or .nwb")
+    if session and suffix == ".csv":
+        raise InputError(f"a CSV file has no place for {', '.join(session)}; export to .nwb")
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} exists; pass --overwrite to replace it")
+    run = load_run(folder)
+    if not len(run.stimulation):
+        raise InputError(f"{folder} has no protocol: the run applied no stimulation")
+    names = run.task.get("cell_names") or [str(k) for k in range(run.stimulation.shape[1])]
+    draft = target.with_name(f".partial-{os.getpid()}{suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if suffix == ".csv":
+            _write_csv(run, names, draft)
+        else:
+            from stimtrain.files.nwb import write_nwb
+
+            write_nwb(run, names, draft, session or {}, FORMAT_VERSION)
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror or error}") from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+    return target
+
+
+def read_stimulation(path: str | Path) -> np.ndarray:
+    """The stimulation [cycles, N] in an exported file, to replay row by row through `Tissue.stimulate`."""
+    if Path(path).suffix.lower() == ".nwb":
+        from stimtrain.files.nwb import read_nwb
+
+        version, stimulation = read_nwb(Path(path))
+    else:
+        version, stimulation = _read_csv(path)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}: upgrade stimtrain"
+        )
+    return stimulation
+
+
+def _write_csv(run: "StoredRun", names: list[str], path: Path) -> None:
+    # A prefix keeps a name from starting a formula, and quotes keep it in one cell whatever the separator.
+    columns = [prefix + name for prefix in (_STIMULATION, _RATE) for name in names]
+    with path.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(["cycle", "start_seconds", "duration_seconds", *columns, "format_version"])
+        for k, (stimulation, rates) in enumerate(zip(run.stimulation, run.rates, strict=True)):
+            timing = [k + 1, k * run.cycle_seconds, run.cycle_seconds]
+            writer.writerow([*timing, *stimulation.tolist(), *rates.tolist(), FORMAT_VERSION])
+
+
+def _read_csv(path: str | Path) -> tuple[int, np.ndarray]:
+    table = read_table(open_source(path))
+    header, *body = table.rows
+    columns = [(c, title) for c, title in enumerate(header.cells) if title.startswith(_STIMULATION)]
+    if not (columns and body and {"cycle", "format_version"} <= set(header.cells)):
+        raise table.source.error("is not a protocol from stimtrain-export")
+    cycle, version = header.cells.index("cycle"), header.cells.index("format_version")
+    for expected, row in enumerate(body, 1):
+        table.refuse_overhang(row, header)
+        if table.number(row, cycle, "cycle") != expected:
+            raise table.source.error(f"expected cycle {expected}, found {row.at(cycle)}", row.line)
+    # The version comes last, so its presence also shows that the last row is whole.
+    last_version = int(table.number(body[-1], version, "format_version"))
+    return last_version, np.array([[table.number(row, *column) for column in columns] for row in body])

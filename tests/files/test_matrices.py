@@ -1,0 +1,193 @@
+import io
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from stimtrain.errors import InputError
+from stimtrain.files import arrays as array_files
+from stimtrain.files import source
+from stimtrain.files.matrices import read_matrix
+from stimtrain.files.pairs import read_pairs
+from stimtrain.files.source import open_source
+from stimtrain.files.wiring import read_wiring
+
+MATRIX = np.array([[0, 0.05, -0.02], [0.1, 0, -0.1], [0.025, 0.075, 0]])
+QUICK = settings(max_examples=200, deadline=None, derandomize=True)
+
+
+def saved(save, *arguments, **options):
+    stream = io.BytesIO()
+    save(stream, *arguments, **options)
+    return stream.getvalue()
+
+
+def workbook(stream, rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(stream)
+
+
+def read(folder, content, entry=None, name="matrix.dat"):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_matrix(open_source(folder / name, entry))
+
+
+FORMS = {
+    "npy": saved(np.save, np.asfortranarray(MATRIX)),
+    "npz": saved(np.savez_compressed, weights=MATRIX, note=np.arange(3)),
+    "sparse npz": saved(scipy.sparse.save_npz, scipy.sparse.csr_array(MATRIX)),
+    "mat": saved(scipy.io.savemat, {"J": MATRIX, "n": 3, "note": "text"}, do_compression=True),
+    "sparse mat": saved(scipy.io.savemat, {"J": scipy.sparse.csc_array(MATRIX)}),
+    "savetxt": saved(np.savetxt, MATRIX, header="my target weights, version 2"),
+    "xlsx": saved(workbook, [["Target"], [], *([None, *row] for row in MATRIX.tolist())]),
+    "columns in another order": b",c,a,B\na,-0.02,0,0.05\nb,-0.1,0.1,0\nc,0,0.025,0.075\n",
+    "unrelated labels": b'"","V1","V2","V3"\n"1",0,0.05,-0.02\n"2",0.1,0,-0.1\n"3",0.025,0.075,0\n',
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_format_gives_the_same_matrix(tmp_path, form):
+    np.testing.assert_array_equal(read(tmp_path, FORMS[form]).values, MATRIX)
+
+
+@QUICK
+@given(
+    matrix=st.integers(2, 5).flatmap(
+        lambda n: arrays(float, (n, n), elements=st.sampled_from([0, 0, 1, 2, 0.125, -0.05, 1e-7]))
+    ),
+    symmetric=st.booleans(),
+    dialect=st.sampled_from([(",", "."), (", ", "."), (";", ","), ("\t", ","), (" ", "."), (" ", ",")]),
+    labels=st.sampled_from(["n{}", "{}"]),
+    sides=st.sampled_from(["", "top", "left", "top left", "top left corner", "top left short"]),
+    title=st.sampled_from(["", "Weights\n\n"]),
+)
+def test_labels_and_titles_do_not_change_the_numbers(
+    tmp_path_factory, matrix, symmetric, dialect, labels, sides, title
+):
+    matrix = np.triu(matrix) + np.triu(matrix, 1).T if symmetric else matrix
+    (separator, point), names = dialect, [labels.format(k) for k in range(len(matrix))]
+    rows = [[f"{x:g}".replace(".", point) for x in row] for row in matrix]
+    if "left" in sides:
+        rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
+    if "top" in sides:
+        rows.insert(0, {"top left": [""], "top left corner": ["cell"]}.get(sides, []) + names)
+    found = read(tmp_path_factory.getbasetemp(), title + "\n".join(map(separator.join, rows)))
+    np.testing.assert_array_equal(found.values, matrix)
+    assert found.names == (names if sides else None)
+
+
+def test_the_corner_may_give_the_orientation(tmp_path):
+    matrix = read(tmp_path, "From \\ To,a,b\na,0,1\nb,0,0\n")
+    assert matrix.postsynaptic_rows(None).tolist() == [[0, 0], [1, 0]]
+    assert matrix.postsynaptic_rows("post").tolist() == [[0, 1], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("0,1,0\n0,0\n1,0,0\n", "row 2: has 2 cells, but other rows have 3"),
+        ("0,1,0\n0,0,1\n1,0,0\n1,1,1\n", "square matrix, but rows 1 to 4 are 4 rows of 3"),
+        ("0,x,0\n0,0,1\n1,0,0\n", "row 1: column 2 holds 'x'"),
+        (",a,b\na,0,\nb,1,0\n", "row 2: column 'b' has no value"),
+        (",a,b\na,0,1\nc,1,0\n", "row 1: no row has the label of column 'b'"),
+        (",a,a\na,0,1\nA,1,0\n", "two neurons are labelled 'a'"),
+        ("0;1,250\n1;0\n", "row 1: '1,250' in column 2 could be 1.25 or 1250"),
+        (saved(np.save, np.ones((2, 3))), r"found shape \(2, 3\)"),
+        (saved(np.save, np.array([[0, 1], [np.nan, 0]])), "row 2: column 1 holds nan"),
+        (saved(np.save, MATRIX * 1j), "not real numbers"),
+        (saved(np.savez, a=MATRIX, b=MATRIX), r"more than one square matrix \('a', 'b'\)"),
+        (FORMS["npy"][:-8], "damaged or cut short"),
+        (FORMS["mat"][:170], "damaged or cut short"),
+        (b"MATLAB 7.3 MAT-file", "-v7"),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
+)
+def test_a_broken_matrix_is_named_with_its_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=f"matrix.dat.*{message}"):
+        read(tmp_path, content)
+
+
+def test_an_entry_chooses_among_matrices(tmp_path):
+    content = saved(scipy.io.savemat, {"a": -MATRIX, "b": MATRIX})
+    np.testing.assert_array_equal(read(tmp_path, content, "b").values, MATRIX)
+    with pytest.raises(InputError, match="no entry 'c', only 'a', 'b'"):
+        read(tmp_path, content, "c")
+
+
+@pytest.mark.parametrize("save", [np.save, np.savez, lambda stream, array: pickle.dump(array, stream)])
+def test_nothing_is_unpickled(tmp_path, save):
+    class LeavesATrace:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "trace",)
+
+    with pytest.raises(InputError, match="pickle"):
+        read(tmp_path, saved(save, np.full((2, 2), LeavesATrace())))
+    assert not (tmp_path / "trace").exists()
+
+
+def test_a_declared_size_is_refused_before_it_is_allocated(tmp_path):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    vast = scipy.sparse.coo_array(([1.0], ([0], [1])), shape=(10**5, 10**5))
+    for content in (
+        saved(np.lib.format.write_array_header_1_0, header),
+        saved(scipy.sparse.save_npz, vast),
+        saved(scipy.io.savemat, {"J": vast.tocsc()}),
+    ):
+        with pytest.raises(InputError, match="neurons or more, and the limit is 4,000"):
+            read(tmp_path, content)
+
+
+def test_a_small_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
+    for module in (source, array_files):
+        monkeypatch.setattr(module, "MAX_BYTES", 50_000)
+    zeros, book = np.zeros((200, 200)), io.BytesIO(FORMS["xlsx"])
+    with zipfile.ZipFile(book, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/worksheets/sheet2.xml", " " * 100_000)
+    packed_mat = saved(scipy.io.savemat, {"J": zeros}, do_compression=True)
+    for content in (saved(np.savez_compressed, zeros), packed_mat, book.getvalue()):
+        with pytest.raises(InputError, match="bytes when unpacked"):
+            read(tmp_path, content)
+    with pytest.raises(InputError, match="bytes or more"):
+        read(tmp_path, saved(np.save, zeros))
+
+
+SEEDS = [FORMS[form] for form in FORMS if form != "sparse mat"]
+SEEDS += [b"pre,post,weight\na,b,1\nb,c,2\n", b"name,in0,out0\na,1,1\nb,0,0\n", b""]
+
+
+@settings(QUICK, max_examples=400)
+@given(
+    content=st.sampled_from(SEEDS),
+    position=st.floats(0, 1),
+    removed=st.sampled_from([0, 1, 3, 10**6]),
+    inserted=st.binary(max_size=4) | st.text(',;\t\n"01.a ', max_size=12).map(str.encode),
+)
+def test_damage_gives_a_valid_result_or_a_message(tmp_path_factory, content, position, removed, inserted):
+    path, cut = tmp_path_factory.getbasetemp() / "damaged.dat", int(position * len(content))
+    path.write_bytes(content[:cut] + inserted + content[cut + removed :])
+    for values in (
+        lambda: read_matrix(open_source(path)).values,
+        lambda: read_pairs(path).inputs,
+        lambda: read_wiring(path).mask,
+    ):
+        try:
+            assert np.isfinite(values()).all()
+        except InputError as error:
+            assert "damaged.dat" in str(error)
+
+
+def test_readers_do_not_import_torch():
+    code = "import sys, stimtrain.files.pairs, stimtrain.files.wiring; print('torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

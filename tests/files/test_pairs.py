@@ -1,0 +1,136 @@
+import csv
+import io
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from stimtrain.errors import InputError
+from stimtrain.files.cells import as_text
+from stimtrain.files.pairs import read_pairs
+
+CLEAN = "name,in0,in1,out0,out1\nléft,1,0.25,1,0\nright one,0.5,1,0,1\n"
+QUICK = settings(max_examples=150, deadline=None, derandomize=True)
+
+SAVED = {
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16 tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "cp1252": CLEAN.encode("cp1252"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": CLEAN.replace("0.25", '"0,25"'),
+    "sep line": "sep=|\n" + CLEAN.replace(",", "|"),
+    "spaces": CLEAN.replace("right one", '"right one"').replace(",", "   "),
+    "padding": CLEAN.replace(",", " ,\t"),
+    "capitals": CLEAN.replace("name,in0,in1,out0", "Name,IN0,In1,OUT0"),
+    "titles": "Inputs, outputs; and more\nversion,2\n\n,inputs,,outputs,\n" + CLEAN,
+    "empty rows": CLEAN.replace("\n", ",\n,,,,\n  \n"),
+    "decomposed accent": CLEAN.replace("é", "e\N{COMBINING ACUTE ACCENT}"),
+    "spelling of numbers": CLEAN.replace("1,0.25,1,0", "1e0,25%,TRUE,0.0"),
+    "column order": "out1,out0,in1,in0,name,note\n0,1,.25,1,léft,x\n1,0,1,.5,right one,\n",
+    "numpy header": "# " + CLEAN,
+}
+
+
+def read(tmp_path, content):
+    path = tmp_path / "pairs.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_pairs(path)
+
+
+def assert_clean(pairs):
+    assert pairs.names == ["léft", "right one"]
+    assert pairs.inputs.tolist() == [[1, 0.25], [0.5, 1]]
+    assert pairs.outputs.tolist() == [[1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_every_way_of_saving_gives_the_clean_result(tmp_path, form):
+    assert_clean(read(tmp_path, SAVED[form]))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("cp1251", "левая сторона"), ("cp932", "ひだりの刺激"), ("cp1252", "Größe")]
+)
+def test_a_code_page_is_guessed_and_announced(tmp_path, caplog, encoding, name):
+    assert read(tmp_path, f"name,in0,out0\n{name},1,1\n".encode(encoding)).names == [name]
+    assert encoding in caplog.text
+
+
+def test_a_workbook_with_notes_and_then_with_two_tables(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "pairs.xlsx"
+    book.active["A1"] = "Notes"
+    sheet = book.create_sheet("day 1")
+    for row in [["Title"], [], [None, "name", "in0", "in1", "out0", "out1"]]:
+        sheet.append(row)
+    sheet.append([None, "léft", 1, 0.25, True, 0])
+    sheet.append([None, " right one", "0,5", 1, 0, 1])
+    book.save(path)
+    assert_clean(read_pairs(path))
+    book.copy_worksheet(sheet)["C4"] = 0.75
+    book.save(path)
+    with pytest.raises(InputError, match=r"more than one sheet.*'day 1'"):
+        read_pairs(path)
+    assert_clean(read_pairs(path, "day 1"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("a,b\n1,0\n", "row 1: expected a header"),
+        ("in0,out0\n", "row 1: no pairs"),
+        ("in0,IN0,out0\n1,0,1\n", "row 1: two columns are called 'in0'"),
+        ("in0,out0\n\n2,1\n", "row 3: column 'in0' holds 2, but"),
+        ("in0,out0\n1,0.5\n", "row 2: column 'out0' holds 0.5, but"),
+        ("in0,out0\nnan,1\n1,1\n", "row 2: column 'in0' holds 'nan'"),
+        ("in0,in1,out0\n1,,1\n", "row 2: column 'in1' has no value"),
+        ("in0,out0\n1,0\n0,5,1\n", "row 3: has 3 cells"),
+        ('name,in0,out0\na,1,1\n"b,0,0\nc,0,0\n', "row 3: a quotation mark is never closed"),
+        ("name,in0,out0\na,1,1\nb,1.0,0\n", "row 3: 'b' has the same input as 'a' in row 2"),
+        ("name,in0,in1,out0\na,1,0,1\nb,0,1,0\nTotal,1,1,1\n", "row 4: this is a row of totals"),
+        ("name,in0,out0\néàü,1,1\n".encode() + b"\xe9,0,0\n", "row 3: byte 0xe9 is not utf-8"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\1\0\0\0\1\x08\2", "neither text"),
+        ("in0,out0\n" + "1,1\n" * 1001, "limit is 1,000"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_a_broken_file_is_named_with_its_row_and_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=f"pairs.csv.*{message}"):
+        read(tmp_path, content)
+
+
+@QUICK
+@given(
+    data=st.data(),
+    shape=st.tuples(st.integers(1, 5), st.integers(1, 4), st.integers(1, 4)),
+    dialect=st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", ".")]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    title=st.sampled_from(["", "My pairs\n", "Session 3, day 2; final\n\n"]),
+    named=st.booleans(),
+)
+def test_what_is_written_is_read(tmp_path_factory, data, shape, dialect, encoding, title, named):
+    (n, n_in, n_out), (separator, point) = shape, dialect
+    levels = st.tuples(*[st.integers(0, 1000).map(lambda k: k / 1000)] * n_in)
+    inputs = data.draw(st.lists(levels, min_size=n, max_size=n, unique=True))
+    outputs = data.draw(st.lists(st.tuples(*[st.integers(0, 1)] * n_out), min_size=n, max_size=n))
+    names = data.draw(st.lists(st.from_regex(r'[a-cé猫=]([ ,;"]?[a-c1])*', fullmatch=True), min_size=n))[:n]
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=separator)
+    writer.writerow(["name"] * named + [f"in{k}" for k in range(n_in)] + [f"out{k}" for k in range(n_out)])
+    for name, pattern, picture in zip(names, inputs, outputs, strict=True):
+        writer.writerow([name] * named + [f"{x:g}".replace(".", point) for x in pattern + picture])
+    pairs = read(tmp_path_factory.getbasetemp(), (title + text.getvalue()).encode(encoding))
+    np.testing.assert_array_equal(pairs.inputs, inputs)
+    np.testing.assert_array_equal(pairs.outputs, outputs)
+    assert pairs.names == (names if named else [f"pair {k + 1}" for k in range(n)])
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+1", "-x", "@SUM(A1)", " =1", "\tx"])
+def test_a_formula_stays_text(name):
+    assert as_text(name) == "'" + name
+    assert as_text("a" + name) == "a" + name
