@@ -3,35 +3,43 @@
 import contextlib
 import logging
 import math
+import os
 import shlex
 import signal
 import sys
 from pathlib import Path
-from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
+from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from stimtrain.configuration.job import Job, objective
-from stimtrain.configuration.recipe import Recipe
-from stimtrain.configuration.sweep import RESUMED, conclude_sweep
+from stimtrain.configuration.overrides import diagnose, for_hydra, to_recipe
+from stimtrain.configuration.sweep import REFUSED, RESUMED, conclude_sweep
 from stimtrain.errors import InputError, TissueError
 
 log = logging.getLogger("stimtrain")
 
-GROUPS = ("task", "rule", "true_rule", "controller", "estimator", "tissue", "electrodes")
-COUNTS = ("cycles", "n_neurons", "seed", "threads", "upkeep")
-BAD_INPUT, FAILED = 2, 1
+FAILED, BAD_INPUT, SIGNALLED = 1, 2, 128
 
 
 def main() -> None:
+    sys.argv[1:] = for_hydra(sys.argv[1:])
     try:
-        app()
+        with env_override({"HYDRA_FULL_ERROR": "1"}):  # hands Hydra's errors to us
+            app()
     except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
+        sys.exit(SIGNALLED + signal.SIGINT)
+    except (HydraException, OmegaConfBaseException) as error:
+        print(_message("stimtrain", diagnose(sys.argv[1:], error)), file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:  # as Hydra makes the folder
+        print(f"stimtrain: cannot write to {error.filename}: {error.strerror}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
     finally:
         unfinished = conclude_sweep()
     if unfinished:
@@ -45,56 +53,47 @@ def run(config: DictConfig) -> float:
     context = HydraConfig.get()
     allotted, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
     folder = allotted.relative_to(Path.cwd()) if allotted.is_relative_to(Path.cwd()) else allotted
-    job = None
+    speaker, job = str(folder) if in_sweep else "stimtrain", None
     try:
-        job = Job(_recipe(config), folder, in_sweep, context.launcher.get("cpus_per_task"))
+        recipe = to_recipe(config, context.runtime.choices, context.overrides.task)
+        job = Job(recipe, folder, in_sweep, getattr(context.launcher, "cpus_per_task", None))
         if in_sweep and config.resume is not None:
-            (allotted / RESUMED).write_text(str(Path(str(config.resume)).absolute()), encoding="utf-8")
+            (allotted / RESUMED).write_bytes(os.fsencode(job.folder.absolute()))
         return objective(job.run())
     except KeyboardInterrupt as error:
         log.error("Interrupted.%s", _how_to_resume(job))
-        sys.exit(128 + getattr(error, "number", signal.SIGINT))
-    except (InputError, TissueError) as error:
-        is_input = isinstance(error, InputError)
-        message = str(error).replace("\n", "\n  ") + (
-            "" if is_input else f"\nThe run is saved.{_how_to_resume(job)}"
-        )
-        log.error("%s: %s%s", folder if in_sweep else "stimtrain", "\n  " * ("\n" in str(error)), message)
-        if not in_sweep:
-            sys.exit(BAD_INPUT if is_input else FAILED)
+        sys.exit(SIGNALLED + getattr(error, "number", signal.SIGINT))
+    except InputError as error:
+        log.error(_message(speaker, str(error)))
+        status = BAD_INPUT
+        if in_sweep and not (allotted / "error.txt").exists():
+            (allotted / REFUSED).write_bytes(str(error).encode(errors="replace"))
+    except TissueError as error:
+        log.error("%s: %s\nThe run is saved, with the traceback.%s", speaker, error, _how_to_resume(job))
+        status = FAILED
     except Exception:
-        if not in_sweep:
-            raise
-        log.exception("%s failed:", folder)
+        log.exception("%s: the run failed.%s", speaker, _how_to_resume(job))
+        status = FAILED
     finally:
         with contextlib.suppress(OSError):
-            allotted.rmdir()  # only if empty: Hydra made it for a run that was refused, or resumed elsewhere
-    return math.inf
+            allotted.rmdir()  # only if empty: Hydra made it for a run that was refused, or is elsewhere
+    if in_sweep:
+        return math.inf
+    sys.exit(status)
 
 
 app = hydra.main(config_path="pkg://stimtrain.conf", config_name="config", version_base="1.3")(run)
 
 
-def _recipe(config: DictConfig) -> Recipe:
-    context = HydraConfig.get()
-    try:
-        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
-    for key in COUNTS:
-        if isinstance(values[key], float) and values[key].is_integer():  # cycles=1e3
-            values[key] = int(values[key])
-    choices = {group: str(choice) for group, choice in context.runtime.choices.items()}
-    choices = {group: choices[group] for group in (*GROUPS, "experiment") if group in choices}
-    return Recipe(values, choices, list(context.overrides.task))
+def _message(speaker: str, problems: str) -> str:
+    lines = problems.splitlines()
+    return f"{speaker}: {problems}" if len(lines) == 1 else "\n  ".join([f"{speaker}: cannot start:", *lines])
 
 
 def _how_to_resume(job: Job | None) -> str:
     if job is None or not (job.folder / "config.yaml").exists():
         return ""
-    path = str(job.folder)
-    is_bare = all(character.isascii() and (character.isalnum() or character in "/_-.") for character in path)
-    return f" To go on: stimtrain {shlex.quote(f'resume={path}' if is_bare else f'resume={path!r}')}"
+    return f" To go on: stimtrain {shlex.quote(f'resume={job.folder}')}"
 
 
 if __name__ == "__main__":

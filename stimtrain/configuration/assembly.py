@@ -18,14 +18,19 @@ from stimtrain.training.setup import Setup, tissue_problems
 Part = TypeVar("Part")
 
 
-def assemble(recipe: Recipe, known_problems: list[str]) -> Setup:
+def check(recipe: Recipe, known_problems: dict[str, str]) -> None:
+    """Refuse the recipe for the problems already known, by key, and for any others."""
+    _Parts(recipe, known_problems)
+
+
+def assemble(recipe: Recipe) -> Setup:
     """The tissue is built last, and only for a sound recipe, since building a rig may open hardware."""
-    parts = _Parts(recipe, known_problems)
+    parts = _Parts(recipe, {})
     config = recipe.config
     if recipe.is_external:
         tissue = _connect(config["tissue"])
         if config["n_neurons"] is None and tissue.n_neurons != parts.task.n_neurons:
-            parts = _Parts(recipe, [], int(tissue.n_neurons))
+            parts = _Parts(recipe, {}, int(tissue.n_neurons))
     else:
         tissue = parts.simulate()
     return Setup(
@@ -50,10 +55,10 @@ def assemble(recipe: Recipe, known_problems: list[str]) -> Setup:
 class _Parts:
     """All but the tissue. A part is skipped if a value or another part that it needs is already at fault."""
 
-    def __init__(self, recipe: Recipe, known_problems: list[str], n_neurons: int | None = None) -> None:
+    def __init__(self, recipe: Recipe, known_problems: dict[str, str], n_neurons: int | None = None) -> None:
         self._recipe, config, attempt = recipe, recipe.config, self._attempt
-        self._bad_values = value_problems(recipe)
-        self._problems = [*known_problems, *self._bad_values.values(), *combination_problems(recipe)]
+        self._bad_values = known_problems | value_problems(recipe)
+        self._problems = [*self._bad_values.values(), *combination_problems(recipe)]
         self._lineage = [recipe]  # oldest first; the tissue is the oldest's
         while earlier := self._lineage[0].earlier():
             self._lineage.insert(0, earlier)

@@ -3,7 +3,7 @@
 import functools
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from stimtrain.configuration.recipe import Recipe
@@ -17,56 +17,48 @@ log = logging.getLogger("stimtrain")
 MOST_NEURONS_FOR_ONE_THREAD = 300
 
 
-@dataclass
 class Job:
-    """Attributes:
-    folder: where the run is stored; for `resume=`, the folder that it names.
-    cores: the most that the launcher grants, if it says.
-    problems: what was already found wrong with the command line.
-    """
+    """`cores` is the most that the launcher grants, if it says."""
 
-    recipe: Recipe
-    folder: Path
-    in_sweep: bool = False
-    cores: int | None = None
-    problems: tuple[str, ...] = ()
+    def __init__(
+        self, recipe: Recipe, folder: Path, in_sweep: bool = False, cores: int | None = None
+    ) -> None:
+        self._recipe, self._in_sweep, self._cores = recipe, in_sweep, cores
+        self._resuming = recipe.config["resume"] is not None
+        self.folder = Path(str(recipe.config["resume"])).expanduser() if self._resuming else folder
 
     def run(self) -> Result:
-        resuming = self.recipe.config["resume"] is not None
-        if resuming:
-            self.folder = Path(str(self.recipe.config["resume"])).expanduser()
+        if self._resuming:
             Recipe.read(self.folder)  # claiming would create a mistyped folder
         # A sweep's job that finds itself in its folder was pre-empted, or the sweep is being run again.
-        with RunFolder(self.folder).claim(resume=resuming or self.in_sweep) as folder:
-            if not folder.holds_run():
-                return self._start(folder)
-            stored = Recipe.read(self.folder)
-            if resuming:
-                return self._go_on(folder, stored.continued(self.recipe, self.recipe.overridden))
-            request = following(self.recipe) if self.recipe.config["after"] else self.recipe
-            return self._go_on(
-                folder, stored.continued(request, list(stored.settings() | request.settings()))
-            )
+        with RunFolder(self.folder).claim(resume=self._resuming or self._in_sweep) as folder:
+            return self._go_on(folder) if folder.holds_run() else self._start(folder)
 
     def _start(self, folder: RunFolder) -> Result:
         try:
-            recipe = following(self.recipe) if self.recipe.config["after"] else self.recipe
-            recipe.write(folder)  # before the slow imports, so that even an early kill can be resumed
+            recipe = following(self._recipe)
+            # Stored before the slow imports, so that a run can be resumed however early it is killed.
+            recipe.write(folder)
+            self._write_status(folder, Result("running"))
             return self._train(folder, recipe)
         except Exception as error:
-            if (
-                isinstance(error, InputError)
-                and not self.in_sweep
-                and not (folder.path / CHECKPOINT).exists()
-            ):
+            has_begun = (folder.path / CHECKPOINT).exists()
+            if isinstance(error, InputError) and not (has_begun or self._in_sweep):
                 folder.discard()
             elif not (folder.path / "error.txt").exists():
-                self._note_failure(folder, error)
+                folder.write_traceback(error)
+                if not has_begun:
+                    self._write_status(folder, Result("failed", error=f"{type(error).__name__}: {error}"))
             raise
 
-    def _go_on(self, folder: RunFolder, recipe: Recipe) -> Result:
-        log.info("Resuming %s", folder.path)
-        Recipe.read(folder.path).write(folder)
+    def _go_on(self, folder: RunFolder) -> Result:
+        stored = Recipe.read(folder.path)
+        if self._resuming:
+            recipe = stored.continued(self._recipe, self._recipe.overridden)
+        else:
+            request = following(self._recipe)
+            recipe = stored.continued(request, list(stored.settings() | request.settings()))
+        stored.write(folder)  # completes the copies, if the run was killed while making them
         return self._train(folder, recipe)
 
     def _train(self, folder: RunFolder, recipe: Recipe) -> Result:
@@ -76,29 +68,30 @@ class Job:
         from stimtrain.training.progress import LogLines, for_terminal
 
         _use_threads(1)  # so that what is built does not depend on the machine
-        setup = assemble(recipe, list(self.problems))
-        share = min(_own_threads(), self.cores or _own_threads())
-        threads = recipe.config["threads"] or (
-            1 if setup.task.n_neurons <= MOST_NEURONS_FOR_ONE_THREAD else share
-        )
+        setup = assemble(recipe)
+        threads = recipe.config["threads"] or self._default_threads(setup.task.n_neurons)
         _use_threads(threads)
-        label = f"[{folder.path.name}] " if self.in_sweep else ""
-        loop = Loop(setup, folder, LogLines(label) if self.in_sweep else for_terminal())
         # Sums round differently on another number of threads, so a resumed run keeps this one.
         replace(recipe, config=recipe.config | {"threads": threads}).write(folder)
-        log.info("%sTraining %s; to watch: tensorboard --logdir %s", label, setup.task.name, folder.path)
-        result = loop.run(recipe.config["report"])
+        label = f"[{folder.path.name}] " if self._in_sweep else ""
+        verb = "Resuming" if recipe.home else "Training"
+        log.info("%s%s %s. To watch: tensorboard --logdir %s", label, verb, setup.task.name, folder.path)
+        display = LogLines(label) if self._in_sweep else for_terminal()
+        result = Loop(setup, folder, display).run(recipe.config["report"])
         lines = closing_lines(result, setup.task.describe())
-        print(label + lines[0] if self.in_sweep else "\n".join(lines), flush=True)
+        print(label + lines[0] if self._in_sweep else "\n".join(lines), flush=True)
         return result
 
-    def _note_failure(self, folder: RunFolder, error: Exception) -> None:
-        folder.write_traceback(error)
+    def _default_threads(self, n_neurons: int) -> int:
+        if n_neurons <= MOST_NEURONS_FOR_ONE_THREAD:
+            return 1
+        return min(_own_threads(), self._cores or _own_threads())
+
+    def _write_status(self, folder: RunFolder, result: Result) -> None:
         if not (folder.path / "run.json").exists():
-            folder.write_json(
-                "run.json", {"settings": self.recipe.settings(), "overrides": self.recipe.overrides}
-            )
-        folder.write_json("result.json", Result("failed", error=f"{type(error).__name__}: {error}").summary())
+            about = {"settings": self._recipe.settings(), "overrides": self._recipe.overrides}
+            folder.write_json("run.json", about)
+        folder.write_json("result.json", result.summary())
 
 
 def objective(result: Result) -> float:

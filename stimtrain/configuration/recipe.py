@@ -74,7 +74,7 @@ class Recipe:
     @property
     def overridden(self) -> list[str]:
         """The keys and groups that the command line set."""
-        return [override.partition("=")[0].lstrip("+~") for override in self.overrides]
+        return [key_of(override) for override in self.overrides]
 
     def earlier(self) -> "Recipe | None":
         """The run that this one comes after."""
@@ -122,6 +122,10 @@ class Recipe:
             group, _, name = key.rpartition(".")
             (config[group] if group else config)[name] = str(file)
         return config
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:

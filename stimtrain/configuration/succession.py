@@ -13,6 +13,8 @@ OF_THE_RIG = ("noise", "electrodes", "stimulation")
 
 def following(recipe: Recipe) -> Recipe:
     """`recipe` with the earlier run's tissue, and with its rig wherever the command line says nothing."""
+    if recipe.config["after"] is None:
+        return recipe
     folder = Path(str(recipe.config["after"])).expanduser().absolute()
     earlier = Recipe.read(folder)
     if read_file(folder / "result.json").get("status") != "finished" or RunFolder(folder).is_in_use():

@@ -1,14 +1,17 @@
 """The table that ends a sweep, whatever became of its jobs."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Any, ClassVar
 
 from hydra.experimental.callback import Callback
 
-from stimtrain.errors import InputError
+from stimtrain.training.folder import read_file
 
-RESUMED = "resumed.txt"  # in the folder of a job that continued a run elsewhere: that run's path
+# A job that has no run of its own in its folder leaves one of these there.
+RESUMED = "resumed.txt"  # the path of the run that it continued
+REFUSED = "refused.txt"  # why it could not go on with the run that it found
 
 
 class SweepWatcher(Callback):
@@ -20,6 +23,8 @@ class SweepWatcher(Callback):
         folder = Path(config.hydra.sweep.dir)
         if (folder / "result.json").exists():
             sys.exit(f"stimtrain: {folder} already holds a run: choose another folder for the sweep")
+        for note in folder.rglob(REFUSED):
+            note.unlink()
         SweepWatcher.folder = folder
 
 
@@ -29,26 +34,26 @@ def conclude_sweep() -> int:
     if sweep is None:
         return 0
     folders = [file.parent for file in sweep.rglob("result.json")]
-    folders += [Path(file.read_text(encoding="utf-8")) for file in sweep.rglob(RESUMED)]
-    folders = sorted((f for f in folders if (f / "result.json").exists()), key=lambda f: (len(str(f)), f))
-    if not folders:
-        return 0
-    from stimtrain.report.page import write_sweep_report
-    from stimtrain.training.folder import read_file
+    folders += [Path(os.fsdecode(note.read_bytes())) for note in sweep.rglob(RESUMED)]
+    folders.sort(key=lambda folder: (len(str(folder)), folder))
+    results = {folder: result for folder in folders if (result := read_file(folder / "result.json"))}
+    troubles = {
+        folder: result["error"] or "interrupted"
+        for folder, result in results.items()
+        if result["status"] != "finished"
+    }
+    troubles |= {note.parent: note.read_text(encoding="utf-8") for note in sweep.rglob(REFUSED)}
+    verdicts = [result["success"] for folder, result in results.items() if folder not in troubles]
+    if verdicts or troubles:
+        learned = sum(verdicts)
+        print(
+            f"\nJobs: {learned} learned, {len(verdicts) - learned} not learned, {len(troubles)} unfinished."
+        )
+    for folder, trouble in troubles.items():
+        print(f"  {folder}: {'; '.join(trouble.splitlines())}")
+    if results:
+        from stimtrain.report.page import write_sweep_report
 
-    results = {folder: read_file(folder / "result.json") for folder in folders}
-    unfinished = {folder: result for folder, result in results.items() if result["status"] != "finished"}
-    learned = sum(result["success"] for result in results.values())
-    print(
-        f"\n{len(results)} jobs: {learned} learned, {len(results) - learned - len(unfinished)} not learned",
-        end="",
-    )
-    print(f", {len(unfinished)} did not finish." if unfinished else ".")
-    for folder, result in unfinished.items():
-        print(f"  {folder}: {result['error'] or 'interrupted'}")
-    try:
-        report = write_sweep_report(folders, sweep)
-    except InputError as error:
-        sys.exit(f"stimtrain: {error}")
-    print(f"Table: {sweep / 'results.csv'}\nReport: {report}")
-    return len(unfinished)
+        report = write_sweep_report(list(results), sweep)
+        print(f"Table: {sweep / 'results.csv'}\nReport: {report}")
+    return len(troubles)

@@ -67,11 +67,13 @@ class History:
         return {name: (np.array(list(at)), np.array(list(at.values()))) for name, at in self._scalars.items()}
 
     def responses(self) -> np.ndarray | None:
-        """One row a cycle. Cycles whose measurements were lost with a killed process repeat the last."""
+        """One row a cycle. NaN where a living tissue's run was killed before it saved its measurements."""
         if not self._responses:
             return None
         cycles, rows = list(self._responses), np.array(list(self._responses.values()))
-        return rows[np.maximum(np.searchsorted(cycles, np.arange(cycles[-1] + 1), side="right") - 1, 0)]
+        responses = np.full((cycles[-1] + 1, *rows.shape[1:]), np.nan)
+        responses[cycles] = rows
+        return responses
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What history.npz holds."""

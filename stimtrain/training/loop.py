@@ -38,9 +38,16 @@ class Loop:
         self._confirmed = False  # whether the recordings of this very cycle show the task learned
 
     def run(self, report: bool) -> Result:
+        result = (self._store and self._store.finished_result()) or self._run_to_end()
+        if self._store and report:
+            self._store.write_report()
+        return result
+
+    def _run_to_end(self) -> Result:
         record, store = self._record, self._store
         with self._interruption:
-            self._restore_record()
+            if store:
+                self._open(store)
             try:
                 with self._display:
                     self._start()
@@ -54,14 +61,12 @@ class Loop:
             result = record.result("finished", success, folder=store.folder.path if store else None)
             if store:
                 store.close(record, result)
-        if store and report:
-            store.write_report()
+        self._interruption.check()
         return result
 
-    def _restore_record(self) -> None:
-        if not self._store:
-            return
-        if state := self._store.checkpoint:
+    def _open(self, store: Store) -> None:
+        store.open()
+        if state := store.checkpoint:
             self._record.restore(state["record"])
             stimulation, rates, probed = (
                 state[key].cpu().numpy() for key in ("stimulation", "rates", "probed")
@@ -71,7 +76,7 @@ class Loop:
         if self._journal:
             self._journal.mend()
             self._rig.protocol = self._journal.read()
-        self._store.write_files(self._record, self._record.result("running"))
+        store.write_files(self._record, self._record.result("running"))
 
     def _start(self) -> None:
         setup, rig, marks = self._setup, self._rig, self._record.milestones
@@ -130,6 +135,8 @@ class Loop:
             marks.learned_at = self._record.cycle
         if self._store and (self._store.is_due or self._interruption.requested):
             self._store.save(self._snapshot(), self._record)
+        elif self._store and self._journal:
+            self._store.write_protocol(*self._rig.arrays())
         self._interruption.check()
 
     def _log(self, scores: Scores) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -59,6 +59,7 @@ class Setup:
         settings = {"task": self.task.name, "n_neurons": self.task.n_neurons}
         settings |= {name: type(getattr(self, name)).__name__ for name in parts}
         settings |= {name: getattr(self, name) for name in values}
+        settings |= {f"noise.{name}": level for name, level in asdict(self.noise).items()}
         activation, bound = self.task.physics.activation, getattr(self.rule, "bound", None)
         return {
             "settings": settings | {key: value for key, value in self.settings.items() if value is not None},

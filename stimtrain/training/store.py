@@ -1,6 +1,7 @@
 """Keeps a run on disk as it goes: checkpoints, the files that people read, and TensorBoard."""
 
 import logging
+import math
 import time
 from typing import Any
 
@@ -13,6 +14,7 @@ from stimtrain.training.history import Scores
 from stimtrain.training.record import Record
 from stimtrain.training.result import Result
 from stimtrain.training.setup import Setup
+from stimtrain.training.stored import load_run
 
 log = logging.getLogger(__name__)
 
@@ -26,21 +28,37 @@ class Store:
     """
 
     def __init__(self, folder: RunFolder, setup: Setup) -> None:
-        self.folder, description = folder, setup.task.describe()
+        self.folder, self._setup = folder, setup
+        self.checkpoint = folder.read_state(setup.device)
+        self._due = 0.0
+        if self.checkpoint:
+            self._refuse_changes()
+
+    def finished_result(self) -> Result | None:
+        """The stored result, if the run has ended and has no more cycles to spend than it had."""
+        stored = read_file(self.folder.path / "result.json")
+        if stored.get("status") != "finished" or stored["budget"] < self._setup.cycles:
+            return None
+        run = load_run(self.folder.path)
+        arrays = ("estimate", "weights", "stimulation", "rates", "scalars", "responses")
+        figures = {name: stored[name] for name in Result("").summary() if name in stored}
+        figures["metrics"] = {name: math.nan if v is None else v for name, v in stored["metrics"].items()}
+        return Result(**figures, folder=self.folder.path, **{name: getattr(run, name) for name in arrays})
+
+    def open(self) -> None:
+        folder, setup = self.folder, self._setup
+        description = setup.task.describe()
         arrays = {key: value for key, value in description.items() if isinstance(value, np.ndarray)}
         about = setup.describe() | {
             "task": {key: description[key] for key in description if key not in arrays}
         }
-        self.checkpoint = folder.read_state(setup.device)
-        if self.checkpoint:
-            self._refuse_changes(plain(about["settings"]))
         folder.write_json("run.json", about)
         folder.write_arrays("task.npz", arrays)
-        (folder.path / "error.txt").unlink(missing_ok=True)
+        for outdated in ("error.txt", "report.html"):
+            (folder.path / outdated).unlink(missing_ok=True)
         position, step = self.checkpoint["board"] if self.checkpoint else ({}, 0)
         self._board = Board(folder, description, position, step)
         self._board.add_settings(about["settings"])
-        self._due = 0.0
 
     @property
     def is_due(self) -> bool:
@@ -59,8 +77,11 @@ class Store:
         now = time.monotonic()
         self._due = now + max(CHECKPOINT_SECONDS, (now - started) / LARGEST_SHARE)
 
+    def write_protocol(self, stimulation: np.ndarray, rates: np.ndarray) -> None:
+        self.folder.write_arrays("protocol.npz", {"stimulation": stimulation, "rates": rates})
+
     def write_files(self, record: Record, result: Result) -> None:
-        self.folder.write_arrays("protocol.npz", {"stimulation": result.stimulation, "rates": result.rates})
+        self.write_protocol(result.stimulation, result.rates)
         if record.network:
             self.folder.write_arrays("network.npz", record.network)
             self.folder.write_arrays("history.npz", record.history.arrays())
@@ -79,6 +100,8 @@ class Store:
             self._board.close()
 
     def write_report(self) -> None:
+        if (self.folder.path / "report.html").exists():
+            return
         try:
             from stimtrain.report.page import write_run_report
 
@@ -86,8 +109,11 @@ class Store:
         except Exception:
             log.exception("The run is stored, but its report could not be drawn.")
 
-    def _refuse_changes(self, settings: dict[str, Any]) -> None:
-        stored = read_file(self.folder.path / "run.json").get("settings", {})
+    def _refuse_changes(self) -> None:
+        stored, settings = (
+            about.get("settings", {}) | {"stimulation_range": about.get("stimulation_range")}
+            for about in (read_file(self.folder.path / "run.json"), plain(self._setup.describe()))
+        )
         refuse(
             [
                 f"{self.folder.path} holds a run with {key}={stored[key]}, not {value}"

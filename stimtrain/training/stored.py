@@ -66,6 +66,7 @@ def load_run(folder: str | Path) -> StoredRun:
     if journal := RunFolder(path).journal(stimulation.shape[1]).read()[len(stimulation) :]:
         stimulation = np.vstack([stimulation, *(sent for sent, _ in journal)])
         rates = np.vstack([rates, *(recorded for _, recorded in journal)])
+    result["cycles"] = len(stimulation)
     low, high = about.get("stimulation_range", (0.0, 0.0))
     return StoredRun(
         path=path,
