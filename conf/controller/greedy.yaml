@@ -3,3 +3,4 @@ _target_: stimtrain.control.greedy.GreedyController
 restarts: 3 # random starts, besides the last cycle's best
 steps: 15 # Adam steps in a cycle
 learning_rate: 0.25 # the first step, as a fraction of the largest amplitude
+regularization: 0.01 # factor on the singular-value regulariser

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.base import Controller
-from stimtrain.control.one_cycle import OneCycle
+from stimtrain.control.one_cycle import OneCycle, linearise
 from stimtrain.errors import refuse
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
@@ -20,7 +20,7 @@ CURVATURE_MEMORY = 0.8
 
 @dataclass(eq=False)
 class GreedyController(Controller):
-    """Minimises the task's objective after one cycle.
+    """Minimises the task's cost and regulariser after one cycle.
 
     It is quick at first, but never takes a loss for a later gain, so it may stall short of the goal.
     Silence is always a candidate: nothing is applied that is predicted to do worse.
@@ -29,11 +29,13 @@ class GreedyController(Controller):
         restarts: random starts, which descend in one batch with the last cycle's best.
         steps: Adam steps in a cycle.
         learning_rate: the first step, as a fraction of the largest amplitude. It falls linearly to 0.
+        regularization: the factor on the task's regulariser.
     """
 
     restarts: int = 3
     steps: int = 15
     learning_rate: float = 0.25
+    regularization: float = 0.01
 
     def __post_init__(self) -> None:
         problems = [
@@ -41,8 +43,14 @@ class GreedyController(Controller):
             for name, value in (("restarts", self.restarts), ("steps", self.steps))
             if not (isinstance(value, int) and value >= 1)
         ]
-        if not (isinstance(self.learning_rate, int | float) and 0 < self.learning_rate < math.inf):
-            problems.append(f"controller.learning_rate must be above 0, got {self.learning_rate!r}")
+        problems += [
+            f"controller.{name} must be a finite number of at least 0, got {value!r}"
+            for name, value in (
+                ("learning_rate", self.learning_rate),
+                ("regularization", self.regularization),
+            )
+            if not (isinstance(value, int | float) and 0 <= value < math.inf)
+        ]
         refuse(problems)
         self._previous: Tensor | None = None
         self._curvature = 0.0
@@ -52,8 +60,7 @@ class GreedyController(Controller):
     @torch.no_grad()
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
         electrodes = self.bench.electrodes
-        # A fresh objective holds no warm start, which a checkpoint would miss.
-        cycle = OneCycle(estimate, rule, electrodes, self.bench.task.objective(), self._curvature, REVIVAL)
+        cycle = linearise(self.bench, estimate, rule, self.regularization, self._curvature, REVIVAL)
         ends = self._optimise(cycle)
         candidates = cycle.forecast(torch.cat([torch.full_like(ends[:1], electrodes.low), ends]))
         ranked = 1 + candidates.objective[1:].argsort(stable=True)[:FINALISTS]

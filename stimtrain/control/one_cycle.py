@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.one_cycle_change import weight_change
+from stimtrain.estimation.base import Bench
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
@@ -94,3 +95,23 @@ class OneCycle:
         """The cost's change without linearisation, and |dJ|^2, after a cycle at `rates` [N]."""
         weights = self._rule.step(self._weights, rates, self._signs, self._mask).float()
         return float(self._cost(weights)) - self.cost, float((weights - self._weights).square().sum())
+
+
+def linearise(
+    bench: Bench,
+    estimate: Network,
+    rule: PlasticityRule,
+    regularization: float,
+    penalty: float,
+    revival: float = 0.0,
+) -> OneCycle:
+    """One cycle on U = the task's cost + `regularization` times its regulariser."""
+    task = bench.task
+
+    def cost(weights: Tensor) -> Tensor:
+        return task.cost(weights) + (regularization and regularization * task.regularization(weights))
+
+    cycle = OneCycle(estimate, rule, bench.electrodes, cost, penalty, revival)
+    if cycle.is_flat:  # as behind a silent ReLU, where the cost shows no way out
+        return OneCycle(estimate, rule, bench.electrodes, task.objective(), penalty, revival)
+    return cycle

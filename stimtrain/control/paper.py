@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.base import Controller
-from stimtrain.control.one_cycle import Forecast, OneCycle
+from stimtrain.control.one_cycle import Forecast, OneCycle, linearise
 from stimtrain.errors import refuse
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
@@ -32,6 +32,7 @@ class PaperController(Controller):
             a structural task, which is the supplement's gamma, and 0.1 otherwise.
         regularization: the factor on the task's regulariser in U.
         overshoot: the paper's q, by which the descent may leave the range, as a fraction of f_max.
+        late_gain: the share of a structural cost below 0.7 that a cycle must remove, or the descent is reset.
         max_steps: descent steps in a cycle, over all resets, after which the best stimulus so far is used.
         guard: the largest difference between a probed and a planned rate that passes for the same fixed
             point; None does not probe.
@@ -42,13 +43,14 @@ class PaperController(Controller):
     step_penalty: float | None = None
     regularization: float = 0.1
     overshoot: float = 0.0
+    late_gain: float = 0.001
     max_steps: int = 200
     guard: float | None = 0.1
     wake: bool = False
 
     def __post_init__(self) -> None:
         optional = {"step_penalty": self.step_penalty, "guard": self.guard}
-        numbers = {"regularization": self.regularization, "overshoot": self.overshoot}
+        numbers = {name: getattr(self, name) for name in ("regularization", "overshoot", "late_gain")}
         numbers |= {name: value for name, value in optional.items() if value is not None}
         problems = [
             f"controller.{name} must be a finite number of at least 0, got {value!r}"
@@ -87,26 +89,18 @@ class PaperController(Controller):
 
     def _linearise(self, estimate: Network, rule: PlasticityRule) -> OneCycle:
         """The objective dt W. A rule without a bound takes no step penalty."""
-        task, electrodes = self.bench.task, self.bench.electrodes
+        task = self.bench.task
         synapses = max(1, int(estimate.mask.count_nonzero()))
         factor = self.step_penalty
         if factor is None:
             factor = task.n_neurons if isinstance(task, Structure) else FUNCTIONAL_STEP_PENALTY
         gamma = factor / ((getattr(rule, "bound", math.inf) / 10) ** 2 * synapses)
-
-        def cost(weights: Tensor) -> Tensor:
-            if not self.regularization:
-                return task.cost(weights)
-            return task.cost(weights) + self.regularization * task.regularization(weights)
-
-        cycle = OneCycle(estimate, rule, electrodes, cost, rule.dt * gamma)
-        if cycle.is_flat:  # as behind a silent ReLU, where the paper's cost shows no way out
-            return OneCycle(estimate, rule, electrodes, task.objective(), rule.dt * gamma)
-        return cycle
+        return linearise(self.bench, estimate, rule, self.regularization, rule.dt * gamma)
 
     def _search(self, cycle: OneCycle, dt: float) -> Forecast:
-        early = isinstance(self.bench.task, Structure) and cycle.cost > EARLY_COST
-        threshold = -EARLY_GAIN if early else 0.0
+        threshold = 0.0
+        if isinstance(self.bench.task, Structure):
+            threshold = -EARLY_GAIN if cycle.cost > EARLY_COST else -self.late_gain * cycle.cost
         starts = [self._draw()]
         if self._previous is not None:
             starts.append(cycle.woken(self._previous) if self.wake else self._previous)
