@@ -72,22 +72,23 @@ class Solver:
     def _uses_kernel(self, weights: Tensor) -> bool:
         return self.compiled and weights.is_cpu and len(weights) <= LARGEST_COMPILED
 
-    def _iterate(self, update: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
-        residual = state.new_zeros(len(state))
-        for _ in range(self.max_steps if len(state) else 0):
+    def _iterate(self, update: Callable[[Tensor], Tensor], state: Tensor, relative: bool = False) -> Tensor:
+        residual, tolerance = state.new_zeros(len(state)), self._tolerance(state)
+        for _ in range(self.max_steps):
             change = update(state).sub_(state)
             state.add_(change, alpha=self.step)
             residual = change.abs_().amax(-1)
-            if not residual.max() > self._tolerance(state):
+            if relative:
+                residual /= state.abs().amax(-1).clamp_min_(1)
+            if not (residual > tolerance).any():
                 break
         return residual
 
     def _relax(self, weights: Tensor, stimulation: Tensor, rates: Tensor, activation: Activation) -> Tensor:
         if not self._uses_kernel(weights):
             return self._iterate(lambda state: activation(torch.addmm(stimulation, state, weights.T)), rates)
-        arrays = (part.detach().contiguous().numpy() for part in (weights.T, stimulation, rates))
-        shape = (activation.softness, activation.saturation)
-        return torch.from_numpy(kernels.relax(*arrays, *shape, *self._limits(rates)))
+        shape = (float(activation.softness), float(activation.saturation))
+        return self._compiled(kernels.relax, (weights.T, stimulation, rates), *shape)
 
     def _pull_back(self, weights: Tensor, slopes: Tensor, gradient: Tensor) -> Tensor:
         """The gradient on the stimulation: D (Id - J.T D)^-1 applied to the gradient on the rates."""
@@ -95,15 +96,16 @@ class Solver:
         unit = gradient / scale
         adjoint = (slopes * unit).contiguous()
         if self._uses_kernel(weights):
-            arrays = (part.detach().contiguous().numpy() for part in (weights, slopes, unit, adjoint))
-            residual = torch.from_numpy(kernels.relax_adjoint(*arrays, *self._limits(unit)))
+            residual = self._compiled(kernels.relax_adjoint, (weights, slopes, unit, adjoint))
         else:
-            residual = self._iterate(lambda state: torch.addmm(unit, state, weights).mul_(slopes), adjoint)
+            residual = self._iterate(lambda a: torch.addmm(unit, a, weights).mul_(slopes), adjoint, True)
         self._check(residual, "gradients")
         return adjoint * scale
 
-    def _limits(self, like: Tensor) -> tuple[float, float, int]:
-        return float(self.step), float(self._tolerance(like)), self.max_steps
+    def _compiled(self, kernel: Callable[..., Any], tensors: tuple[Tensor, ...], *numbers: float) -> Tensor:
+        arrays = (part.detach().contiguous().numpy() for part in tensors)
+        limits = (float(self.step), float(self._tolerance(tensors[0])), self.max_steps)
+        return torch.from_numpy(kernel(*arrays, *numbers, *limits))
 
 
 class _Implicit(torch.autograd.Function):

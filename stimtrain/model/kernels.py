@@ -86,6 +86,7 @@ def relax_adjoint(
                 state[i] += step * change
                 if abs(change) > residual or math.isnan(change):
                     residual = abs(change)
+            residual /= max(1.0, np.abs(state).max())  # a slow network amplifies, rounding included
             residuals[sample] = residual
             if not residual > tolerance:
                 break

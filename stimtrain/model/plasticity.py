@@ -67,7 +67,7 @@ class PolynomialRule(PlasticityRule):
 
     def by_column(self, signs: Tensor) -> list[Tensor]:
         """The coefficients that apply to each column, given its type."""
-        return [torch.where(signs > 0, *pair.to(signs)) for pair in self.coefficients()]
+        return [torch.where(signs > 0, pair[0], pair[1]).to(signs) for pair in self.coefficients()]
 
     def forward(self, weights: Tensor, post: Tensor, pre: Tensor, signs: Tensor) -> Tensor:
         pairs = zip(self.by_column(signs), self.terms(weights, post, pre, signs), strict=True)

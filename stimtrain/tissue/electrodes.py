@@ -42,7 +42,7 @@ class Electrodes(nn.Module):
         if levels is not None and not (isinstance(levels, int) and levels >= 2):
             problems.append(f"electrodes.levels must be a whole number of at least 2, got {levels}")
         if reach is not None and (
-            len(reach) != n_neurons or reach.min() < 0 or reach.sum(1).max() > 1 + 1e-9
+            len(reach) != n_neurons or not (reach.min() >= 0 and reach.sum(1).max() <= 1 + 1e-9)
         ):
             problems.append(f"reach needs {n_neurons} rows of shares of at least 0 that sum to at most 1")
         refuse(problems)

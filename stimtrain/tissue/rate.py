@@ -67,9 +67,7 @@ class RateTissue:
             rng.bit_generator.state = state["streams"][name]
 
     def _respond(self, stimulation: np.ndarray, axes: int, rng: np.random.Generator) -> torch.Tensor:
-        received = np.array(stimulation, dtype=float)
-        if received.ndim != axes or received.shape[-1] != self.n_neurons:
-            raise ValueError(f"expected {axes} axes, the last of size {self.n_neurons}; got {received.shape}")
+        received = self._checked(stimulation, axes)
         if self._noise.stimulation:
             received += rng.normal(0, self._noise.stimulation, received.shape)
         weights = self._network.weights
@@ -78,6 +76,14 @@ class RateTissue:
             self._warned = True
             log.warning("The tissue's rates did not settle; they are recorded while still moving.")
         return state.rates
+
+    def _checked(self, stimulation: np.ndarray, axes: int) -> np.ndarray:
+        checked = np.array(stimulation, dtype=float)
+        if checked.ndim != axes or checked.shape[-1] != self.n_neurons:
+            raise ValueError(f"expected {axes} axes, the last of size {self.n_neurons}; got {checked.shape}")
+        if not np.isfinite(checked).all():
+            raise ValueError("a stimulation must be finite")
+        return checked
 
     def _record(self, rates: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
         exact = rates.cpu().numpy()

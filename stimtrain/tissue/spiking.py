@@ -73,14 +73,6 @@ class SpikingTissue(RateTissue):
         rates = self._count(np.atleast_2d(received), self._window, rng)
         return torch.as_tensor(rates.reshape(received.shape)).to(self._network.weights)
 
-    def _checked(self, stimulation: np.ndarray, axes: int) -> np.ndarray:
-        checked = np.array(stimulation, dtype=float)
-        if checked.ndim != axes or checked.shape[-1] != self.n_neurons:
-            raise ValueError(f"expected {axes} axes, the last of size {self.n_neurons}; got {checked.shape}")
-        if not np.isfinite(checked).all():  # NaN never crosses threshold, and would pass for silence
-            raise ValueError("a stimulation must be finite")
-        return checked
-
     def _count(self, stimulation: np.ndarray, window: int, rng: np.random.Generator) -> np.ndarray:
         # At rest neurons fire spontaneously, so a stimulus finds each anywhere between reset and threshold.
         potentials = rng.random(stimulation.shape)

@@ -127,7 +127,7 @@ def test_nan_never_counts_as_converged(compiled, spoiled):
 
 @pytest.mark.parametrize(
     "compiled",
-    [True, pytest.param(False, marks=pytest.mark.xfail(strict=True, reason="stops at the first NaN"))],
+    [True, False],
 )
 def test_nan_in_one_sample_leaves_the_others_to_settle(compiled):
     weights, stimulation = problem()
@@ -144,7 +144,6 @@ def test_a_gradient_that_does_not_settle_raises(compiled):
         state.rates.sum().backward()
 
 
-@pytest.mark.xfail(strict=True, reason="the tolerance is absolute, and below rounding")
 @both_paths
 def test_a_slow_network_has_a_gradient_in_single_precision(compiled):
     stimulation = torch.tensor([0.001], requires_grad=True)

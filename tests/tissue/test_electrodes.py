@@ -91,7 +91,6 @@ def test_impossible_rigs_are_refused(build, cause):
         build()
 
 
-@pytest.mark.xfail(strict=True, reason="a reach of NaN is accepted")
 def test_an_array_too_narrow_to_reach_any_neuron_is_refused():
     with pytest.raises(InputError):
         Electrodes(4, RANGE, reach=array(4, spread=1e-4))

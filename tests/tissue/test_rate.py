@@ -133,7 +133,6 @@ def test_a_wrong_shape_is_refused(method, shape):
         getattr(tissue(), method)(np.zeros(shape))
 
 
-@pytest.mark.xfail(strict=True, reason="NaN is not checked")
 def test_a_nan_stimulus_is_refused_and_spares_the_weights():
     subject = tissue()
     with pytest.raises(ValueError, match="finite"):
