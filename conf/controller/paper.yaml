@@ -1,9 +1,9 @@
 # The paper's one-cycle gradient descent. docs/paper.md gives the printed values, and why some differ here.
 _target_: stimtrain.control.paper.PaperController
-step_penalty: null # factor on gamma = 1 / ((bound / 10)^2 c N^2); null is N for a structural task, else 0.1
+step_penalty: null # factor on gamma = 1 / ((bound / 10)^2 c N^2); null is 30 for a structural task, else 0.1
 regularization: 0.1 # factor on the singular-value regulariser; printed: 1
 overshoot: 0.0 # q, as a fraction of the largest amplitude; printed: 0.1
 late_gain: 0.001 # share of a structural cost below 0.7 that a cycle must remove; printed: 0
 max_steps: 200 # descent steps in a cycle, over all resets
-guard: 0.1 # plan again if a probed rate is this far from the planned one; null does not probe
+guard: 0.05 # plan again if a probed rate is this far from the planned one; null does not probe
 wake: false # not in the paper: lift the warm start's silenced neurons to their threshold

@@ -15,7 +15,7 @@ from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.tasks.structure import Structure
 
 STEP_SIZES = torch.logspace(1, -4, 11) / 5  # as printed, in a unit in which r_max is 5
-FUNCTIONAL_STEP_PENALTY = 0.1
+STRUCTURAL_STEP_PENALTY, FUNCTIONAL_STEP_PENALTY = 30.0, 0.1
 WINDOW = 10  # steps in the running average
 PATIENCE, PATIENCE_PER_RESET, PATIENT_RESETS = 500, 50, 15
 EARLY_COST, EARLY_GAIN = 0.7, 0.001  # above this structural cost, a cycle must gain this much
@@ -28,8 +28,8 @@ class PaperController(Controller):
     It looks no further than one cycle, so it needs several times the cycles of `Lookahead`.
 
     Args:
-        step_penalty: the factor on the paper's gamma = 1 / ((bound / 10)^2 c N^2). None takes N for
-            a structural task, which is the supplement's gamma, and 0.1 otherwise.
+        step_penalty: the factor on the paper's gamma = 1 / ((bound / 10)^2 c N^2). None takes 30 for
+            a structural task, and 0.1 otherwise.
         regularization: the factor on the task's regulariser in U.
         overshoot: the paper's q, by which the descent may leave the range, as a fraction of f_max.
         late_gain: the share of a structural cost below 0.7 that a cycle must remove, or the descent is reset.
@@ -45,7 +45,7 @@ class PaperController(Controller):
     overshoot: float = 0.0
     late_gain: float = 0.001
     max_steps: int = 200
-    guard: float | None = 0.1
+    guard: float | None = 0.05
     wake: bool = False
 
     def __post_init__(self) -> None:
@@ -93,7 +93,7 @@ class PaperController(Controller):
         synapses = max(1, int(estimate.mask.count_nonzero()))
         factor = self.step_penalty
         if factor is None:
-            factor = task.n_neurons if isinstance(task, Structure) else FUNCTIONAL_STEP_PENALTY
+            factor = STRUCTURAL_STEP_PENALTY if isinstance(task, Structure) else FUNCTIONAL_STEP_PENALTY
         gamma = factor / ((getattr(rule, "bound", math.inf) / 10) ** 2 * synapses)
         return linearise(self.bench, estimate, rule, self.regularization, rule.dt * gamma)
 

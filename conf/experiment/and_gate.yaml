@@ -1,0 +1,13 @@
+# @package _global_
+# The paper's third task, with each controller.
+defaults:
+  - override /task: and_gate
+  - override /controller: paper
+  - override /estimator: paper
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      controller: paper,greedy,lookahead
+      seed: range(10)

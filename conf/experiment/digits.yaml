@@ -1,0 +1,14 @@
+# @package _global_
+# The paper's first task, as in its main text.
+defaults:
+  - override /task: digits
+  - override /controller: paper
+  - override /estimator: paper
+
+cycles: 2500
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      seed: range(10)

@@ -1,0 +1,1 @@
+"""The paper's experiments: run what is missing, and print what was measured."""
