@@ -15,7 +15,7 @@ from stimtrain.model.plasticity import PlasticityRule
 
 STABLE_FEEDBACK, STABILITY_WEIGHT = 0.8, 0.05
 RANGE_WEIGHT = 0.05  # on the squared distance outside the range, in units of its top
-USABLE_LOW, USABLE_HIGH = 0.9, 0.97  # shares of the range to plan with; the rest absorbs errors
+USABLE_LOW, USABLE_HIGH = 0.9, 1.0  # shares of the range to plan with; the rest absorbs errors
 SLOPE_FLOOR = 0.1
 WAYPOINTS = 5  # how often along a protocol a task that must be kept is checked
 

@@ -3,7 +3,7 @@
 from stimtrain.control.descent import Descent, Outcome
 from stimtrain.control.plan import Plan
 
-FIRST_STRIDE, LONGEST_STRIDE, FINEST_STRIDE = 1.16, 1.8, 1.03  # factors from one horizon to the next
+FIRST_STRIDE, LONGEST_STRIDE, FINEST_STRIDE = 1.08, 1.8, 1.015  # factors from one horizon to the next
 SHORTEST = 4  # cycles; less leaves no room to gain a margin
 
 
@@ -22,9 +22,10 @@ def shortest_plan(
         if works and (shortest is None or outcome.plan.cycles < shortest.plan.cycles):
             shortest = outcome
         closest = min(closest, outcome, key=lambda candidate: candidate.loss)
-        if worked_before is not None:
-            bracketed = bracketed or works != worked_before
-            stride = stride**0.5 if bracketed else min(stride**1.6, LONGEST_STRIDE)
+        if worked_before == (not works):
+            stride, bracketed = stride**0.5, True
+        elif round_number and not bracketed:
+            stride = min(stride**2, LONGEST_STRIDE)
         worked_before, cycles = works, outcome.plan.cycles
         wanted = min(cycles - 1, round(cycles / stride)) if works else max(cycles + 1, round(cycles * stride))
         wanted = min(max(wanted, SHORTEST), budget)

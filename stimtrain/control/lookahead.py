@@ -22,7 +22,7 @@ from stimtrain.model.plasticity import PlasticityRule
 log = logging.getLogger(__name__)
 
 REVIEWS = 40  # in the course of one plan, if it has as many cycles
-TOLERATED_RISE = 1.03  # a review leaves a plan alone unless its loss has grown by this factor
+TOLERATED_RISE = 1.005  # a review leaves a plan alone unless its loss has grown by this factor
 SEQUEL_SHARE = 0.12  # of the task's horizon: the first guess when a plan has run out just short
 
 
@@ -45,7 +45,7 @@ class Lookahead(Controller):
     def __init__(
         self,
         horizon: int | None = None,
-        search_rounds: int = 6,
+        search_rounds: int = 7,
         segments: int = 40,
         steps: int = 700,
         step_size: float = 0.025,
@@ -158,7 +158,7 @@ class Lookahead(Controller):
         electrodes, rng = self.bench.electrodes, self.bench.rng
         by_rates = electrodes.reach is None and electrodes.levels is None and electrodes.low < 0
         shape = (min(self.segments, cycles), electrodes.n_electrodes)
-        controls = (rng.random(shape) < 0.4) * rng.uniform(0, min(0.2, electrodes.high), shape)
+        controls = (rng.random(shape) < 0.6) * rng.uniform(0, min(0.2, electrodes.high), shape)
         tensor = torch.as_tensor(controls, dtype=torch.float32, device=self.bench.device)
         return Plan.starting_from(tensor, electrodes.n_neurons, by_rates).stretched(cycles)
 

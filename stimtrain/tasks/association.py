@@ -136,7 +136,7 @@ class Association(Task):
 class _CurrentHinge:
     """A hinge on the outputs' currents, which unlike their rates have a gradient while they are silent."""
 
-    LIT_CURRENT, DARK_CURRENT, SCALE, LARGEST_SINGULAR_VALUE = 0.047, 0.006, 0.015, 0.96
+    LIT_CURRENT, DARK_CURRENT, SCALE, LARGEST_SINGULAR_VALUE = 0.046, 0.0065, 0.015, 0.975
 
     def __init__(self, task: Association) -> None:
         self._task = task
@@ -153,7 +153,8 @@ class _CurrentHinge:
         currents = rates @ weights[task.outputs].T
         shortfall = ((self._wanted.to(weights) - currents) * self._direction.to(weights)).relu()
         excess = (self._singular_values(weights) - self.LARGEST_SINGULAR_VALUE).relu()
-        return shortfall.square().mean() + 2 * excess.square().sum()
+        # The fourth power makes the worst outputs count most, as they do in the test of "learned".
+        return 0.5 * torch.linalg.vector_norm(shortfall, 4).square() / shortfall.numel() ** 0.5 + 8 * excess.square().sum()
 
 
 def _impossible_pairs(patterns: np.ndarray, pictures: np.ndarray, names: list[str]) -> list[str]:
