@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 import torch
 
+from stimtrain import train
 from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.rules import HebbianRule
+from stimtrain.tasks.association import Association
+from stimtrain.tasks.structure import Structure
 from stimtrain.tissue import spiking
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.protocol import SimulatedTissue
@@ -206,3 +209,21 @@ def test_it_runs_quietly_without_a_compiler_and_leaves_the_process_as_it_was(tmp
         [sys.executable, "-c", WITHOUT_COMPILER], env=environment, capture_output=True, text=True
     )
     assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.slow
+def test_stimulation_moves_a_spiking_network_towards_its_target():
+    task = Structure(0.08 * np.eye(4, k=-1))
+    result = train(task, SpikingTissue(task.naive_network(), task.physics.rule, settling=0.5), cycles=20)
+    _, costs = result.scalars["cost/task"]
+    assert costs[-1] < 0.9 * costs[0]
+
+
+@pytest.mark.slow
+def test_an_association_is_judged_by_spike_counts():
+    task = Association([[1]], [[1, 0]], copies=1, n_neurons=8)
+    tissue = SpikingTissue(task.naive_network(), task.physics.rule, window=1, settling=0.2)
+    result = train(task, tissue, cycles=1)
+    lit, dark = tissue.true_responses(task.inputs.numpy())[0, task.outputs]
+    assert result.judged_on == "spike counts"
+    assert (result.metrics["min_lit"], result.metrics["max_dark"]) == (lit, dark)
