@@ -13,7 +13,7 @@ from stimtrain.report.pictures import fold, picture
 from stimtrain.report.replay import Replay
 from stimtrain.report.style import EXCITATORY, GRID, INHIBITORY, INK, ORANGE, RATE, SOFT
 
-MOST_PATTERNS, MOST_EDGES, MOST_NODES = 4, 70, 150
+MOST_PATTERNS, CROWDED = 4, 150
 NODE_CURRENT, EDGE_CURRENT = 0.01, 0.001  # the least that is drawn
 WIDTH, HEIGHT = 560, 500
 
@@ -26,15 +26,16 @@ def network_formation(replay: Replay) -> Html:
     ]
     keys = [
         key("stimulated input", ORANGE, "dot"),
-        key("active bulk neuron or output", INK, "dot"),
+        key("active neuron", SOFT, "dot"),
+        key("active output", INK, "dot"),
         key("excitation", EXCITATORY),
         key("inhibition", INHIBITORY),
     ]
     return card(
         "A path forms from input to output",
-        f"Neurons that receive or send a current above {NODE_CURRENT} {RATE}, with inputs on the left "
-        f"and outputs on the right. Wedges narrow from sender to receiver, and show the {MOST_EDGES} "
-        f"strongest currents above {EDGE_CURRENT} {RATE} among them.",
+        f"Neurons that receive or send a current above {NODE_CURRENT} {RATE}, with inputs on the left and "
+        "outputs on the right. Wedges narrow from sender to receiver, and show each neuron's strongest "
+        f"excitation and inhibition, if above {EDGE_CURRENT} {RATE}.",
         _player(replay, tag("div", panels, class_="panels"), legend(keys)),
         width=FULL,
     )
@@ -45,22 +46,20 @@ def activity_patterns(replay: Replay) -> Html:
     sizes = weights.histogram_chart(replay, [replay.run.snapshots[k] for k in replay.frames], HALF, 220)
     applied = protocol.stimulation_raster(replay, HALF, 220)
     for frame, cycle in enumerate(replay.frame_cycles):
-        applied.axes.plot(
-            [cycle, cycle], applied.axes.get_ylim(), color=INK, clip_on=False, gid=f"frame-{frame}"
-        )
+        applied.axes.axvspan(cycle, replay.n_cycles, color="white", alpha=0.85, lw=0, gid=f"frame-{frame}")
     panels = []
     for pair, name in enumerate(task["names"][:MOST_PATTERNS]):
         given = input_picture(replay, task["inputs"][pair], (48, 70))
         frames = replay.evoked[:, pair]
-        bulk = [picture(fold(rates[replay.bulk]), RATES, (108, 108), "bulk rates") for rates in frames]
+        bulk = [picture(fold(rates[replay.bulk]), RATES, (104, 104), "bulk rates") for rates in frames]
         outputs = [output_picture(replay, rates[task["output_neurons"]], (54, 80)) for rates in frames]
-        header = tag("tr", [tag("th", label) for label in (f"input {quoted(name, 8)}", "bulk", "output")])
+        header = tag("tr", [tag("th", label) for label in (quoted(name, 8), "bulk", "output")])
         row = tag("tr", tag("td", given), tag("td", _frames("div", bulk)), tag("td", _frames("div", outputs)))
         panels.append(tag("table", header, row, class_="gallery"))
     charts = tag("div", [tag("div", chart.draw()) for chart in (sizes, applied)], class_="panels")
     return card(
         "Weights, stimulation and activity together",
-        "The synapses and the place in the protocol at each stage, over the response of every neuron "
+        "The synapses and the protocol so far at each stage, over the response of every neuron "
         "to each input.",
         _player(replay, charts, tag("div", panels, class_="panels"), legend([INPUTS.key(), RATES.key()])),
         width=FULL,
@@ -94,7 +93,7 @@ def _places(replay: Replay) -> np.ndarray:
     seeds = np.arange(replay.bulk.sum()) + 0.5
     disc = np.sqrt(seeds / len(seeds)) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * seeds)
     places[replay.bulk] = 240 + 170 * disc.real + 1j * HEIGHT * (0.5 + 0.47 * disc.imag)
-    rows, columns = replay.task["picture_shape"] or (min(len(outputs), 15), math.ceil(len(outputs) / 15))
+    rows, columns = fold(outputs, replay.task["picture_shape"]).shape
     row, column = np.divmod(np.arange(len(outputs)), columns)
     pitch = min(30, 100 / columns, HEIGHT / rows)
     places[outputs] = (
@@ -110,18 +109,13 @@ def _flow(replay: Replay, pair: int, places: np.ndarray) -> Html:
         matrix = replay.run.snapshots[snapshot]
         traffic = np.maximum(matrix @ rates, np.abs(matrix.sum(0)) * rates)
         is_shown = (traffic > NODE_CURRENT) | is_driven
-        nodes = np.flatnonzero(is_shown)
-        currents = matrix[np.ix_(nodes, nodes)] * rates[nodes]
-        strongest = np.argsort(-np.abs(currents), axis=None)[:MOST_EDGES]
-        post, pre = np.unravel_index(strongest, currents.shape)
+        currents = matrix[is_shown & ~is_driven] * (rates * is_shown)
         wedges = [
-            _wedges(places[nodes[pre]], places[nodes[post]], sign * currents[post, pre], shade)
+            _wedges(places, places[is_shown & ~is_driven], sign * currents, shade)
             for sign, shade in ((1, EXCITATORY), (-1, INHIBITORY))
         ]
         dots = [
-            _dots(
-                places[is_shown & ~is_driven & ~is_output], SOFT, 11 if replay.n_neurons <= MOST_NODES else 6
-            ),
+            _dots(places[is_shown & ~is_driven & ~is_output], SOFT, 11 if replay.n_neurons <= CROWDED else 6),
             _dots(places[is_driven], ORANGE, 16),
             _dots(places[is_shown & is_output], INK, 22),
         ]
@@ -130,13 +124,15 @@ def _flow(replay: Replay, pair: int, places: np.ndarray) -> Html:
     return tag("svg", resting, _frames("g", frames), viewBox=f"0 0 {WIDTH} {HEIGHT}", role="img")
 
 
-def _wedges(starts: np.ndarray, ends: np.ndarray, currents: np.ndarray, shade: str) -> Html:
-    keep = (currents > EDGE_CURRENT) & (starts != ends)
-    starts, ends = starts[keep], ends[keep]
-    sideways = 1j * np.exp(1j * np.angle(ends - starts)) * np.minimum(1 + 150 * currents[keep], 5)
+def _wedges(senders: np.ndarray, receivers: np.ndarray, currents: np.ndarray, shade: str) -> Html:
+    """The strongest of the `currents` [receivers, senders] into each receiver."""
+    starts, strongest = senders[currents.argmax(1)], currents.max(1)
+    keep = strongest > EDGE_CURRENT
+    starts, ends = starts[keep], receivers[keep]
+    sideways = 1j * np.exp(1j * np.angle(ends - starts)) * np.minimum(1 + 80 * strongest[keep], 3)
     corners = np.stack([starts + sideways, ends, starts - sideways], axis=1).view(float).round().astype(int)
     outline = "".join("M{} {} {} {} {} {}z".format(*wedge) for wedge in corners.tolist())
-    return tag("path", d=outline, fill=shade, opacity=0.5)
+    return tag("path", d=outline, fill=shade, opacity=0.55 if len(senders) <= CROWDED else 0.2)
 
 
 def _dots(places: np.ndarray, shade: str, size: int) -> Html:

@@ -50,11 +50,19 @@ def input_picture(replay: Replay, stimulus: np.ndarray, box: tuple[int, int]) ->
     return picture(fold(columns), INPUTS, box, "input")
 
 
+def stage_cycles(replay: Replay) -> np.ndarray:
+    """Six cycles, closer together towards the end of training, where a planned protocol pays off."""
+    assert replay.run.responses is not None
+    last = len(replay.run.responses) - 1
+    end = last if replay.upkeep_from is None else min(last, replay.upkeep_from)
+    progress = 1 - np.linspace(1, 0, 6 if end == last else 5) ** 1.7
+    return np.unique([*np.round(end * progress).astype(int), last])
+
+
 def emergence(replay: Replay) -> Html:
     task, responses = replay.task, replay.run.responses
     assert responses is not None
-    last = len(responses) - 1
-    cycles = evenly(last + 1, 6) if replay.upkeep_from is None else [*evenly(replay.upkeep_from + 1, 5), last]
+    cycles = stage_cycles(replay)
     box = (54, 70)
     rows = [
         [
@@ -147,19 +155,19 @@ def subspace(replay: Replay) -> Html | None:
 
 
 def mixtures(replay: Replay) -> list[Html]:
-    last = len(replay.task["names"]) - 1
-    return [_mixture(replay, other) for other in sorted({1, last})] if last else []
+    first, *others = replay.driven_patterns()
+    return [_mixture(replay, first, other) for other in dict.fromkeys(others[:1] + others[-1:])]
 
 
-def _mixture(replay: Replay, other: int) -> Html:
+def _mixture(replay: Replay, first: int, other: int) -> Html:
     task, shares = replay.task, np.linspace(0, 1, MIXTURE_STEPS)
-    mixes = np.array(list(product(shares[::-1], shares))) @ task["inputs"][[other, 0]]
+    mixes = np.array(list(product(shares[::-1], shares))) @ task["inputs"][[other, first]]
     outputs = replay.settle(replay.weights, mixes)[:, task["output_neurons"]]
     # The last candidate is the blank picture.
     candidates = np.vstack([task["lit"], np.zeros(outputs.shape[1])])
     nearest = np.square((outputs / LIT).clip(0, 1)[:, None] - candidates).sum(-1).argmin(1).tolist()
-    names, blank = [*task["names"], "blank"], len(task["names"])
-    shades = {pair: SOFT if pair == blank else color(pair) for pair in sorted(set(nearest))}
+    names = task["names"]
+    shades = {pair: SOFT if pair == len(names) else color(pair) for pair in sorted(set(nearest))}
     scales = {pair: tinted("rate", LIT, shade) for pair, shade in shades.items()}
     cells = [
         output_picture(replay, rates, (44, 40), scales[pair])
@@ -170,14 +178,19 @@ def _mixture(replay: Replay, other: int) -> Html:
         for k, share in enumerate(shares[::-1])
     ]
     grid = table(None, [*rows, ["", *(f"{share:g}" for share in shares)]], "gallery")
-    across, up = (tag("div", f"share of input {quoted(names[k])}", class_="axis") for k in (0, other))
+    across, up = (tag("div", f"share of input {quoted(names[k])}", class_="axis") for k in (first, other))
     return card(
-        f"Mixing inputs {quoted(names[0])} and {quoted(names[other])}",
+        f"Mixing inputs {quoted(names[first])} and {quoted(names[other])}",
         f"The final network's output for weighted sums of two inputs, in full colour from {LIT} {RATE}. The "
         "hue tells which picture it is closest to.",
         tag("div", up, tag("div", grid, across), class_="beside"),
-        legend(key(names[pair], shade, "block") for pair, shade in shades.items()),
+        legend(key(_asked_by(replay, candidates[pair]), shade, "block") for pair, shade in shades.items()),
     )
+
+
+def _asked_by(replay: Replay, wanted: np.ndarray) -> str:
+    pairs = np.flatnonzero((replay.task["lit"] == wanted).all(1))
+    return " or ".join(replay.task["names"][pair] for pair in pairs) or "blank"
 
 
 def quoted(name: str, longest: int = 18) -> str:

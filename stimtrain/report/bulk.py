@@ -17,14 +17,15 @@ MOST_COMPARED = 4  # inputs; every subset of them gets a bar
 
 def scatters(replay: Replay) -> list[Html]:
     names, rates = replay.task["names"], replay.evoked[-1]
+    first, *others = replay.driven_patterns()
     cards = []
-    for other in range(1, min(3, len(names))):
-        across, up = (f"rate for {quoted(names[k], 10)} ({RATE})" for k in (0, other))
+    for other in others[:2]:
+        across, up = (f"rate for {quoted(names[k], 10)} ({RATE})" for k in (first, other))
         chart = Chart(across, up)
         for label, members, shade in _types(replay):
-            chart.dots(rates[0, members], rates[other, members], shade, label)
-        similarity = analyses.overlap(*rates[[0, other]][:, replay.bulk])
-        title = f"Bulk responses to {quoted(names[0])} and {quoted(names[other])}"
+            chart.dots(rates[first, members], rates[other, members], shade, label)
+        similarity = analyses.overlap(*rates[[first, other]][:, replay.bulk])
+        title = f"Bulk responses to {quoted(names[first])} and {quoted(names[other])}"
         caption = (
             f"Each dot is a bulk neuron at the end. The cosine between the two responses is {similarity:.2f}."
         )

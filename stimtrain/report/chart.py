@@ -27,7 +27,7 @@ class Chart:
     """`width` is that of the card; `height` and the `left` margin are in pixels."""
 
     def __init__(
-        self, x_label: str, y_label: str, width: int = THIRD, height: int | None = None, left: int = 62
+        self, x_label: str, y_label: str, width: int = THIRD, height: int | None = None, left: int = 74
     ) -> None:
         across, down = PIXELS[width][0], height or PIXELS[width][1]
         inner_width, inner_height = across - left - RIGHT, down - TOP - BOTTOM
@@ -94,13 +94,20 @@ class Chart:
     def whole_numbers(self, axis: str) -> None:
         (self.axes.xaxis if axis == "x" else self.axes.yaxis).get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
+    def stretch_start(self) -> None:
+        """Make the x axis logarithmic, but for the stretch from 0 to 1."""
+        self.axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+        self.axes.xaxis.set_major_formatter(FuncFormatter(_tick))
+        self.axes.xaxis.set_minor_locator(NullLocator())
+
     def logarithmic(self, values: np.ndarray) -> None:
         """Use a logarithmic y axis if `values` span more than a decade and none is negative."""
         positive = values[np.isfinite(values) & (values > 0)]
         if not positive.size or (values < 0).any() or positive.max() < 12 * positive.min():
             return
         self.axes.set_yscale("log")
-        bottom = max(positive.min(), 1e-16 * positive.max())
+        # A curve that falls to exactly 0 passes through values that would squash all the rest.
+        bottom = max(positive.min(), positive.max() * (1e-4 if (values == 0).any() else 1e-16))
         self.axes.set_ylim(bottom / 1.5, positive.max() * 1.5)
         steps = (1, 3) if positive.max() < 300 * bottom else (1,)
         self.axes.yaxis.set_major_locator(LogLocator(subs=steps, numticks=7))

@@ -1,5 +1,6 @@
 """Figures that compare the runs of one task. Runs that differ only in their seed form a group."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,12 +10,13 @@ from stimtrain.report.chart import Chart
 from stimtrain.report.jobs import Job
 from stimtrain.report.markup import FULL, HALF, THIRD, Html, card, count, legend, table, tag
 from stimtrain.report.pictures import evenly, fold, picture
-from stimtrain.report.style import BLUE, GREEN, ORANGE, RATE, RED, SOFT, Scale, color, largest
+from stimtrain.report.style import BLUE, GREEN, ORANGE, PALETTE, RATE, RED, SOFT, Scale, color, largest
 from stimtrain.report.timeline import RELAXATION, cycle_axis
 from stimtrain.report.trial import Series
 
 Groups = dict[str, list[Job]]
 MOST_POINTS, MOST_DETAILED, MOST_PICTURES = 250, 12, 4
+LONGEST = 38  # characters of a label on an axis
 
 CURVES = {  # scalar: title, axis, whether logarithmic
     "metrics/margin": ("Margin between lit and dark outputs", f"margin ({RATE})", False),
@@ -37,7 +39,8 @@ def learning(groups: Groups) -> list[Html | None]:
         _finals(groups),
     ]
     return cards + [
-        _curves(groups, name, *entry, "Each run, and the mean over seeds.") for name, entry in CURVES.items()
+        _curves(groups, name, *entry, "Thin curves are runs, and thick ones the mean over seeds.")
+        for name, entry in CURVES.items()
     ]
 
 
@@ -47,7 +50,7 @@ def representation(groups: Groups) -> list[Html | None]:
     for label, jobs in list(groups.items())[:MOST_DETAILED]:
         if not (runs := _series(jobs, "bulk")) or len({rates.shape[1:] for _, rates in runs}) > 1:
             continue
-        about = f" {label}, {count(len(runs), 'run')}."
+        cards.append(tag("h4", f"{label}: {count(len(runs), 'run')}", class_="span6"))
         names = next(job.trial.task["names"] for job in jobs if job.trial)
         labels = [(f"input {association.quoted(name)}", color(k)) for k, name in enumerate(names)]
         cycles, rates = _aligned(runs)
@@ -55,7 +58,7 @@ def representation(groups: Groups) -> list[Html | None]:
         cards.append(
             _shares(cycles, q, labels, "overlap Q (cosine)").card(
                 "Overlap with the initial activity",
-                "How much the bulk's response still resembles that of the same network untrained." + about,
+                "How much the bulk's response still resembles that of the same network untrained.",
             )
         )
         if len(runs) > 1:
@@ -63,7 +66,7 @@ def representation(groups: Groups) -> list[Html | None]:
             cards.append(
                 _shares(cycles, q2, labels, "overlap Q2 (cosine)").card(
                     "Overlap between seeds",
-                    "It would reach 1 if all networks came to the same solution." + about,
+                    "It would reach 1 if all networks came to the same solution.",
                 )
             )
         if outside := _series(jobs, "outside"):
@@ -72,7 +75,7 @@ def representation(groups: Groups) -> list[Html | None]:
             cards.append(
                 _shares(cycles, shares.mean(0), kinds, "share of squared norm").card(
                     "Activity outside the pictures' subspace",
-                    "The part of the output that no mix of the target pictures explains." + about,
+                    "The part of the output that no mix of the target pictures explains.",
                 )
             )
     if cards and len(groups) > MOST_DETAILED:
@@ -112,7 +115,8 @@ def _curves(
             chart.line(cycles[shown], values[shown], color(index), linewidth=0.7, alpha=0.4)
         if runs:
             cycles, values = _aligned(runs)
-            chart.line(cycles, values.mean(0), color(index), label + _attractors(groups[label]), zorder=3)
+            entry, is_reused = label + _attractors(groups[label]), index >= len(PALETTE)
+            chart.line(cycles, values.mean(0), color(index), entry, dashed=is_reused, zorder=3)
     if logarithmic:
         chart.logarithmic(np.concatenate([values for _, values in everything]))
     return chart.card(title, caption)
@@ -124,7 +128,10 @@ def _attractors(jobs: Sequence[Job]) -> str:
 
 
 def _endings(groups: Groups) -> Html:
-    left = min(270, 40 + 6 * max(len(label) for label in groups))
+    # A label that is too long keeps its values and loses its keys, and then its start.
+    names = [label if len(label) <= LONGEST else re.sub(r"[\w.]+=", "", label) for label in groups]
+    names = [name if len(name) <= LONGEST else "…" + name[1 - LONGEST :] for name in names]
+    left = 36 + 7 * max(map(len, names))
     chart = Chart("cycles", "setting", HALF, max(280, 60 + 20 * len(groups)), left)
     for row, jobs in enumerate(groups.values()):
         heights = row + np.linspace(-0.25, 0.25, len(jobs) + 2)[1:-1]
@@ -133,7 +140,7 @@ def _endings(groups: Groups) -> Html:
                 job.outcome, ("stopped early", SOFT)
             )
             chart.dots([job.cycles_needed or 0], [height], shade, label, 7)
-    chart.categories("y", np.arange(len(groups)), list(groups), longest=38)
+    chart.categories("y", np.arange(len(groups)), names, LONGEST)
     chart.axes.set(ylim=(len(groups) - 0.5, -0.5), xlim=(0, 1.05 * max(1, chart.axes.dataLim.x1)))
     chart.whole_numbers("x")
     return chart.card(
@@ -194,5 +201,5 @@ def _shares(cycles: np.ndarray, values: np.ndarray, labels: Sequence[tuple[str, 
     chart = cycle_axis(cycles[-1], y_label, THIRD)
     for column, (label, shade) in zip(values.T, labels, strict=False):
         chart.line(cycles, column, shade, label)
-    chart.axes.set_ylim(0, 1.03)
+    chart.axes.set_ylim(0, 1.1 * largest(values))
     return chart

@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from stimtrain.errors import InputError
-from stimtrain.report.association import RATES
+from stimtrain.report.association import RATES, stage_cycles
 from stimtrain.report.chart import shorten
-from stimtrain.report.pictures import evenly, fold
+from stimtrain.report.pictures import fold
 from stimtrain.report.replay import Replay
 from stimtrain.report.style import INK, RATE, SIGNED, styled
 from stimtrain.report.verdict import headline
 from stimtrain.training.stored import StoredRun, load_run
 
-MOST_PATTERNS, STAGES, DOTS_PER_INCH = 4, 7, 130
+MOST_PATTERNS, DOTS_PER_INCH = 4, 130
 
 
 def write_cover(folder: Path, target: Path) -> None:
@@ -26,7 +26,7 @@ def write_cover(folder: Path, target: Path) -> None:
         raise InputError(f"{folder} must hold a digits or association run of at least one cycle")
     with styled():
         figure = Figure(figsize=(11, 3.5), dpi=DOTS_PER_INCH, layout="constrained")
-        left, right = figure.subplots(1, 2, width_ratios=(1, 1.55))
+        left, right = figure.subplots(1, 2, width_ratios=(1, 1.75))
         figure.suptitle(f"{run.task['name']}: {headline(Replay(run))}", color=INK, fontweight="bold")
         _pictures(left, run)
         limit = max(abs(end) for end in run.stimulation_range)
@@ -44,13 +44,13 @@ def write_cover(folder: Path, target: Path) -> None:
         figure.colorbar(image, label=f"stimulation ({RATE})", pad=0.02, ticks=(-limit, 0, limit))
         figure.savefig(target, format="png")
     with Image.open(target) as drawn:
-        small = drawn.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        small = drawn.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     small.save(target, "png", optimize=True)
 
 
 def _pictures(axes: Axes, run: StoredRun) -> None:
     assert run.responses is not None
-    cycles, names = evenly(len(run.responses), STAGES), run.task["names"][:MOST_PATTERNS]
+    cycles, names = stage_cycles(Replay(run)), run.task["names"][:MOST_PATTERNS]
     tiles = [
         [
             np.pad(

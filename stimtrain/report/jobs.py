@@ -68,9 +68,7 @@ class Job:
         return self.result.get("cycles") if learned_at is None else learned_at
 
     def shown(self, key: str) -> str:
-        value = self.settings.get(key)
-        if value is None:
-            return "default" if key in self.settings else ""
+        value = self.settings.get(key, "")
         return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
@@ -153,7 +151,8 @@ def _read_job(folder: Path, name: str) -> Job:
         )
     given = _parsed(run.overrides or _hydra_overrides(folder))
     trial = Trial.of(run) if len(run.snapshots) else None
-    return Job(folder, name, run.result, given | run.settings, list(given), trial)
+    stored = {key: value for key, value in run.settings.items() if value is not None}
+    return Job(folder, name, run.result, given | stored, list(given), trial)
 
 
 def _hydra_overrides(folder: Path) -> list[str]:

@@ -11,14 +11,15 @@ from stimtrain.report.markup import Html, tag
 from stimtrain.report.style import Scale
 
 MOST_PIXELS = (400, 1200)  # rows and columns; a screen would show no more
-LONGEST_ROW = 6
+LONGEST_ROW = 6  # values
+THINNEST = 6  # pixels
 
 
 def picture(values: np.ndarray, scale: Scale, box: tuple[int, int], description: str) -> Html:
     """`values` [rows, columns] as square pixels, as large as fits in a `box` of (width, height)."""
     zoom = min(box[0] / values.shape[1], box[1] / values.shape[0])
     zoom = math.floor(zoom) if zoom >= 3 else zoom
-    height, width = (max(1, round(zoom * side)) for side in values.shape)
+    height, width = (max(THINNEST, round(zoom * side)) for side in values.shape)
     data = io.BytesIO()
     Image.fromarray(scale.paint(shrink(values, (2 * height, 2 * width)))).save(data, "png", compress_level=3)
     source = "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
@@ -26,11 +27,13 @@ def picture(values: np.ndarray, scale: Scale, box: tuple[int, int], description:
 
 
 def fold(values: np.ndarray, shape: tuple[int, int] | None = None) -> np.ndarray:
-    """A vector as a picture, row by row. By default a few values make a row and many a padded square."""
+    """A vector as a picture, row by row. By default an upright rectangle, or else a padded square."""
+    n = len(values)
     if shape is None:
-        columns = len(values) if len(values) <= LONGEST_ROW else math.ceil(math.sqrt(len(values)))
-        shape = (math.ceil(len(values) / columns), columns)
-    padding = shape[0] * shape[1] - len(values)
+        widths = [width for width in range(1, math.isqrt(n) + 1) if n % width == 0 and n <= 2 * width**2]
+        columns = n if n <= LONGEST_ROW else max(widths, default=math.ceil(math.sqrt(n)))
+        shape = (math.ceil(n / columns), columns)
+    padding = shape[0] * shape[1] - n
     return np.pad(values.astype(float), (0, padding), constant_values=np.nan).reshape(shape)
 
 

@@ -8,7 +8,7 @@ from stimtrain.report.replay import Replay
 from stimtrain.report.style import GREEN, HEAT, RATE, Scale, largest
 from stimtrain.report.timeline import cycle_axis
 
-THINNEST_BAND, GAP = 0.09, 0.02  # as shares of all neurons
+THINNEST_BAND, GAP = 0.09, 0.04  # as shares of all neurons
 
 
 def raster(replay: Replay, values: np.ndarray, scale: Scale, width: int, height: int | None = None) -> Chart:

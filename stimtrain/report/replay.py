@@ -74,6 +74,10 @@ class Replay:
         visible = [*self.task.get("input_neurons", ()), *self.task.get("output_neurons", ())]
         return ~np.isin(np.arange(self.n_neurons), visible)
 
+    def driven_patterns(self) -> list[int]:
+        """The task's inputs that stimulate any neuron at all."""
+        return np.flatnonzero(self.task["inputs"].any(1)).tolist()
+
     def populations(self) -> dict[str, np.ndarray]:
         """The indices of each kind of neuron that there is."""
         prefix = "" if self.bulk.all() else "bulk "

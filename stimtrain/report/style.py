@@ -49,6 +49,8 @@ _SETTINGS: dict[Any, Any] = {
     "axes.edgecolor": FAINT,
     "axes.labelcolor": SOFT,
     "axes.axisbelow": True,
+    "axes.titlesize": 12,
+    "axes.titlecolor": INK,
     "axes.titley": 1.0,  # spares a costly search for room
     "grid.color": GRID,
     "xtick.color": FAINT,

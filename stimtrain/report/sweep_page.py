@@ -12,15 +12,18 @@ from stimtrain.report import comparison
 from stimtrain.report.comparison import Groups
 from stimtrain.report.jobs import Job, distinguishing_settings
 from stimtrain.report.markup import FULL, Html, card, count, document, join, number, table, tag, tiles
-from stimtrain.report.style import TAU
+from stimtrain.report.verdict import unsettled_note
 
 
 def sweep_page(jobs: Sequence[Job], out_dir: Path) -> str:
     swept = distinguishing_settings(jobs)
-    summary = (
-        _summary(_grouped(jobs, swept), swept) if swept and len(_grouped(jobs, swept)) < len(jobs) else None
-    )
-    sections: dict[str, Sequence[Html | None]] = {"Results": [summary, _all_jobs(jobs, swept, out_dir)]}
+    sections: dict[str, Sequence[Html | None]] = {
+        "Results": [
+            _summary(_grouped(jobs, swept), swept),
+            _all_jobs(jobs, swept, out_dir),
+            _failures(jobs, out_dir),
+        ]
+    }
     by_task = defaultdict(list)
     for job in jobs:
         if job.trial:
@@ -29,6 +32,7 @@ def sweep_page(jobs: Sequence[Job], out_dir: Path) -> str:
         groups = _grouped(members, distinguishing_settings(members))
         sections[f"{name}: learning"] = comparison.learning(groups)
         sections[f"{name}: representation"] = comparison.representation(groups)
+    sections["Notes"] = [unsettled_note(sum(job.trial.unsettled for job in jobs if job.trial))]
     learned = sum(job.outcome == "learned" for job in jobs)
     title = f"{learned:,} of {count(len(jobs), 'run')} learned"
     return document(title, _header(jobs, swept, title), sections)
@@ -45,22 +49,16 @@ def _grouped(jobs: Sequence[Job], keys: Sequence[str]) -> Groups:
 def _header(jobs: Sequence[Job], swept: Sequence[str], title: str) -> Html:
     outcomes = Counter(job.outcome for job in jobs)
     varied = [*swept, *(["seed"] if len({job.shown("seed") for job in jobs}) > 1 else [])]
-    figures = {outcome: number(amount) for outcome, amount in outcomes.items()}
+    figures = {
+        outcome: number(amount)
+        for outcome, amount in sorted(outcomes.items(), key=lambda item: item[0] != "learned")
+    }
     if needed := _cycles_needed(jobs):
         figures["median cycles of those that learned"] = number(statistics.median(needed))
-    unsettled = sum(job.trial.unsettled for job in jobs if job.trial)
     return join(
         tag("h1", title, class_="good" if set(outcomes) == {"learned"} else None),
         tag("p", f"They differ in {', '.join(varied)}." if varied else "They share all their settings."),
         tiles(figures),
-        tag(
-            "div",
-            f"{count(unsettled, 'response')} computed for these figures had not settled after 300 "
-            f"{TAU}; the state at that moment is drawn.",
-            class_="notice",
-        )
-        if unsettled
-        else None,
     )
 
 
@@ -68,7 +66,9 @@ def _cycles_needed(jobs: Sequence[Job]) -> list[int]:
     return [job.cycles_needed for job in jobs if job.outcome == "learned" and job.cycles_needed is not None]
 
 
-def _summary(groups: Groups, swept: Sequence[str]) -> Html:
+def _summary(groups: Groups, swept: Sequence[str]) -> Html | None:
+    if not swept or all(len(jobs) == 1 for jobs in groups.values()):
+        return None
     rows = []
     for jobs in groups.values():
         needed = _cycles_needed(jobs)
@@ -98,18 +98,19 @@ def _all_jobs(jobs: Sequence[Job], swept: Sequence[str], out_dir: Path) -> Html:
     header, cells = zip(
         *((name, cells) for name, cells in [*columns.items(), *measured] if any(cells)), strict=True
     )
-    errors = [
-        (_link(job, out_dir), tag("span", job.result["error"], class_="prose"))
-        for job in jobs
-        if job.result.get("error")
-    ]
     return card(
         "Every run",
         "A run's name opens its own report, if it has one. results.csv holds this table in full precision.",
         table(header, zip(*cells, strict=True), "data"),
-        table(["run", "why it stopped"], errors, "data") if errors else None,
         width=FULL,
     )
+
+
+def _failures(jobs: Sequence[Job], out_dir: Path) -> Html | None:
+    failed = [job for job in jobs if job.result.get("error")]
+    rows = [(_link(job, out_dir), tag("span", job.result["error"], class_="prose")) for job in failed]
+    caption = "A job that raised leaves its traceback in error.txt, in its own folder."
+    return card("Failures", caption, table(["run", "cause"], rows, "data"), width=FULL) if rows else None
 
 
 def _outcome(job: Job) -> Html:

@@ -13,10 +13,18 @@ from stimtrain.report.replay import Replay
 from stimtrain.report.style import EXCITATORY, GREEN, INHIBITORY, INK, ORANGE, TAU, UPKEEP, color
 
 RELAXATION = f"relaxation time ({TAU})"
+TERMS = {
+    "post_pre": "post · pre",
+    "pre": "pre",
+    "post2_pre": "post² · pre",
+    "size_post2": "|J| · post²",
+    "size": "|J|",
+    "bound": "the excess over the bound",
+}
 
 
 def cycle_axis(
-    last: int, y_label: str, width: int = THIRD, height: int | None = None, left: int = 62
+    last: int, y_label: str, width: int = THIRD, height: int | None = None, left: int = 74
 ) -> Chart:
     chart = Chart("cycle", y_label, width, height, left)
     chart.axes.set_xlim(0, max(last, 1))
@@ -77,11 +85,14 @@ def cost_chart(replay: Replay, width: int = HALF, height: int | None = None) -> 
 
 
 def costs(replay: Replay, width: int = HALF, height: int | None = None) -> Html:
-    return cost_chart(replay, width, height).card(
-        "Cost",
-        "How far the network is from the task after each cycle. A controller that plans ahead may "
-        "let the cost rise on the way.",
+    cycles, values = replay.run.scalars.get("cost/task", (np.empty(0), np.empty(0)))
+    zeros = cycles[values == 0]
+    reached = f"; the task cost reaches 0 at cycle {zeros[0]:,}" if len(zeros) else ""
+    caption = (
+        f"How far the network is from the task{reached}. "
+        "A controller that plans ahead may let the cost rise on the way."
     )
+    return cost_chart(replay, width, height).card("Cost", caption)
 
 
 def metrics(replay: Replay) -> list[Html | None]:
@@ -128,7 +139,8 @@ def estimate_error(replay: Replay) -> Html | None:
         {"estimate/error": None},
         "relative error",
         "Error of the estimate",
-        "How far the weights inferred from probes are from the true ones, which the controller never sees.",
+        "How far the weights inferred from probes are from the true ones, which the controller never sees. "
+        "With no noise and a known rule, it can be as small as rounding errors.",
         logarithmic=True,
         width=HALF,
     )
@@ -148,7 +160,7 @@ def inner_objective(replay: Replay) -> Html | None:
     return chart.card(
         "Inside the controller",
         "The controller's own objective while it searches for a stimulus, with one curve for each of the "
-        "first cycles. No tissue time passes during these steps.",
+        "first cycles in which it searched. No tissue time passes during these steps.",
     )
 
 
@@ -160,16 +172,15 @@ def rule_fit(replay: Replay) -> list[Html]:
     cards = []
     for term, names in terms.items():
         chart = timeline(replay, "coefficient (dimensionless)")
+        chart.stretch_start()  # most of the fit happens in the first few cycles
         for name in names:
-            kind = name.rpartition("/")[2]
+            kind, (cycles, values) = name.rpartition("/")[2], replay.run.scalars[name]
             shade = INHIBITORY if kind == "inhibitory" else EXCITATORY
-            chart.line(*replay.run.scalars[name], shade, kind)
+            chart.line(cycles, values, shade, f"{kind}: {values[0]:z.3f} to {values[-1]:z.3f}")
             if (truth := replay.run.scalars.get(f"true_{name}")) is not None:
                 chart.level(truth[1][-1], color=shade)
-                chart.name("the tissue's own", INK, "dashed")
-        caption = (
-            "The weight of this term in the plasticity rule, as fitted to the recordings so far, by "
-            "presynaptic type."
-        )
-        cards.append(chart.card(f"Term: {term}", caption))
+        if f"true_{names[0]}" in replay.run.scalars:
+            chart.name("the tissue's own", INK, "dashed")
+        caption = "Its coefficient in the plasticity rule as the fit goes on, by presynaptic type."
+        cards.append(chart.card(f"Term in {TERMS.get(term, term)}", caption))
     return cards

@@ -51,14 +51,16 @@ def header(replay: Replay) -> Html:
     run, result = replay.run, replay.run.result
     parts = [
         f"{name} {run.settings[name]}"
-        for name in ("controller", "estimator", "rule", "tissue", "seed")
-        if run.settings.get(name) is not None
+        for name in ("task.file", "wiring", "controller", "estimator", "rule", "tissue", "seed")
+        if run.settings.get(name) not in (None, "own")
     ]
     setup = ", ".join([count(replay.n_neurons, "neuron"), *parts] if replay.n_neurons else parts)
     figures = {
         "of stimulation": duration(replay.n_cycles * run.cycle_seconds),
         "wall time": duration(result.get("wall_seconds", 0)),
         "first separated": result.get("separated_at") is not None and f"cycle {result['separated_at']:,}",
+        "mean |stimulation| in upkeep": replay.upkeep_from is not None
+        and f"{number(result.get('upkeep_mean_stimulation'))} {RATE}",
         "first probes": result.get("first_probes") and number(result["first_probes"]),
         "probes a cycle": result.get("probes_per_cycle") and number(result["probes_per_cycle"]),
     }
@@ -91,18 +93,26 @@ def settings(replay: Replay) -> list[Html]:
         f"Rates and stimulation are in units of the maximal rate {RATE}, and {TAU} is the membrane time "
         "constant."
     )
-    return [card("How this run was set up", units, command, listing, _unsettled(replay), width=FULL)]
+    return [
+        card("How this run was set up", units, command, listing, unsettled_note(replay.unsettled), width=FULL)
+    ]
 
 
 def _check(metric: str, value: Any, is_builtin: bool) -> Html:
     if not is_builtin or metric not in _PASS_MARKS or value is None:
-        return tag("span", f"{metric.replace('_', ' ')} ", tag("b", number(value)))
+        return tag(
+            "span",
+            f"{metric.replace('_', ' ')} ",
+            tag("b", number(value)),
+            f" {RATE}" * (is_builtin and metric == "margin"),
+        )
     label, unit, relation, mark = _PASS_MARKS[metric]
+    shown = f"{value:.6g}" if number(value) == number(mark) else number(value)  # 0.9996 is not 1
     sign, style = ("✓", "good") if _TESTS[relation](value, mark) else ("✗", "bad")
     return tag(
         "span",
         f"{sign} {label} ",
-        tag("b", number(value) + unit),
+        tag("b", shown + unit),
         f" ({relation} {mark:g} passes)",
         class_=style,
     )
@@ -117,9 +127,15 @@ def _notices(replay: Replay) -> list[str]:
         lost_at = result.get("learned_lost_at") or replay.n_cycles
         notices.append(
             f"It counted as learned at cycle {result['learned_at']:,}, but did not pass at cycle {lost_at:,}."
+            + " It passes again at the end." * bool(result["success"])
         )
     if result.get("separated_lost_at"):
         notices.append(f"The outputs stopped being separated at cycle {result['separated_lost_at']:,}.")
+    if result.get("judged_on") == "spike counts":
+        notices.append(
+            "The verdict rests on spike counts. The costs and responses drawn below are those of the "
+            "rate model with this tissue's weights."
+        )
     if not len(replay.run.snapshots):
         notices.append("The run stopped before its first estimate, so there is nothing to draw.")
     elif replay.run.weights is None:
@@ -130,11 +146,11 @@ def _notices(replay: Replay) -> list[str]:
     return notices
 
 
-def _unsettled(replay: Replay) -> Html | None:
-    if not replay.unsettled:
+def unsettled_note(responses: int) -> Html | None:
+    if not responses:
         return None
     return tag(
         "p",
-        f"{count(replay.unsettled, 'response')} computed for these figures had not settled after 300 "
+        f"{count(responses, 'response')} computed for these figures had not settled after 300 "
         f"{TAU}; the state at that moment is drawn.",
     )

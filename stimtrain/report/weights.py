@@ -40,7 +40,10 @@ def matrix(replay: Replay, values: np.ndarray, title: str, caption: str, label: 
         chart.whole_numbers(axis)
     if names and n <= MOST_NAMED:
         chart.categories("y", np.arange(n), names, longest=8)
-        chart.categories("x", np.arange(n), names, longest=max(2, 36 // n))
+        if n * max(map(len, names)) <= 32:
+            chart.categories("x", np.arange(n), names)
+        else:
+            chart.axes.set(xticks=[], xlabel="from neuron (in the same order)")
     return chart.card(title, caption)
 
 
