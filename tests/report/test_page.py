@@ -96,14 +96,9 @@ def test_the_pictures_are_the_stored_responses(digits_run, redraw):
     run = load_run(digits_run)
     responses = run.responses.copy()
     responses[-1] = 0.05 * run.task["lit"]
-    last_of_second_row = redraw(run, responses=responses).pictures("output rates")[7 + 5]
-    assert (last_of_second_row[..., 0] < 100).astype(int).tolist() == [
-        [0, 1, 0],
-        [1, 1, 0],
-        [0, 1, 0],
-        [0, 1, 0],
-        [1, 1, 1],
-    ]
+    *_, final, target = redraw(run, responses=responses).pictures("output rates")
+    three = [[1, 1, 1], [0, 0, 1], [1, 1, 1], [0, 0, 1], [1, 1, 1]]
+    assert (final[..., 0] < 100).tolist() == (target[..., 0] < 100).tolist() == three
 
 
 def test_a_copy_redraws_the_same_whatever_the_callers_style(digits_run, digits_page, tmp_path):
@@ -184,10 +179,12 @@ def test_upkeep_and_the_rule_fit_are_shown_only_if_there_were_any(store_run, red
     assert "training ends" not in plain.text
 
     fit = {f"rule/post_pre/{kind}": (np.arange(5), np.ones(5)) for kind in ("excitatory", "inhibitory")}
+    fit["true_rule/post_pre/excitatory"] = np.array([0]), np.array([1.2])
     result = run.result | {"success": True, "learned_at": 1, "upkeep_cycles": 3}
     page = redraw(run, scalars=run.scalars | fit, result=result)
     assert page.within("title")[0].endswith("learned in 1 cycle, and holds at cycle 4")
     assert "Rule fit" in page.within("h2")
+    assert "the tissue's own" in page.text
     assert "training ends" in page.text
 
 
