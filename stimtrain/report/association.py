@@ -29,6 +29,7 @@ from stimtrain.tasks.association import DARK, INPUT_STRENGTH, LIT
 
 RATES = Scale(f"rate ({RATE})", 0, LIT, ACTIVITY)
 OUTSIDE_LABELS = ("random on/off inputs", "mixtures of the task's inputs")
+ROWS_IN_VIEW = 10
 MOST_PATTERNS = len(PALETTE)  # where each needs a colour of its own
 RANDOM_INPUTS, MOST_TRACES, MIXTURE_STEPS = 50, 80, 5
 
@@ -38,10 +39,17 @@ def tinted(label: str, high: float, shade: str) -> Scale:
 
 
 INPUTS = tinted(f"input ({RATE})", INPUT_STRENGTH, RED)
+TARGETS = tinted("target", LIT, GREEN)
 
 
-def output_picture(replay: Replay, rates: np.ndarray, box: tuple[int, int], scale: Scale = RATES) -> Html:
-    return picture(fold(rates, replay.task["picture_shape"]), scale, box, "output rates")
+def output_picture(
+    replay: Replay,
+    rates: np.ndarray,
+    box: tuple[int, int],
+    scale: Scale = RATES,
+    description: str = "output rates",
+) -> Html:
+    return picture(fold(rates, replay.task["picture_shape"]), scale, box, description)
 
 
 def input_picture(replay: Replay, stimulus: np.ndarray, box: tuple[int, int]) -> Html:
@@ -68,15 +76,19 @@ def emergence(replay: Replay) -> Html:
         [
             name,
             input_picture(replay, task["inputs"][pair], (42, 60)),
-            *(output_picture(replay, responses[cycle, pair], box) for cycle in cycles),
-            output_picture(replay, LIT * task["lit"][pair], box, tinted("target", LIT, GREEN)),
+            *(
+                output_picture(replay, responses[cycle, pair], box, RATES, f"output at cycle {cycle}")
+                for cycle in cycles
+            ),
+            output_picture(replay, LIT * task["lit"][pair], box, TARGETS, "target"),
         ]
         for pair, name in enumerate(task["names"])
     ]
     header = ["", "input", "cycle 0", *(str(cycle) for cycle in cycles[1:]), "target"]
     return card(
         f"The {'digits' if task['name'] == 'digits' else 'outputs'} as they emerge",
-        "Each row is one input, and each pixel the rate of one output neuron in response to it.",
+        "Each row is one input, and each pixel the rate of one output neuron in response to it."
+        + f" Scroll to see all {len(rows)}." * (len(rows) > ROWS_IN_VIEW),
         table(header, rows, "gallery"),
         legend([RATES.key()]),
         width=HALF,

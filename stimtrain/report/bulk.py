@@ -12,6 +12,7 @@ from stimtrain.report.replay import Replay
 from stimtrain.report.style import EXCITATORY, INHIBITORY, RATE, color
 from stimtrain.report.timeline import timeline
 
+LETTERS_ACROSS = 60  # that fit under a chart
 MOST_COMPARED = 4  # inputs; every subset of them gets a bar
 
 
@@ -35,7 +36,13 @@ def scatters(replay: Replay) -> list[Html]:
 
 def active_fractions(replay: Replay) -> Html:
     names = replay.task["names"][:MOST_PATTERNS]
-    chart = _bars(replay, "input", names, replay.evoked[-1, : len(names)] > analyses.ACTIVE)
+    fit = len(names) * max(map(len, names)) <= LETTERS_ACROSS
+    x_label, labels = (
+        ("input", names)
+        if fit
+        else ("input, by its row in the task", [str(k + 1) for k in range(len(names))])
+    )
+    chart = _bars(replay, x_label, labels, replay.evoked[-1, : len(names)] > analyses.ACTIVE)
     caption = (
         f"The share of bulk neurons that fire above {analyses.ACTIVE} {RATE} for each input, at the end."
     )
@@ -85,7 +92,7 @@ def _bars(replay: Replay, x_label: str, labels: list[str], counted: np.ndarray) 
     for offset, (label, members, shade) in zip((-0.19, 0.19), _types(replay), strict=False):
         chart.axes.bar(places + offset, counted[:, members].mean(1), 0.36, color=shade)
         chart.name(label, shade, "block")
-    chart.categories("x", places, labels, longest=70 // len(labels))
+    chart.categories("x", places, labels, LETTERS_ACROSS)
     chart.axes.set_ylim(0, 1)
     return chart
 

@@ -96,7 +96,8 @@ def test_the_pictures_are_the_stored_responses(digits_run, redraw):
     run = load_run(digits_run)
     responses = run.responses.copy()
     responses[-1] = 0.05 * run.task["lit"]
-    *_, final, target = redraw(run, responses=responses).pictures("output rates")
+    page = redraw(run, responses=responses)
+    final, target = (page.pictures(description)[-1] for description in ("output at cycle 6", "target"))
     three = [[1, 1, 1], [0, 0, 1], [1, 1, 1], [0, 0, 1], [1, 1, 1]]
     assert (final[..., 0] < 100).tolist() == (target[..., 0] < 100).tolist() == three
 
