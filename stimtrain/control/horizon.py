@@ -4,6 +4,7 @@ from stimtrain.control.descent import Descent, Outcome
 from stimtrain.control.plan import Plan
 
 FIRST_STRIDE, LONGEST_STRIDE, FINEST_STRIDE = 1.08, 1.8, 1.015  # factors from one horizon to the next
+HOPELESS = 0.15  # a loss from which a few more cycles will not do
 SHORTEST = 4  # cycles; less leaves no room to gain a margin
 
 
@@ -24,7 +25,9 @@ def shortest_plan(
         closest = min(closest, outcome, key=lambda candidate: candidate.loss)
         if worked_before == (not works):
             stride, bracketed = stride**0.5, True
-        elif round_number and not bracketed:
+        elif not bracketed and not works and outcome.loss > HOPELESS:
+            stride = LONGEST_STRIDE
+        elif not bracketed and round_number:
             stride = min(stride**2, LONGEST_STRIDE)
         worked_before, cycles = works, outcome.plan.cycles
         wanted = min(cycles - 1, round(cycles / stride)) if works else max(cycles + 1, round(cycles * stride))

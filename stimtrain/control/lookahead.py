@@ -11,7 +11,7 @@ from torch import Tensor
 from stimtrain.control.backoff import BackOff
 from stimtrain.control.base import Controller
 from stimtrain.control.descent import Descent, Outcome
-from stimtrain.control.horizon import SHORTEST, shortest_plan
+from stimtrain.control.horizon import HOPELESS, SHORTEST, shortest_plan
 from stimtrain.control.plan import Plan
 from stimtrain.control.upkeep import upkeep_plan
 from stimtrain.errors import refuse
@@ -78,10 +78,17 @@ class Lookahead(Controller):
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
         descent = Descent(self.bench, estimate, rule)
         self._history = []
-        if self._plan is None or not self._plan.cycles or self._holding:
-            self._plan_afresh(descent, cycles_left)
-        elif self._backoff.alarmed or self._plan.cycles % self._review_every == 0 or self._plan.cycles < 4:
-            self._review(descent, self._plan.refined(self.segments // 2))
+        plan, horizon = self._plan, self.horizon or self.bench.task.horizon
+        if plan is not None and plan.cycles and not self._holding:
+            due = plan.cycles % math.ceil(self._length / REVIEWS) == 0 or plan.cycles < SHORTEST
+            if due or self._backoff.alarmed:
+                self._review(descent, plan.refined(self.segments // 2), cycles_left)
+        elif self._promise is None:
+            self._plan_afresh(descent, horizon, cycles_left, self.steps, self.search_rounds)
+        else:
+            # The last plan should have worked, so what is missing is small.
+            sequel = max(SHORTEST, round(SEQUEL_SHARE * min(horizon, 4 * self._length)))
+            self._plan_afresh(descent, sequel, cycles_left, self.steps // 2, self.search_rounds)
         return self._next_amplitudes(estimate)
 
     def hold(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
@@ -109,8 +116,8 @@ class Lookahead(Controller):
         return {
             "plan": self._plan and asdict(self._plan),
             "loss": self._loss,
-            "review_every": self._review_every,
-            "promising": self._promising,
+            "length": self._length,
+            "promise": self._promise,
             "holding": self._holding,
             "backoff": self._backoff.snapshot(),
         }
@@ -119,37 +126,43 @@ class Lookahead(Controller):
         if plan := state["plan"]:
             controls, modes = (plan[key].to(self.bench.device) for key in ("controls", "modes"))
             self._plan = Plan(controls, plan["lengths"].cpu(), modes, plan["by_rates"])
-        self._loss, self._review_every = state["loss"], state["review_every"]
-        self._promising, self._holding = state["promising"], state["holding"]
+        self._loss, self._length = state["loss"], state["length"]
+        self._promise, self._holding = state["promise"], state["holding"]
         self._backoff.restore(state["backoff"])
 
     def _forget(self) -> None:
         self._plan: Plan | None = None
-        self._loss, self._review_every, self._promising, self._holding = 0.0, 1, False, False
+        self._loss, self._length, self._holding = 0.0, 1, False
+        self._promise: float | None = None  # the loss of a plan that, when made, was predicted to work
         self._history: list[float] = []
         self._backoff = BackOff()
 
-    def _plan_afresh(self, descent: Descent, budget: int) -> None:
-        horizon = self.horizon or self.bench.task.horizon
-        if self._promising:
-            horizon = max(SHORTEST, round(SEQUEL_SHARE * horizon))
-        outcome, self._promising = shortest_plan(
+    def _plan_afresh(self, descent: Descent, horizon: int, budget: int, steps: int, rounds: int) -> None:
+        outcome, works = shortest_plan(
             descent,
             self._random_plan(min(horizon, budget)),
             budget,
-            steps=self.steps,
+            steps=steps,
             step_size=self.step_size,
-            rounds=self.search_rounds,
+            rounds=rounds,
             segments=self.segments,
         )
-        if not self._promising:
+        if not works:
             log.info("No protocol found is predicted to teach the task; following the closest one.")
         self._adopt(outcome)
-        self._review_every, self._holding = math.ceil(outcome.plan.cycles / REVIEWS), False
+        self._promise, self._length, self._holding = (
+            outcome.loss if works else None,
+            outcome.plan.cycles,
+            False,
+        )
 
-    def _review(self, descent: Descent, plan: Plan) -> None:
-        if descent(plan, 0, 0.0).loss > TOLERATED_RISE * self._loss:
-            self._adopt(descent(plan, self.review_steps, 0.2 * self.step_size))
+    def _review(self, descent: Descent, plan: Plan, budget: int) -> None:
+        if descent(plan, 0, 0.0).loss <= TOLERATED_RISE * self._loss:
+            return
+        self._adopt(descent(plan, self.review_steps, 0.2 * self.step_size))
+        if self._promise is not None and self._loss > max(2 * self._promise, HOPELESS):
+            log.info("The plan no longer fits what the recordings show; planning anew.")
+            self._plan_afresh(descent, plan.cycles, budget, self.steps, self.search_rounds)
 
     def _adopt(self, outcome: Outcome) -> None:
         self._plan, self._loss, self._history = outcome.plan, outcome.loss, outcome.history

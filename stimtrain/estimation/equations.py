@@ -1,5 +1,6 @@
 """Recordings as linear equations on the weights: phi^-1(r_i) - f_i = sum_j J_ij r_j."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +11,7 @@ from stimtrain.tissue.noise import Noise
 
 NUMERICAL_NOISE = 1e-10  # what is left of a recording's error when there is no noise
 QUIETEST = 1e-5  # below this rate phi^-1 is useless even then
+OFFSET_FREEDOM = 10.0
 CLEAR = 3.0  # standard deviations above 0, from which the clipping of a recording no longer biases it
 
 
@@ -25,17 +27,20 @@ class Equations:
     def read(
         cls, stimulation: Tensor, rates: Tensor, activation: Activation, noise: Noise, weights: Tensor
     ) -> "Equations":
-        """`weights` is the best guess so far. It weighs the equations, so that their own noise does not."""
+        """`weights` is the best guess so far.
+
+        The rates that it predicts stand in for the recorded ones wherever the two agree within the noise.
+        Otherwise a neuron's noise would be on both sides of its equation, and read as a synapse onto itself.
+        """
         spread = max(noise.recording, NUMERICAL_NOISE)
+        scatter = math.hypot(spread, noise.stimulation)
         expected = activation(rates @ weights.T + stimulation)
-        typical = torch.where((rates - expected).abs() < 4 * spread, expected, rates)
+        typical = torch.where((rates - expected).abs() < 4 * scatter, expected, rates)
         usable = (typical > max(CLEAR * spread, QUIETEST)) & (rates > 0) & (activation.saturation * rates < 1)
         variance = (spread / activation.slope(typical)) ** 2 + noise.stimulation**2
-        variance += spread**2 * weights.square().sum(1)
+        variance += scatter**2 * weights.square().sum(1)
         currents = torch.where(usable, activation.inverse(rates) - stimulation, 0)
-        # Clipped noise makes silent neurons read high, and they are many.
-        denoised = torch.where(typical < spread, typical, rates)
-        return cls(denoised, currents, torch.where(usable, 1 / variance, 0))
+        return cls(typical, currents, torch.where(usable, 1 / variance, 0))
 
 
 class Evidence:
@@ -54,6 +59,10 @@ class Evidence:
         usable = equations.precision.T > 0
         both = usable[:, :, None] & usable[:, None]
         covariance = (variance @ products.T).reshape(n, n_probes, n_probes) * both
+        # Every probe shares the mean rates. Left in, their error would be blamed on each synapse again and
+        # again, so each row gets a free offset, as large as its noise.
+        offset = OFFSET_FREEDOM * usable.sum(1) / equations.precision.sum(0).clamp_min(1e-30)
+        covariance += offset[:, None, None] * both
         diagonal = covariance.diagonal(dim1=1, dim2=2)
         # The slight ridge keeps a row solvable when it has more exact equations than synapses.
         diagonal.mul_(1 + 1e-7).add_(torch.where(usable, 1 / equations.precision.T, 1))

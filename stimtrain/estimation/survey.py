@@ -22,10 +22,10 @@ class Survey(NamedTuple):
 
 
 def fit_weights(stimulation: Tensor, rates: Tensor, activation: Activation, noise: Noise) -> Survey:
-    """Fit twice, since weighing the equations takes a guess of the weights and of the noise."""
+    """Fit repeatedly, since weighing the equations takes a guess of the weights and of the noise."""
     n = rates.shape[1]
     weights = rates.new_zeros(n, n)
-    for _ in range(2):
+    for _ in range(3):
         equations = Equations.read(stimulation, rates, activation, noise, weights)
         if not equations.precision.any():
             raise TissueError("no neuron fired above the noise under any probe, so nothing can be inferred")

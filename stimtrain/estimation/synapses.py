@@ -5,12 +5,13 @@ from torch import Tensor, nn
 
 from stimtrain.model.plasticity import PlasticityRule
 
-LEAST_ODDS, MOST_ODDS = -14.0, 40.0  # log odds of existing stay finite, so that evidence can overturn them
+LEAST_ODDS, MOST_ODDS = -14.0, 100.0  # log odds of existing stay finite, so that evidence can overturn them
 CERTAIN = 0.02  # a probability this near to 0 or 1 is rounded
 NEWCOMER_SPREAD = 0.005  # the size at which a synapse thought absent might turn up
 PACE_SPREAD, PACE_RANGE = 0.1, (0.4, 1.6)
 RULE_ERROR = 0.06  # of a cycle's change, where the doubt is 1
-TYPE_MEMORY, TYPE_EVIDENCE = 0.9, 8.0  # per cycle; standard deviations needed to change a neuron's type
+MEMORY = 0.93  # per cycle, of the evidence against a belief
+DISSENT, TYPE_EVIDENCE = 4.0, 8.0  # standard deviations that loosen a synapse, or change a neuron's type
 
 
 class Synapses(nn.Module):
@@ -24,12 +25,13 @@ class Synapses(nn.Module):
     odds: Tensor
     size: Tensor
     pace: Tensor
+    dissent: Tensor  # a fading sum of each synapse's errors, in standard deviations
     covariance: Tensor  # [3, N, N]: of size with size, size with pace, pace with pace
     type_evidence: Tensor  # [2, N]: a fading sum over each column of its sizes' readings, and of their weight
 
     def __init__(self, n: int, device: str) -> None:
         super().__init__()
-        shapes = {"signs": (n,), "odds": (n, n), "size": (n, n), "pace": (n, n)}
+        shapes = {"signs": (n,), "odds": (n, n), "size": (n, n), "pace": (n, n), "dissent": (n, n)}
         for name, shape in (shapes | {"covariance": (3, n, n), "type_evidence": (2, n)}).items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64, device=device))
 
@@ -87,7 +89,12 @@ class Synapses(nn.Module):
         """Take in a reading of each weight. Rows of high `misfit` count for less on what exists."""
         readings, (sizes, mixed, paces) = weights * self.signs, self.covariance
         cautious = variance * misfit.clamp_min(1)
-        self.odds += _log_ratio(readings, cautious, self.size, sizes)
+        self._reconsider(readings, cautious)
+        # A synapse that the sign clip may be holding at 0 reads like no synapse, which is no evidence.
+        held = torch.special.ndtr(1 - self.size / sizes.clamp_min(1e-40).sqrt()).clamp(1e-3, 0.5)
+        self.odds += torch.logaddexp(
+            held.log(), _log_ratio(readings, cautious, self.size, sizes) + (-held).log1p()
+        )
         total = sizes + variance
         pull = (readings - self.size) / total
         self.size += sizes * pull
@@ -102,11 +109,24 @@ class Synapses(nn.Module):
         self.covariance *= torch.where(self.odds > 0, factor, torch.ones_like(self.odds))
         self.covariance[1:] *= (PACE_SPREAD**2 * 4 / self.covariance[2].clamp_min(1e-300)).clamp_max(1)
 
+    def _reconsider(self, readings: Tensor, variance: Tensor) -> None:
+        """Loosen a belief that readings keep contradicting: with no covariances, errors can hide each other."""
+        believed, spread = self.existence() * self.size, (variance + self.variance()).sqrt()
+        self.dissent = MEMORY * self.dissent + ((readings - believed) / spread).clamp(-4, 4)
+        doubted = self.dissent.abs() > DISSENT / (1 - MEMORY**2) ** 0.5
+        offset = ((1 - MEMORY) * self.dissent * spread)[doubted]
+        self.size[doubted] = (believed[doubted] + offset / 2).relu()
+        self.covariance[0][doubted] = (1.5 * offset).square()
+        self.covariance[1][doubted], self.covariance[2][doubted], self.pace[doubted] = 0, PACE_SPREAD**2, 1
+        odds = self.odds[doubted]
+        self.odds[doubted] = torch.where(offset > 0, odds.clamp_min(0), odds.clamp_max(6))
+        self.dissent[doubted] = 0
+
     def _revise_types(self, readings: Tensor, variance: Tensor) -> None:
         # No weight can have the wrong sign, so readings clearly below 0 can only mean the wrong type.
         score = (readings / variance.sqrt()).clamp(-4, 4).sum(0)
-        self.type_evidence[0] = TYPE_MEMORY * self.type_evidence[0] + score
-        self.type_evidence[1] = TYPE_MEMORY**2 * self.type_evidence[1] + len(readings)
+        self.type_evidence[0] = MEMORY * self.type_evidence[0] + score
+        self.type_evidence[1] = MEMORY**2 * self.type_evidence[1] + len(readings)
         wrong = self.type_evidence[0] < -TYPE_EVIDENCE * self.type_evidence[1].sqrt()
         if wrong.any():
             self.signs[wrong] *= -1

@@ -39,7 +39,7 @@ class TrackingEstimator(Estimator):
         first_probes: for the first estimate; by default 3 a neuron, or 30 if noise is expected.
     """
 
-    def __init__(self, learn_rule: bool = False, probes: int = 13, first_probes: int | None = None) -> None:
+    def __init__(self, learn_rule: bool = False, probes: int = 12, first_probes: int | None = None) -> None:
         super().__init__()
         counts = {"probes": probes, "first_probes": 1 if first_probes is None else first_probes}
         refuse(
@@ -84,7 +84,9 @@ class TrackingEstimator(Estimator):
         self._publish()
 
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
-        self._predict(self._read(stimulation[None], rates[None]).rates[0])
+        # Clipped noise makes silent neurons read high, and they are many.
+        typical = self._read(stimulation[None], rates[None]).rates[0]
+        self._predict(torch.where(typical < self._noise.recording, typical, rates))
         probes = self._choose_probes()
         self._correct(self._read(probes, self.bench.probe(probes)))
 

@@ -105,7 +105,7 @@ class Association(Task):
 
     def confirms(self, responses: Tensor, error: float) -> bool:
         min_lit, max_dark = self._extremes(responses)
-        return min_lit + error > LIT and max_dark - error < DARK
+        return min_lit - error > LIT and max_dark + error < DARK
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {
@@ -154,7 +154,10 @@ class _CurrentHinge:
         shortfall = ((self._wanted.to(weights) - currents) * self._direction.to(weights)).relu()
         excess = (self._singular_values(weights) - self.LARGEST_SINGULAR_VALUE).relu()
         # The fourth power makes the worst outputs count most, as they do in the test of "learned".
-        return 0.5 * torch.linalg.vector_norm(shortfall, 4).square() / shortfall.numel() ** 0.5 + 8 * excess.square().sum()
+        return (
+            0.5 * torch.linalg.vector_norm(shortfall, 4).square() / shortfall.numel() ** 0.5
+            + 8 * excess.square().sum()
+        )
 
 
 def _impossible_pairs(patterns: np.ndarray, pictures: np.ndarray, names: list[str]) -> list[str]:
