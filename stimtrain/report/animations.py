@@ -32,7 +32,7 @@ def network_formation(replay: Replay) -> Html:
         key("inhibition", INHIBITORY),
     ]
     return card(
-        "A path forms from input to output",
+        "The path from input to output",
         f"Neurons that receive or send a current above {NODE_CURRENT} {RATE}, with inputs on the left and "
         "outputs on the right. Wedges narrow from sender to receiver, and show each neuron's strongest "
         f"excitation and inhibition, if above {EDGE_CURRENT} {RATE}.",
