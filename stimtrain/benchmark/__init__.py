@@ -1,0 +1,1 @@
+"""The benchmark: run what is missing, and write the tables of docs/benchmarks.md."""

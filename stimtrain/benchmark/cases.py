@@ -1,0 +1,69 @@
+"""What the benchmark trains. Each line is a row of a table."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Case:
+    """`stimtrain OVERRIDES` on seeds 0 to `seeds` - 1.
+
+    Attributes:
+        timed: whether the wall time is shown. Only then is the report drawn, as it is for users.
+        after: the case whose run of the same seed leaves the tissue for this one.
+    """
+
+    name: str
+    overrides: str
+    seeds: int = 5
+    timed: bool = False
+    after: "Case | None" = None
+
+
+def beside_paper(*cases: Case) -> list[Case]:
+    """Each case, followed by the paper's method on one seed. That method cannot fit the rule."""
+    rows = []
+    for case in cases:
+        overrides = f"{case.overrides.replace(' learn_rule=true', '')} {PAPER}"
+        rows += [case, replace(case, name=f"{case.name}-paper", overrides=overrides, seeds=1)]
+    return rows
+
+
+PAPER = "controller=paper estimator=paper"
+DIGITS = Case("digits", "task=digits", seeds=10, timed=True)
+PAIRS = "task=association task.file=examples/two_pairs.csv"
+SEVEN = "task=association task.file=examples/digit_seven.csv task.copies=5"
+POSITIVE = "electrodes.positive_only=true"
+ON_OFF = f"{POSITIVE} electrodes.levels=2"
+
+MAIN = [
+    DIGITS,
+    Case("ring", "task=ring", seeds=10, timed=True),
+    Case("digits-mismatch-10", "task=digits mismatch=0.1", seeds=10),
+    Case("digits-hebbian", "task=digits rule=hebbian", seeds=10),
+    Case("ring-anti-hebbian", "task=ring rule=anti_hebbian", seeds=10),
+    Case("digits-bcm", "task=digits rule=bcm", seeds=3),
+    Case("digits-oja", "task=digits rule=oja", seeds=3),
+]
+
+LIVING = beside_paper(
+    Case("noise", "task=digits noise.recording=0.002 cycles=800"),
+    Case("digits-mismatch-30", "task=digits mismatch=0.3 cycles=800"),
+    Case("ring-mismatch-10", "task=ring mismatch=0.1 cycles=250"),
+    Case("wrong-rule", "task=digits true_rule=anti_hebbian rule=hebbian learn_rule=true cycles=700"),
+    Case("groups", "task=digits electrodes=groups cycles=1000"),
+    Case("spiking", "task=digits tissue=spiking cycles=600"),
+    Case("pairs-positive", f"{PAIRS} {POSITIVE} cycles=1000"),
+    Case("pairs-on-off", f"{PAIRS} {ON_OFF} cycles=1000"),
+    Case("pairs-array", f"{PAIRS} electrodes=array cycles=1000"),
+    Case("digits-positive", f"task=digits {POSITIVE} cycles=1000"),
+    Case("digits-on-off", f"task=digits {ON_OFF} cycles=1000"),
+    Case("digits-array", "task=digits electrodes=array cycles=1000"),
+    Case("digits-weak", "task=digits stimulation.min=-0.1 stimulation.max=0.1 cycles=1000"),
+)
+
+UPKEEP = [
+    *beside_paper(Case("upkeep", "task=digits cycles=1000 upkeep=1000")),
+    Case("rest", "task=digits cycles=1000 upkeep=1000 upkeep_stimulation=false"),
+]
+
+SECOND_TASK = beside_paper(Case("second-task", f"{SEVEN} cycles=1000", after=DIGITS))

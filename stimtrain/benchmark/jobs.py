@@ -1,0 +1,135 @@
+"""Runs the `stimtrain` command, one process a run, and keeps what each process cost."""
+
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from stimtrain.benchmark.cases import Case
+from stimtrain.reproduction.parts import Run, part_folder
+from stimtrain.training.folder import RunFolder, read_file
+
+COMMAND = (sys.executable, "-m", "stimtrain.cli")
+QUICK = ("cycles=2", "report=false")
+MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Attributes:
+    project: the checkout, from which the cases' files are named.
+    root: where runs and measurements are kept.
+    quick: one seed and tiny sizes, to see that everything runs.
+    """
+
+    project: Path
+    root: Path
+    quick: bool = False
+    workers: int = 1
+
+    def runs(self, case: Case) -> list[Run]:
+        return [self._run(case, seed) for seed in range(1 if self.quick else case.seeds)]
+
+    def outcomes(self, case: Case) -> list[dict[str, Any]]:
+        """Each seed's result.json, with what its process cost; empty for a run that has not ended."""
+        return [_outcome(run) for run in self.runs(case)]
+
+    def forget(self, case: Case) -> None:
+        for run in self.runs(case):
+            if run.folder.exists() and not RunFolder(run.folder).is_in_use():
+                shutil.rmtree(run.folder)
+                _cost_file(run).unlink(missing_ok=True)
+
+    def finish(self, cases: Sequence[Case]) -> None:
+        """Do the runs that are missing, seed by seed, so that every row soon has a figure."""
+        earlier = [run for case in cases if case.after for run in self.runs(case.after)[: case.seeds]]
+        by_seed = sorted((pair for case in cases for pair in enumerate(self.runs(case))), key=lambda p: p[0])
+        for stage in (earlier, [run for _, run in by_seed if run not in earlier]):
+            pool = ThreadPoolExecutor(self.workers)
+            try:
+                list(pool.map(self._finish, dict.fromkeys(stage)))
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def execute(self, command: Sequence[str], log: Path, threads: int | None = None) -> dict[str, Any]:
+        """Run a process to its end, and return what it cost."""
+        log.parent.mkdir(parents=True, exist_ok=True)
+        environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+        with log.open("wb") as output:
+            start = time.perf_counter()
+            process = subprocess.Popen(
+                command, cwd=self.project, env=environment, stdout=output, stderr=output
+            )
+            _, status, usage = os.wait4(process.pid, 0)
+            process.returncode = os.waitstatus_to_exitcode(status)
+        return {
+            "exit_status": process.returncode,
+            "process_seconds": time.perf_counter() - start,
+            "cpu_seconds": usage.ru_utime + usage.ru_stime,
+            "peak_bytes": usage.ru_maxrss * MAXRSS_BYTES,
+            "hardware": hardware(),
+        }
+
+    def _run(self, case: Case, seed: int) -> Run:
+        words = [*case.overrides.split(), *(() if case.timed else ("report=false",))]
+        if self.quick:
+            words = [*words, *QUICK]
+        by_key = {word.partition("=")[0]: word for word in words}
+        folder = part_folder(self.root, case.name, list(by_key.values())) / f"seed_{seed}"
+        after = [f"after={_quoted(self._run(case.after, seed).folder)}"] if case.after else []
+        return Run(folder, case.name, (*by_key.values(), *after, f"seed={seed}"))
+
+    def _finish(self, run: Run) -> None:
+        if run.is_done or RunFolder(run.folder).is_in_use():
+            return
+        resuming, folder = (run.folder / "config.yaml").exists(), _quoted(run.folder)
+        words = [*run.overrides, f"resume={folder}" if resuming else f"hydra.run.dir={folder}"]
+        log = run.folder.with_suffix(".log")
+        cost = self.execute([*COMMAND, *words], log, threads=1 if self.workers > 1 else None)
+        if resuming:  # what the earlier process cost is not known
+            cost = {key: cost[key] for key in ("exit_status", "hardware")}
+        _cost_file(run).write_text(json.dumps(cost), encoding="utf-8")
+        last_line = ["", *log.read_text(encoding="utf-8", errors="replace").splitlines()][-1]
+        outcome = _outcome(run)
+        verdict = f"{'' if outcome.get('success') else 'not '}learned in {outcome.get('cycles')} cycles"
+        verdict = verdict if run.is_done else f"stopped: {last_line} ({log})"
+        print(f"{run.setting}, {run.folder.name}: {verdict}", file=sys.stderr, flush=True)
+
+
+def hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text(encoding="utf-8").splitlines() if cpuinfo.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return (
+        f"{models[0] if models else platform.machine()}, {cores} cores, {platform.system()}, "
+        f"Python {platform.python_version()}, torch {version('torch')}"
+    )
+
+
+def _outcome(run: Run) -> dict[str, Any]:
+    file = _cost_file(run)
+    cost = json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
+    result = read_file(run.folder / "result.json")
+    if result.get("status") == "finished":
+        return result | cost
+    was_interrupted = cost.get("exit_status", 0) in (0, -2, -15, 130, 143)
+    return {} if was_interrupted else {"status": "failed", "hardware": cost["hardware"]}
+
+
+def _cost_file(run: Run) -> Path:
+    return run.folder.with_suffix(".json")
+
+
+def _quoted(path: Path) -> str:
+    """As a value for Hydra, whose grammar gives commas and brackets a meaning."""
+    return "'" + str(path).replace("'", r"\'") + "'"
