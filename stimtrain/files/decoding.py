@@ -21,11 +21,11 @@ _CODE_PAGES = [
     "cp1252",
     "cp1250",
     "cp1251",
+    "cp1253",
     "cp932",
     "euc_kr",
     "gb2312",
     "big5",
-    "cp1253",
     "cp1255",
     "cp1256",
 ]
@@ -103,5 +103,5 @@ def _makes_words(text: str) -> bool:
     """The wrong code page gives strings of accents, stray signs, or capitals in the middle of words."""
     return not _NONSENSE.search(text) and all(
         run.isalpha() and run in (run.lower(), run.upper(), run.capitalize())
-        for run in re.findall(r"[^\x00-\x7f\u2010-\u201d\u2100-\u2122\u3000-\u303f\xa0°±]+", text)
+        for run in re.findall(r"[^\x00-\x7f\xa0°±€™\u2013\u2014\u2018\u2019\u201c\u201d\u3000-\u303f]+", text)
     )

@@ -36,7 +36,8 @@ class EdgeList:
             raise source.error("no edges follow this header", self.header.line)
         wanted = self._wanted(kinds, body)
         index: dict[str, int] = {}
-        names, edges = [], []
+        names: list[str] = []
+        edges = []
         for row in body:
             self.table.refuse_overhang(row, self.header)
             ends = []
@@ -49,7 +50,7 @@ class EdgeList:
             source.limit(len(names), MAX_NEURONS, "neurons")
             weight = self._weight(row)
             if wanted is None or self._kind(row) in wanted:
-                edges.append((row.line, *ends, weight))
+                edges.append((row.line, ends[0], ends[1], weight))
         values = np.zeros((len(names), len(names)))
         for line, pre, post, weight in edges:
             if np.sign(values[post, pre]) * np.sign(weight) < 0:

@@ -71,7 +71,7 @@ def _out_of_reach(task: Association, mask: np.ndarray, excitatory: np.ndarray) -
 def _needing_inhibition(task: Association, mask: np.ndarray, excitatory: np.ndarray) -> list[str]:
     """Without inhibition on the way, more input can only raise an output."""
     inputs, lit = task.inputs.cpu().numpy()[:, : task.n_inputs], task.lit.cpu().numpy()
-    inhibitors = _reached(mask, (task.inputs.cpu().numpy() > 0).any(0, keepdims=True)) & ~excitatory
+    inhibitors = _reached(mask, task.inputs.cpu().numpy().max(0, keepdims=True) > 0) & ~excitatory
     inhibited = _reached(mask, inhibitors @ mask.T)[0, task.outputs]
     problems = []
     for k in np.flatnonzero(~inhibited).tolist():

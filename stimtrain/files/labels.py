@@ -8,7 +8,7 @@ from pathlib import Path
 from stimtrain.errors import InputError
 from stimtrain.files.cells import listed, shown, tidy
 from stimtrain.files.source import open_source
-from stimtrain.files.tables import read_table
+from stimtrain.files.tables import Table, read_table
 
 log = logging.getLogger(__name__)
 
@@ -16,31 +16,47 @@ log = logging.getLogger(__name__)
 def read_labels(path: str | Path, names: list[str], ordered: bool) -> list[set[str]]:
     """Each cell's labels, from rows of a name and its labels or, if cells are `ordered`, one label a row."""
     table = read_table(open_source(path))
+    labels = _by_name(table, names)
+    if labels is None and not ordered:
+        raise table.source.error("each row needs the name of a cell in the edge list, and its labels")
+    return labels or _in_order(table, len(names))
+
+
+def _by_name(table: Table, names: list[str]) -> list[set[str]] | None:
+    """None unless some column holds mostly the cells' names."""
     index = {name.casefold(): k for k, name in enumerate(names)}
-    wide = [row for row in table.rows if len(row.cells) > 1]
-    if 2 * len(wide) > len(table.rows) > 1 or (wide and not ordered):
-        known = {row.cells[0].casefold() for row in wide} & index.keys()
-        if 2 * len(known) >= min(len(wide), len(names)):
-            labels: list[set[str]] = [set() for _ in names]
-            for row in wide:
-                if (name := row.cells[0].casefold()) in index:
-                    labels[index[name]].update(cell for cell in row.cells[1:] if cell)
-            # The first row may be a header.
-            if strangers := [row.cells[0] for row in wide[1:] if row.cells[0].casefold() not in index]:
-                log.warning("%s: the wiring has no cell %s.", path, listed(strangers))
-            return labels
-    if not ordered:
-        raise table.source.error("each row needs the name of a cell in the edge list, then its labels")
-    column = [" ".join(row.cells).strip() for row in table.rows]
-    if len(column) == 1:
-        column = table.rows[0].cells
+    rows = [row for row in table.rows if len(row.cells) > 1]
+    if 2 * len(rows) <= len(table.rows) or len(rows[0].cells) == len(names) > 2 > len(rows):
+        return None
+    known = [len({row.at(c).casefold() for row in rows} & index.keys()) for c in range(len(rows[-1].cells))]
+    if 2 * max(known) < min(len(rows), len(names)):
+        return None
+    key = known.index(max(known))
+    labels: list[set[str]] = [set() for _ in names]
+    for row in rows:
+        if (name := row.at(key).casefold()) in index:
+            labels[index[name]].update(cell for c, cell in enumerate(row.cells) if cell and c != key)
+        elif name == str(len(names)) and names[0] == "0":
+            raise table.source.error(f"there is no cell {name}: cells without names count from 0", row.line)
+    # The first row may be a header.
+    if strangers := [row.at(key) for row in rows[1:] if row.at(key).casefold() not in index]:
+        log.warning("%s: the wiring has no cell %s.", table.source.path, listed(strangers))
+    return labels
+
+
+def _in_order(table: Table, n_cells: int) -> list[set[str]]:
+    if len(table.rows) == 1:
+        rows = [[cell] for cell in table.rows[0].cells]
+    else:
+        rows = [[" ".join(row.cells)] if table.split_at_spaces else row.cells for row in table.rows]
+    heading, body = rows[:-n_cells], rows[-n_cells:]
     # Rows above the labels pass for a title or header only if they are no label themselves.
-    heading, column = column[: -len(names)], column[-len(names) :]
-    if len(column) < len(names) or len(heading) > 4 or set(heading) & set(column):
-        raise table.source.error(f"has {len(heading + column)} labels, but the wiring has {len(names)} cells")
+    if len(body) < n_cells or len(heading) > 4 or any(row in body for row in heading):
+        raise table.source.error(f"has {len(rows)} labels, but the wiring has {n_cells} cells")
     if heading:
-        log.warning("%s: %s is taken for a heading, not a label.", path, listed(heading))
-    return [{label} for label in column]
+        titles = listed([" ".join(row) for row in heading])
+        log.warning("%s: %s is taken for a heading, not a label.", table.source.path, titles)
+    return [set(row) - {""} for row in body]
 
 
 def select(terms: list[str], names: list[str], labels: list[set[str]], option: str) -> list[int]:

@@ -87,10 +87,15 @@ def _write_csv(run: "StoredRun", names: list[str], path: Path) -> None:
 def _read_csv(path: str | Path) -> tuple[int, np.ndarray]:
     table = read_table(open_source(path))
     header, *body = table.rows
-    columns = [(c, title) for c, title in enumerate(header.cells) if title.startswith(_STIMULATION)]
-    if not (columns and body and {"cycle", "format_version"} <= set(header.cells)):
-        raise table.source.error("is not a protocol from stimtrain-export")
-    cycle, version = header.cells.index("cycle"), header.cells.index("format_version")
+    titles = [cell.casefold() for cell in header.cells]
+    columns = [(c, title) for c, title in enumerate(titles) if title.startswith(_STIMULATION)]
+    if not (columns and body and {"cycle", "format_version"} <= set(titles)):
+        raise table.source.error(
+            "expected the header that stimtrain-export writes (cycle, stimulation_..., format_version), "
+            "and a row for each cycle",
+            header.line,
+        )
+    cycle, version = titles.index("cycle"), titles.index("format_version")
     for expected, row in enumerate(body, 1):
         table.refuse_overhang(row, header)
         if table.number(row, cycle, "cycle") != expected:

@@ -32,6 +32,7 @@ class Table:
 
     source: Source
     rows: list[Row]
+    split_at_spaces: bool
 
     def number(self, row: Row, column: int, column_name: str) -> float:
         cell = row.at(column)
@@ -63,10 +64,10 @@ class Table:
 def read_table(source: Source) -> Table:
     if source.format not in ("text", "xlsx"):
         raise source.error(f"is a .{source.format} file, but a table is needed here: CSV, TSV or .xlsx")
-    rows = _sheet_rows(source) if source.format == "xlsx" else _text_rows(source)
+    rows, separator = (_sheet_rows(source), None) if source.format == "xlsx" else _text_rows(source)
     if not rows:
         raise source.error("is empty")
-    return Table(source, rows)
+    return Table(source, rows, separator == " ")
 
 
 def _tidy_rows(source: Source, raw: Iterable[tuple[int, Iterable[str]]]) -> list[Row]:
@@ -83,7 +84,7 @@ def _tidy_rows(source: Source, raw: Iterable[tuple[int, Iterable[str]]]) -> list
     return rows
 
 
-def _text_rows(source: Source) -> list[Row]:
+def _text_rows(source: Source) -> tuple[list[Row], str]:
     text = decode(source)
     source.limit(text.count("\n"), MAX_ROWS, "rows")
     lines = ["" if line.startswith("```") else line for line in text.split("\n")]
@@ -98,7 +99,7 @@ def _text_rows(source: Source) -> list[Row]:
         separator = max(_SEPARATORS, key=lambda candidate: _fit(last, candidate))
     if separator != " ":
         source.limit(text.count(separator), MAX_CELLS, "cells")
-    return _tidy_rows(source, _records(source, lines, separator))
+    return _tidy_rows(source, _records(source, lines, separator)), separator
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:

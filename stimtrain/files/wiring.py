@@ -108,7 +108,7 @@ def _read(source: Source, rows: str | None, kinds: list[str] | None) -> tuple[Ma
 def _inhibitory(
     source: Source, values: np.ndarray, names: list[str], stated: list[int] | None
 ) -> list[int] | None:
-    negative, positive = (values < 0).any(0), (values > 0).any(0)
+    negative, positive = values.min(0) < 0, values.max(0) > 0
     if not negative.any():
         return stated
     if mixed := [names[k] for k in np.flatnonzero(negative & positive)]:

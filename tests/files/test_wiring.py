@@ -62,7 +62,16 @@ def test_cells_are_chosen_by_name_label_or_pattern(write):
     assert (wiring.inhibitory, wiring.inputs, wiring.outputs) == ([1], [2, 0], [3])
 
 
-@pytest.mark.parametrize("text", ["K\nlocal cell\nK\n", "class\nK\nlocal cell\nK\n", "K,local cell,K\n"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "K\nlocal cell\nK\n",
+        "class\nK\nlocal cell\nK\n",
+        "K,local cell,K\n",
+        "K,a\nlocal cell,b\nK,\n",
+        "K,2\nK,0\nlocal cell,1\n",
+    ],
+)
 def test_a_matrix_takes_its_labels_in_order(write, text):
     wiring = read_wiring(write(SQUARE), labels=write(text, "l.csv"), inputs="K", inhibitory="local cell")
     assert (wiring.inputs, wiring.inhibitory) == ([0, 2], [1])
@@ -84,6 +93,7 @@ def test_negative_weights_mark_inhibitory_cells(write):
         (EDGES, {"labels": "K\nK\nK\nI\n"}, "each row needs the name of a cell"),
         (SQUARE, {"labels": "K\nK\nI\nK\n"}, "has 4 labels, but the wiring has 3 cells"),
         (SQUARE, {"labels": "1\n2\n2\n", "inputs": 1}, "both a cell's name and a label"),
+        (SQUARE, {"labels": "1,K\n2,K\n3,I\n"}, "row 3: there is no cell 3"),
         (SQUARE, {"kinds": "gap"}, "is a matrix"),
         (SQUARE, {"rows": "left"}, "rows must be pre or post"),
         ("pre,post,weight\na,b,1\na,c,-1\n", {}, "synapses from 'a' have both signs"),
