@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         help="the parts to run (default: all), and overrides such as seed=0,1,2 or controller=greedy",
     )
     parser.add_argument("--to", metavar="DIR", type=Path, default=Path("outputs/paper"), help="%(default)s")
-    parser.add_argument("--quick", action="store_true", help="3 cycles of every setting, on one seed")
+    parser.add_argument("--quick", action="store_true", help="3 cycles of each part's first and last setting")
     arguments = parser.parse_intermixed_args(argv)
     overrides = [word for word in arguments.words if "=" in word]
     parts = [word for word in arguments.words if "=" not in word] or part_names()
@@ -51,6 +51,8 @@ def reproduce(root: Path, part: str, overrides: Sequence[str], quick: bool = Fal
     by_key = {text.partition("=")[0]: text for text in (*(QUICK if quick else ()), *overrides)}
     overrides = list(by_key.values())
     runs, folder = runs_of(root, part, overrides), part_folder(root, part, overrides)
+    if quick:
+        runs = [run for run in runs if run.setting in (runs[0].setting, runs[-1].setting)]
     missing = [run for run in runs if not run.is_done]
     with contextlib.redirect_stdout(sys.stderr):  # leaves stdout to the tables
         print(f"{folder}: {len(runs) - len(missing)} of {len(runs)} runs are done", flush=True)

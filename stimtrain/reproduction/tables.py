@@ -1,5 +1,6 @@
 """The figures that the paper's claims rest on, from stored runs, as Markdown tables."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ from stimtrain.training.stored import StoredRun, load_run
 NEVER = "-"
 LOW_STRUCTURAL_COST = 0.1
 MOST_SEEDS_IN_A_ROW = 3
+DESCENT_STEPS = 20_000
 
 
 def table(runs: Sequence[Run]) -> str:
@@ -83,8 +85,10 @@ def _descent_steps(run: StoredRun) -> int | None:
     if len(run.snapshots) < 2:
         return None
     task, (start, second) = AndGate(), run.snapshots[:2]
-    path = torch.as_tensor(gradient_descent(start, float(np.linalg.norm(second - start)), task.cycles))
-    return next((step for step, weights in enumerate(path) if task.is_learned(weights)), None)
+    path = torch.as_tensor(gradient_descent(start, float(np.linalg.norm(second - start)), DESCENT_STEPS))
+    # The cost falls at every step, so the first that passes can be found by bisection.
+    first = bisect_left(range(len(path)), True, key=lambda step: task.is_learned(path[step]))
+    return first if first < len(path) else None
 
 
 def _cycle(cycle: int | None) -> str:

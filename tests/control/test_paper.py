@@ -1,0 +1,208 @@
+"""The paper's controller, and what it has in common with the greedy one."""
+
+import copy
+import io
+
+import numpy as np
+import pytest
+import torch
+
+from stimtrain.control.greedy import GreedyController
+from stimtrain.control.paper import PaperController
+from stimtrain.errors import InputError
+from stimtrain.estimation.base import Bench
+from stimtrain.estimation.paper import PaperEstimator
+from stimtrain.estimation.tracking import TrackingEstimator
+from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.rules import BCMRule, OjaRule
+from stimtrain.tasks.and_gate import AndGate
+from stimtrain.tasks.digits import digits
+from stimtrain.tasks.ring import Ring
+from stimtrain.tissue.electrodes import Electrodes, array, groups
+from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.rate import RateTissue
+from stimtrain.training.trainer import Trainer
+
+both = pytest.mark.parametrize("controller", [PaperController, GreedyController])
+TASKS = {"digits": lambda: digits(40), "ring": lambda: Ring(20), "and_gate": AndGate}
+
+
+class Covariance(PlasticityRule):
+    def forward(self, weights, post, pre, signs):
+        return (post - 0.05) * (pre - 0.05) * signs
+
+
+def bench_for(task, tissue, rule=None, noise=None, **limits):
+    def probe(stimulation):
+        return torch.as_tensor(tissue.probe(stimulation.numpy()))
+
+    electrodes = Electrodes(task.n_neurons, task.physics.stimulation_range, **limits)
+    return Bench(
+        task, rule or task.physics.rule, electrodes, noise or Noise(), probe, np.random.default_rng(0)
+    )
+
+
+def start(task, controller, estimator=PaperEstimator, rule=None, noise=None, seed=0, **limits):
+    tissue = RateTissue(task.naive_network(seed), rule or task.physics.rule, noise=noise)
+    bench = bench_for(task, tissue, rule, noise, **limits)
+    trainer = Trainer(
+        bench, lambda sent: torch.as_tensor(tissue.stimulate(sent.numpy())), estimator(), controller
+    )
+    trainer.survey()
+    return trainer, tissue
+
+
+def true_cost(task, tissue):
+    return float(task.cost(torch.as_tensor(tissue.true_weights())))
+
+
+@pytest.mark.slow
+@both
+def test_the_and_gate_is_learned_from_a_silent_output(controller):
+    task = AndGate()
+    trainer, tissue = start(task, controller())
+    assert true_cost(task, tissue) == 0.25
+    for _ in range(700):
+        trainer.cycle(1)
+        if trainer.is_learned():
+            break
+    assert true_cost(task, tissue) < 1e-3
+    assert tissue.true_weights()[3] == pytest.approx([1, 1, -1, 0], abs=0.12)
+
+
+@both
+@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize("estimator", [PaperEstimator, TrackingEstimator])
+def test_the_cost_falls(controller, name, estimator):
+    task = TASKS[name]()
+    trainer, tissue = start(task, controller(), estimator, seed=3)
+    before = true_cost(task, tissue)
+    for _ in range(10):
+        trainer.cycle(1)
+        objective = trainer.controller.inner_objective()
+        assert objective[-1] < 0
+    assert true_cost(task, tissue) < before
+
+
+@both
+@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize(
+    "conditions",
+    [
+        lambda n: {"rule": BCMRule(), "reach": groups(n)},
+        lambda n: {"rule": OjaRule(), "positive_only": True, "levels": 2},
+        lambda n: {"rule": Covariance(), "reach": array(n, 3), "levels": 3},
+        lambda n: {"noise": Noise(0.01, 0.01, 1e-4)},
+    ],
+    ids=["bcm-groups", "oja-on-off", "own-array-levels", "noise"],
+)
+def test_plans_keep_to_the_electrodes_under_any_rule_and_noise(controller, name, conditions):
+    task = TASKS[name]()
+    limited = controller(max_steps=20) if controller is PaperController else controller(steps=5)
+    trainer, _ = start(task, limited, **conditions(task.n_neurons))
+    electrodes = trainer.bench.electrodes
+    for _ in range(2):
+        trainer.cycle(1)
+    amplitudes = limited.plan(trainer.estimator.network, trainer.estimator.rule, 1)
+    assert amplitudes.shape == (electrodes.n_electrodes,)
+    torch.testing.assert_close(electrodes.limit(amplitudes), amplitudes)
+    assert trainer.estimator.network.weights.isfinite().all()
+
+
+@both
+@pytest.mark.parametrize("name", TASKS)
+def test_a_restored_run_goes_on_exactly(controller, name):
+    first, tissue = start(TASKS[name](), controller())
+    for _ in range(3):
+        first.cycle(1)
+    file, tissue_state = io.BytesIO(), copy.deepcopy(tissue.state_dict())
+    torch.save(first.snapshot(), file)
+    second, other_tissue = start(TASKS[name](), controller(), seed=0)
+    second.restore(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    other_tissue.load_state_dict(tissue_state)
+    for _ in range(3):
+        assert torch.equal(first.cycle(1)[0], second.cycle(1)[0])
+
+
+def test_greedy_harms_a_network_at_its_target_no_more_than_silence_does():
+    task = Ring(20)
+    network = task.naive_network(0)
+    network.weights = task.target.clone()
+    planned, resting = (RateTissue(network, task.physics.rule) for _ in range(2))
+    planner = GreedyController()
+    planner.attach(bench_for(task, planned))
+    planned.stimulate(planner.plan(network, task.physics.rule, 1).numpy())
+    resting.stimulate(np.full(20, -0.4))
+    assert true_cost(task, planned) <= true_cost(task, resting) * 1.01
+
+
+def plan_once(controller, task, tissue=None):
+    network = task.naive_network(0)
+    controller.attach(bench_for(task, tissue or RateTissue(network, task.physics.rule)))
+    return network, controller.plan(network, task.physics.rule, 1)
+
+
+def test_the_inner_objective_is_the_paper_s_w():
+    task, controller = digits(60), PaperController(step_penalty=1, regularization=1)
+    network, amplitudes = plan_once(controller, task)
+    tissue = RateTissue(network, task.physics.rule)
+    tissue.stimulate(amplitudes.numpy())
+    change = torch.as_tensor(tissue.true_weights()) - network.weights
+    ahead, behind = (network.weights + nudge * change for nudge in (0.01, -0.01))
+    slope = (
+        task.cost(ahead) + task.regularization(ahead) - task.cost(behind) - task.regularization(behind)
+    ) / 0.02
+    gamma = 1 / (0.025**2 * network.mask.sum())
+    values = controller.inner_objective()
+    assert values == sorted(values, reverse=True)
+    assert values[-1] == pytest.approx(float(slope / 0.003 + gamma * change.square().sum()), rel=0.01)
+
+
+class Elsewhere:
+    """Tissue that settles in a state of high activity in its first few probes."""
+
+    def __init__(self, task, times):
+        self.tissue, self.times, self.probed = RateTissue(task.naive_network(0), task.physics.rule), times, []
+
+    def probe(self, stimulation):
+        self.probed.append(stimulation[0])
+        return self.tissue.probe(stimulation) + 0.4 * (len(self.probed) <= self.times)
+
+
+def test_the_guard_plans_again_when_the_tissue_settles_elsewhere():
+    task, controller = Ring(20), PaperController()
+    tissue = Elsewhere(task, times=1)
+    _, amplitudes = plan_once(controller, task, tissue)
+    assert controller.diagnostics()["control/guard_rejections"] == 1
+    assert np.array_equal(amplitudes, tissue.probed[1])
+    assert not np.allclose(amplitudes, tissue.probed[0], atol=1e-3)
+
+
+def test_tissue_that_never_agrees_is_silenced():
+    task = Ring(20)
+    _, amplitudes = plan_once(PaperController(max_steps=40), task, Elsewhere(task, times=np.inf))
+    assert amplitudes.tolist() == pytest.approx([-0.4] * 20)
+
+
+def test_without_the_guard_nothing_is_probed():
+    task = Ring(20)
+    tissue = Elsewhere(task, times=np.inf)
+    plan_once(PaperController(guard=None), task, tissue)
+    assert not tissue.probed
+
+
+@pytest.mark.parametrize(
+    ("controller", "key", "value"),
+    [
+        (PaperController, "step_penalty", -1),
+        (PaperController, "regularization", None),
+        (PaperController, "guard", float("nan")),
+        (PaperController, "max_steps", 0),
+        (PaperController, "wake", "yes"),
+        (GreedyController, "restarts", 1.5),
+        (GreedyController, "learning_rate", float("inf")),
+    ],
+)
+def test_bad_settings_are_named(controller, key, value):
+    with pytest.raises(InputError, match=f"controller.{key}"):
+        controller(**{key: value})
