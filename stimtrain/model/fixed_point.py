@@ -10,7 +10,8 @@ from torch import Tensor
 from stimtrain.model import kernels
 from stimtrain.model.activation import Activation
 
-LARGEST_COMPILED = 200  # above this many neurons a batched matrix product is faster
+# With more neurons and more stimuli than these, torch's matrix product on several threads is faster.
+MANY_NEURONS, MANY_STIMULI = 200, 16
 
 
 class ConvergenceError(RuntimeError):
@@ -35,7 +36,7 @@ class Solver:
         tolerance: on the largest residual; by default 1e-12 in float64 and 1e-6 in float32.
         step: in units of tau_n. 1 is fastest, and safe while the singular values of J are below 1.
         strict: raise `ConvergenceError`; if false, the caller reads `FixedPoint.converged` instead.
-        compiled: use the compiled loop for small networks on the CPU.
+        compiled: on the CPU, use the compiled loop where it is faster.
     """
 
     tolerance: float | None = None
@@ -50,7 +51,11 @@ class Solver:
         """Settle from rest, or from `start`, under `stimulation` [..., N] with `weights` [N, N]."""
         batch = stimulation.reshape(-1, len(weights))
         initial = torch.zeros_like(batch) if start is None else start.detach().reshape(batch.shape).clone()
-        rates, residual = _Implicit.apply(weights, batch, initial, activation, self)
+        if torch.is_grad_enabled() and (weights.requires_grad or batch.requires_grad):
+            rates, residual = _Implicit.apply(weights, batch, initial, activation, self)
+        else:
+            rates = initial.contiguous()
+            residual = self._relax(weights, batch, rates, activation)
         residual = residual.reshape(stimulation.shape[:-1])
         converged = self._check(residual, "rates")
         return FixedPoint(rates.reshape(stimulation.shape), residual, converged)
@@ -69,8 +74,9 @@ class Solver:
             )
         return converged
 
-    def _uses_kernel(self, weights: Tensor) -> bool:
-        return self.compiled and weights.is_cpu and len(weights) <= LARGEST_COMPILED
+    def _uses_kernel(self, batch: Tensor) -> bool:
+        is_large = len(batch) > MANY_STIMULI and batch.shape[1] > MANY_NEURONS
+        return self.compiled and batch.is_cpu and not is_large
 
     def _iterate(self, update: Callable[[Tensor], Tensor], state: Tensor, relative: bool = False) -> Tensor:
         residual, tolerance = state.new_zeros(len(state)), self._tolerance(state)
@@ -85,17 +91,17 @@ class Solver:
         return residual
 
     def _relax(self, weights: Tensor, stimulation: Tensor, rates: Tensor, activation: Activation) -> Tensor:
-        if not self._uses_kernel(weights):
+        if not self._uses_kernel(rates):
             return self._iterate(lambda state: activation(torch.addmm(stimulation, state, weights.T)), rates)
         shape = (float(activation.softness), float(activation.saturation))
-        return self._compiled(kernels.relax, (weights.T, stimulation, rates), *shape)
+        return self._compiled(kernels.relax, (weights, stimulation, rates), *shape)
 
     def _pull_back(self, weights: Tensor, slopes: Tensor, gradient: Tensor) -> Tensor:
         """The gradient on the stimulation: D (Id - J.T D)^-1 applied to the gradient on the rates."""
         scale = gradient.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(gradient.dtype).tiny)
         unit = gradient / scale
         adjoint = (slopes * unit).contiguous()
-        if self._uses_kernel(weights):
+        if self._uses_kernel(adjoint):
             residual = self._compiled(kernels.relax_adjoint, (weights, slopes, unit, adjoint))
         else:
             residual = self._iterate(lambda a: torch.addmm(unit, a, weights).mul_(slopes), adjoint, True)
