@@ -2,18 +2,16 @@
 
 import io
 import math
-import struct
 import zipfile
-import zlib
 from typing import IO, Any
 
 import numpy as np
 
+from stimtrain.files.matlab import check_variables
 from stimtrain.files.source import MAX_BYTES, MAX_NEURONS, Source
 
 _SPARSE_PARTS = {"format", "shape", "data"}  # in every file from scipy.sparse.save_npz
 _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
-_MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
 
 
 def read_array(source: Source) -> np.ndarray:
@@ -83,13 +81,15 @@ def _sparse_npz(source: Source) -> np.ndarray:
 def _dense(matrix: Any) -> np.ndarray:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # toarray trusts the indices
+        if (np.diff(matrix.indptr) < 0).any():  # which check_format skips when the last one is 0
+            raise ValueError("a sparse matrix's index pointers decrease")
     return matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
 
 
 def _mat(source: Source) -> np.ndarray:
     import scipy.io
 
-    _limit_inflation(source)
+    check_variables(source)
     variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(io.BytesIO(source.data))}
     numeric = [name for name, (_, kind) in variables.items() if kind.startswith(_MATLAB_NUMBERS)]
     square = [name for name in numeric if _is_square(variables[name][0])]
@@ -98,17 +98,3 @@ def _mat(source: Source) -> np.ndarray:
         raise source.error(f"{name!r} is a {variables[name][1]} array, not a matrix of numbers")
     _check_shape(source, variables[name][0])
     return _dense(scipy.io.loadmat(io.BytesIO(source.data), variable_names=[name])[name])
-
-
-def _limit_inflation(source: Source) -> None:
-    """A .mat file does not declare its unpacked size, so inflate it piece by piece and count."""
-    data, position, total = source.data, _MATLAB_HEADER, 0
-    order = {b"IM": "<", b"MI": ">"}.get(data[position - 2 : position])
-    while order and position + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, position)
-        start, position = position + 8, position + 8 + size
-        if kind == _MATLAB_COMPRESSED:
-            inflater = zlib.decompressobj()
-            for piece in range(start, min(position, len(data)), 4096):
-                total += len(inflater.decompress(data[piece : min(piece + 4096, position)]))
-                source.limit(total, MAX_BYTES, "bytes when unpacked")

@@ -21,7 +21,7 @@ Format = Literal["text", "xlsx", "npy", "npz", "mat"]
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file; save it as plain .xlsx or CSV",
     b"\x1f\x8b": "is compressed with gzip; unpack it first",
-    b"MATLAB 7.3": "is a MATLAB 7.3 file; save it again with save(..., '-v7')",
+    b"MATLAB 7.": "is a MATLAB 7.3 file; save it again with save(..., '-v7')",
     b"\x89HDF": "is an HDF5 file; save the matrix as .npy or CSV",
     **dict.fromkeys(
         (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),

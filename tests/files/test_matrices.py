@@ -15,8 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from stimtrain.errors import InputError
-from stimtrain.files import arrays as array_files
-from stimtrain.files import source
+from stimtrain.files import matlab, source
 from stimtrain.files.matrices import read_matrix
 from stimtrain.files.pairs import read_pairs
 from stimtrain.files.source import open_source
@@ -39,7 +38,7 @@ def workbook(stream, rows):
     book.save(stream)
 
 
-def read(folder, content, entry=None, name="matrix.dat"):
+def read(folder, content, entry=None, name="matrix.mat"):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     return read_matrix(open_source(folder / name, entry))
 
@@ -49,6 +48,7 @@ FORMS = {
     "npz": saved(np.savez_compressed, weights=MATRIX, note=np.arange(3)),
     "sparse npz": saved(scipy.sparse.save_npz, scipy.sparse.csr_array(MATRIX)),
     "mat": saved(scipy.io.savemat, {"J": MATRIX, "n": 3, "note": "text"}, do_compression=True),
+    "mat 4": saved(scipy.io.savemat, {"J": MATRIX}, format="4"),
     "sparse mat": saved(scipy.io.savemat, {"J": scipy.sparse.csc_array(MATRIX)}),
     "savetxt": saved(np.savetxt, MATRIX, header="my target weights, version 2"),
     "xlsx": saved(workbook, [["Target"], [], *([None, *row] for row in MATRIX.tolist())]),
@@ -110,12 +110,13 @@ def test_the_corner_may_give_the_orientation(tmp_path):
         (saved(np.savez, a=MATRIX, b=MATRIX), r"more than one square matrix \('a', 'b'\)"),
         (FORMS["npy"][:-8], "damaged or cut short"),
         (FORMS["mat"][:170], "damaged or cut short"),
+        (FORMS["sparse mat"][:176] + b"\0" + FORMS["sparse mat"][177:], "damaged or cut short"),
         (b"MATLAB 7.3 MAT-file", "-v7"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
 )
 def test_a_broken_matrix_is_named_with_its_cause(tmp_path, content, message):
-    with pytest.raises(InputError, match=f"matrix.dat.*{message}"):
+    with pytest.raises(InputError, match=f"matrix.mat.*{message}"):
         read(tmp_path, content)
 
 
@@ -150,7 +151,7 @@ def test_a_declared_size_is_refused_before_it_is_allocated(tmp_path):
 
 
 def test_a_small_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
-    for module in (source, array_files):
+    for module in (source, matlab):
         monkeypatch.setattr(module, "MAX_BYTES", 50_000)
     zeros, book = np.zeros((200, 200)), io.BytesIO(FORMS["xlsx"])
     with zipfile.ZipFile(book, "a", zipfile.ZIP_DEFLATED) as archive:
@@ -163,10 +164,11 @@ def test_a_small_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypat
         read(tmp_path, saved(np.save, zeros))
 
 
-SEEDS = [FORMS[form] for form in FORMS if form != "sparse mat"]
+SEEDS = [*FORMS.values()]
 SEEDS += [b"pre,post,weight\na,b,1\nb,c,2\n", b"name,in0,out0\na,1,1\nb,0,0\n", b""]
 
 
+@pytest.mark.filterwarnings("ignore:Reading `.npy`")
 @settings(QUICK, max_examples=400)
 @given(
     content=st.sampled_from(SEEDS),
