@@ -6,4 +6,4 @@ segments: 40 # different stimuli in a plan
 steps: 700 # of Adam on the first horizon; half as many in each further round
 step_size: 0.025
 review_steps: 40 # of Adam, whenever recordings show that the plan has become worse
-upkeep_effort: 0.003 # the price of stimulation while a learned task is held
+upkeep_effort: 0.03 # the price of stimulation while a learned task is held

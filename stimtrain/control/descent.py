@@ -11,11 +11,13 @@ from stimtrain.control.plan import Plan
 from stimtrain.control.rollout import Trajectory, make_rollout
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
-from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 
 STABLE_FEEDBACK, STABILITY_WEIGHT = 0.8, 0.05
 RANGE_WEIGHT = 0.05  # on the squared distance outside the range, in units of its top
-USABLE_LOW, USABLE_HIGH = 0.9, 1.0  # shares of the range to plan with; the rest absorbs errors
+USABLE_LOW = 0.9  # of the lowest amplitude: a neuron needs more than its threshold to be truly silent
+LONGEST_MOVE = 0.13  # of the rule's bound, in one Euler step of the roll-out
+MOST_STEPS, MOST_WORK = 400, 1_200_000  # in one roll-out: Euler steps, and those times N^2
 SLOPE_FLOOR = 0.1
 WAYPOINTS = 5  # how often along a protocol a task that must be kept is checked
 
@@ -43,30 +45,35 @@ class Descent:
     def __call__(self, plan: Plan, steps: int, step_size: float, explore: float = 0.0) -> Outcome:
         """The best plan met in `steps` steps of Adam, the given one included.
 
-        `explore`, from 0 to 1, is how far the first steps may bend the truth to leave a poor minimum: by
-        reviving synapses at zero, and by ignoring the electrodes' levels.
+        `explore`, from 0 to 1, is how freely the first steps revive synapses at zero to leave a poor minimum.
+
+        Amplitudes that come in levels start out continuous, and are fixed to a level segment by segment,
+        so that the later ones make up for the rounding of the earlier.
         """
-        loss_of = _Loss(self, plan)
+        electrodes, loss_of = self.bench.electrodes, _Loss(self, plan)
         controls = plan.controls.clone().requires_grad_()
         optimizer = torch.optim.Adam([controls], betas=(0.95, 0.99), fused=True)
-        low, high = self._bounds(plan)
+        values, (low, high) = controls.detach(), self._bounds(plan)
         best, history = Outcome(plan, math.inf, self.estimate.weights, []), []
         for step in range(steps + 1):
-            remaining = 1 - step / max(steps, 1)
+            remaining = 1 - step / steps if steps else 0.0
+            fixed = math.ceil(len(values) * max(0, 1 - remaining / 0.6)) if electrodes.levels else 0
+            values[:fixed] = electrodes.limit(values[:fixed])
             loss_of.rollout.revival = self.bench.task.revival * min(1, max(explore, 0.5) * 1.4 * remaining)
-            rounding = min(1.0, 1 - explore * (2 * remaining - 1))
-            loss, trajectory = loss_of(controls, rounding)
+            loss, trajectory = loss_of(controls)
             history.append(loss.item())
-            if history[-1] < best.loss and (rounding == 1 or self.bench.electrodes.levels is None):
-                found = replace(plan, controls=controls.detach().clone(), modes=loss_of.rollout.modes.clone())
+            feasible = not electrodes.levels or torch.equal(values, electrodes.limit(values))
+            if feasible and history[-1] < best.loss:
+                found = replace(plan, controls=values.clone(), modes=loss_of.modes())
                 best = Outcome(found, history[-1], trajectory.weights[-1].detach(), history)
-            if step == steps or not 0 < history[-1] < math.inf:
+            if step == steps or best.loss == 0 or not math.isfinite(history[-1]):
                 break
             (gradient,) = torch.autograd.grad(loss, controls)
+            gradient[:fixed] = 0
             controls.grad = (gradient / gradient.norm()).nan_to_num_(0, 0, 0)
             optimizer.param_groups[0]["lr"] = step_size * min(1, (step + 1) / 10, 2 * remaining)
             optimizer.step()
-            controls.detach().clamp_(low, high)
+            values.clamp_(low, high)
             if explore:
                 self.bench.progress(f"planning {plan.cycles} cycles", step + 1, steps)
         return best
@@ -84,34 +91,53 @@ class _Loss:
 
     def __init__(self, descent: Descent, plan: Plan) -> None:
         task, segments = descent.bench.task, len(plan.lengths)
-        self._electrodes, self._plan, self._effort = descent.bench.electrodes, plan, descent.effort
+        self._electrodes, self._by_rates, self._effort = (
+            descent.bench.electrodes,
+            plan.by_rates,
+            descent.effort,
+        )
         kept = task if descent.effort else task.kept
         count = WAYPOINTS if kept else 1
         waypoints = sorted({math.ceil(segments * (k + 1) / count) for k in range(count)})
         self._objectives = [kept.objective() for _ in waypoints[:-1] if kept] + [task.objective()]
-        self._lengths = plan.lengths.to(plan.controls)
+        self._substeps = substeps = _substeps(descent, plan)
+        self._lengths = (plan.lengths / substeps).to(plan.controls).repeat_interleave(substeps)
         self.rollout = make_rollout(
             descent.estimate,
             descent.rule,
-            plan.modes.clone(),
+            plan.modes.repeat_interleave(substeps, 0),
             by_rates=plan.by_rates,
-            waypoints=waypoints,
+            waypoints=[substeps * waypoint for waypoint in waypoints],
             slope_floor=SLOPE_FLOOR,
         )
 
-    def __call__(self, controls: Tensor, rounding: float) -> tuple[Tensor, Trajectory]:
-        electrodes, by_rates = self._electrodes, self._plan.by_rates
-        if electrodes.levels is not None:
-            controls = controls + rounding * (electrodes.limit(controls) - controls).detach()
-        trajectory = self.rollout(controls if by_rates else electrodes(controls), self._lengths)
+    def modes(self) -> Tensor:
+        return self.rollout.modes[:: self._substeps].clone()
+
+    def __call__(self, controls: Tensor) -> tuple[Tensor, Trajectory]:
+        electrodes = self._electrodes
+        held = controls if self._by_rates else electrodes(controls)
+        trajectory = self.rollout(held.repeat_interleave(self._substeps, 0), self._lengths)
         *on_the_way, loss = (goal(at) for goal, at in zip(self._objectives, trajectory.weights, strict=True))
         if on_the_way:
             loss = loss + torch.stack(on_the_way).mean()
-        loss = loss + STABILITY_WEIGHT * (trajectory.feedback - STABLE_FEEDBACK).relu().square().sum()
-        if by_rates:
+        penalty = STABILITY_WEIGHT * (trajectory.feedback - STABLE_FEEDBACK).relu().square().sum()
+        if self._by_rates:
             needed = self.rollout.activation.drive(trajectory.rates) - trajectory.currents
-            usable = needed.detach().clamp(USABLE_LOW * electrodes.low, USABLE_HIGH * electrodes.high)
-            loss = loss + RANGE_WEIGHT / electrodes.high**2 * (needed - usable).square().sum()
+            usable = needed.detach().clamp(USABLE_LOW * electrodes.low, electrodes.high)
+            penalty = penalty + RANGE_WEIGHT / electrodes.high**2 * (needed - usable).square().sum()
         if self._effort:
             loss = loss + self._effort / electrodes.high * controls.abs().mean()
-        return loss, trajectory
+        return loss + penalty / self._substeps, trajectory
+
+
+def _substeps(descent: Descent, plan: Plan) -> int:
+    """Euler steps a segment. If they are too long, descent finds and exploits their error."""
+    rule, estimate, segments = descent.rule, descent.estimate, len(plan.lengths)
+    if not isinstance(rule, PolynomialRule):
+        return 1
+    strongest = estimate.activation(torch.tensor(descent.bench.electrodes.high))
+    fastest = rule.gain * rule.dt * float(strongest) ** 2  # the scale of a Hebbian change in one cycle
+    wanted = math.ceil(int(plan.lengths.max()) * fastest / (LONGEST_MOVE * rule.bound))
+    affordable = min(MOST_STEPS, MOST_WORK // estimate.n_neurons**2) // segments
+    return max(1, min(wanted, affordable))

@@ -50,7 +50,7 @@ class Lookahead(Controller):
         steps: int = 700,
         step_size: float = 0.025,
         review_steps: int = 40,
-        upkeep_effort: float = 0.003,
+        upkeep_effort: float = 0.03,
     ) -> None:
         counts = {"horizon": (1 if horizon is None else horizon, 1), "search_rounds": (search_rounds, 0)}
         counts |= {"segments": (segments, 1), "steps": (steps, 1), "review_steps": (review_steps, 0)}
@@ -140,7 +140,7 @@ class Lookahead(Controller):
     def _plan_afresh(self, descent: Descent, horizon: int, budget: int, steps: int, rounds: int) -> None:
         outcome, works = shortest_plan(
             descent,
-            self._random_plan(min(horizon, budget)),
+            min(horizon, budget),
             budget,
             steps=steps,
             step_size=self.step_size,
@@ -159,21 +159,14 @@ class Lookahead(Controller):
     def _review(self, descent: Descent, plan: Plan, budget: int) -> None:
         if descent(plan, 0, 0.0).loss <= TOLERATED_RISE * self._loss:
             return
-        self._adopt(descent(plan, self.review_steps, 0.2 * self.step_size))
+        share = 1.0 if self.bench.electrodes.levels else 0.2  # small steps would never reach another level
+        self._adopt(descent(plan, self.review_steps, share * self.step_size))
         if self._promise is not None and self._loss > max(2 * self._promise, HOPELESS):
             log.info("The plan no longer fits what the recordings show; planning anew.")
             self._plan_afresh(descent, plan.cycles, budget, self.steps, self.search_rounds)
 
     def _adopt(self, outcome: Outcome) -> None:
         self._plan, self._loss, self._history = outcome.plan, outcome.loss, outcome.history
-
-    def _random_plan(self, cycles: int) -> Plan:
-        electrodes, rng = self.bench.electrodes, self.bench.rng
-        by_rates = electrodes.reach is None and electrodes.levels is None and electrodes.low < 0
-        shape = (min(self.segments, cycles), electrodes.n_electrodes)
-        controls = (rng.random(shape) < 0.6) * rng.uniform(0, min(0.2, electrodes.high), shape)
-        tensor = torch.as_tensor(controls, dtype=torch.float32, device=self.bench.device)
-        return Plan.starting_from(tensor, electrodes.n_neurons, by_rates).stretched(cycles)
 
     def _next_amplitudes(self, estimate: Network) -> Tensor:
         assert self._plan is not None

@@ -25,6 +25,9 @@ class Ring(Structure):
     """Learned when the weights match the target, and every cued bump points to its cue and stays there."""
 
     name = "ring"
+    cycles = 1000
+    horizon = 44
+    revival = 0.3  # more misleads, since many synapses pass through zero on the way
 
     def __init__(self, n_neurons: int | None = None, physics: Physics | None = None) -> None:
         n = 100 if n_neurons is None else n_neurons

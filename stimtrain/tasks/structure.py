@@ -27,9 +27,8 @@ class Structure(Task):
     """
 
     name = "structure"
-    cycles = 1000
-    horizon = 44
-    revival = 0.3  # most target synapses are zero, where more would mislead
+    cycles = 3000
+    horizon = 300
 
     def __init__(
         self, target: ArrayLike, *, names: Sequence[str] | None = None, physics: Physics | None = None

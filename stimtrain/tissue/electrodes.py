@@ -86,4 +86,6 @@ def array(n_neurons: int, side: int = 8, spread: float = 0.5, seed: int = 0) -> 
     neurons = stream(seed, "positions").uniform(0, side, (n_neurons, 1, 2))
     sites = np.indices((side, side)).reshape(2, -1).T + 0.5
     effect = np.exp(-((neurons - sites) ** 2).sum(-1) / (2 * spread**2))
+    if not effect.any():
+        raise InputError(f"electrodes.spread={spread} is too narrow to reach any neuron")
     return torch.as_tensor(effect / effect.sum(1).max())

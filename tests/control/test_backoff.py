@@ -1,0 +1,33 @@
+import pytest
+import torch
+
+from stimtrain.control.backoff import BackOff
+from stimtrain.model.network import Network
+from stimtrain.tissue.electrodes import Electrodes
+
+RIG = Electrodes(4, (-0.4, 0.4))
+AMPLITUDES = torch.full((4,), 0.3, dtype=torch.float64)
+
+
+def network(weight):
+    return Network(torch.full((4, 4), weight, dtype=torch.float64), torch.ones(4, 4), torch.ones(4))
+
+
+def test_a_harmless_stimulus_is_left_alone():
+    assert BackOff().safe(AMPLITUDES, None, network(0.01), RIG).tolist() == pytest.approx([0.3] * 4)
+
+
+def test_a_stimulus_predicted_to_ignite_the_network_is_weakened():
+    explosive = network(1.0)
+    assert explosive(AMPLITUDES).min() > 0.7
+    assert explosive(BackOff().safe(AMPLITUDES, None, explosive, RIG)).max() < 0.1
+
+
+def test_it_backs_off_while_rates_overshoot_and_recovers_after():
+    backoff, estimate, applied = BackOff(), network(0.01), []
+    for overshoot in [0.3] * 3 + [0.0] * 12:
+        applied.append(backoff.safe(AMPLITUDES, None, estimate, RIG))
+        backoff.observe(estimate(applied[-1]) + overshoot)
+        assert backoff.alarmed == bool(overshoot)
+    assert applied[0][0] > applied[1][0] > applied[2][0] > applied[3][0]
+    assert applied[-1].tolist() == pytest.approx([0.3] * 4)
