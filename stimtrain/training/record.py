@@ -12,7 +12,7 @@ import torch
 from stimtrain.training.history import History, Scores
 from stimtrain.training.result import CYCLE_SECONDS, Result
 from stimtrain.training.rig import Rig
-from stimtrain.training.scoring import Scorer, is_detailed, relative_error
+from stimtrain.training.scoring import Scorer, is_detailed, relative_error, true_coefficients
 from stimtrain.training.setup import Setup
 
 
@@ -65,6 +65,8 @@ class Record:
             self.network.setdefault("initial_weights", self.network["weights"])
         scores = self._score(is_detailed(self.cycle))
         scores.scalars |= self._setup.estimator.diagnostics()
+        if self.cycle == 0 and any(name.startswith("rule/") for name in scores.scalars):
+            scores.scalars |= true_coefficients(self._setup.true_rule, self._setup.rule)
         if before is not None:
             scores.scalars |= self._scorer.alignment(before, scores, estimate)
         self._note_milestones(scores)

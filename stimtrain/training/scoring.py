@@ -6,13 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stimtrain.estimation.rule_fit import TERM_NAMES
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network, relaxation_time
+from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 from stimtrain.tasks.base import Task
 from stimtrain.training.history import TINY_NETWORK, Scores
 
 SMALL_NETWORK = 200  # up to here, a decomposition of the weights costs far less than a cycle's planning
 FEW_INPUTS = 16
+COSINE_STRIDE = 5
 TIMED_INPUTS, TIMED_PROBES = 4, 2
 
 
@@ -53,13 +56,14 @@ class Scorer:
         """The gap between the lit and the dark outputs in `responses` [patterns, N], if the task has them."""
         if self._lit is None:
             return {}
-        outputs = responses[:, self._outputs]
+        outputs = responses[: len(self._lit), self._outputs]  # a kept task's patterns come after
         min_lit, max_dark = float(outputs[self._lit].min()), float(outputs[~self._lit].max(initial=0))
         return {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
 
     def alignment(self, before: np.ndarray, scores: Scores, estimate: Network) -> dict[str, float]:
         """The cosine between the weights' change and the steepest descent that the synapses allow."""
-        if not (scores.detailed or self._small):
+        is_due = self._small and scores.cycle % COSINE_STRIDE == 0
+        if not (scores.detailed or is_due or self._task.n_neurons <= TINY_NETWORK):
             return {}
         start = torch.tensor(before, requires_grad=True)
         with torch.enable_grad():
@@ -106,6 +110,18 @@ class Scorer:
                 leading = np.linalg.eigvals(jacobian)
             growth = max(growth, float(leading.real.max()))
         return 1 / (1 - growth) if growth < 1 else math.inf
+
+
+def true_coefficients(rule: PlasticityRule | None, assumed: PlasticityRule) -> dict[str, float]:
+    """What a fit of `rule` should find, which takes the gain and dt as `assumed`. Mismatch is left out."""
+    if not isinstance(rule, PolynomialRule):
+        return {}
+    pace = rule.gain * rule.dt / (assumed.gain * assumed.dt)
+    return {
+        f"true_rule/{term}/{kind}": pace * value
+        for term, pair in zip(TERM_NAMES, rule.coefficients(), strict=True)
+        for kind, value in zip(("excitatory", "inhibitory"), pair.flatten().tolist(), strict=True)
+    }
 
 
 def relative_error(estimate: np.ndarray, weights: np.ndarray) -> float:
