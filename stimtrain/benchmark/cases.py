@@ -30,6 +30,7 @@ def beside_paper(*cases: Case) -> list[Case]:
 
 PAPER = "controller=paper estimator=paper"
 DIGITS = Case("digits", "task=digits", seeds=10, timed=True)
+RING = Case("ring", "task=ring", seeds=10, timed=True)
 PAIRS = "task=association task.file=examples/two_pairs.csv"
 SEVEN = "task=association task.file=examples/digit_seven.csv task.copies=5"
 POSITIVE = "electrodes.positive_only=true"
@@ -37,7 +38,7 @@ ON_OFF = f"{POSITIVE} electrodes.levels=2"
 
 MAIN = [
     DIGITS,
-    Case("ring", "task=ring", seeds=10, timed=True),
+    RING,
     Case("digits-mismatch-10", "task=digits mismatch=0.1", seeds=10),
     Case("digits-hebbian", "task=digits rule=hebbian", seeds=10),
     Case("ring-anti-hebbian", "task=ring rule=anti_hebbian", seeds=10),
@@ -67,3 +68,13 @@ UPKEEP = [
 ]
 
 SECOND_TASK = beside_paper(Case("second-task", f"{SEVEN} cycles=1000", after=DIGITS))
+
+CONTROLLERS = [
+    Case("lookahead", "task=digits cycles=2500", seeds=3),
+    Case("greedy", "task=digits cycles=2500 controller=greedy", seeds=3),
+    Case("paper", f"task=digits cycles=2500 {PAPER}", seeds=3),
+]
+
+LARGE = [Case("digits-1000", "task=digits n_neurons=1000", seeds=1, timed=True)]
+
+SWEEP = "task=ring seed=0,1,2,3,4,5,6,7 threads=1 report=false"

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 Outcome = dict[str, Any]
@@ -32,11 +33,22 @@ def separated_at(outcome: Outcome) -> float | None:
     return outcome["separated_at"] if (outcome["metrics"].get("margin") or 0) > 0 else None
 
 
+def longest_later_cycle(outcome: Outcome) -> float | None:
+    """Seconds, from TensorBoard's time stamps. The first cycle, which makes the first plan, is left out."""
+    stamps = _cycle_stamps(outcome)[1:]
+    return max((after - before for before, after in pairwise(stamps)), default=None)
+
+
+def first_cycle(outcome: Outcome) -> float | None:
+    stamps = _cycle_stamps(outcome)
+    return stamps[1] - stamps[0] if len(stamps) > 1 else None
+
+
 def each(figure: Figure, form: str = ".0f") -> Column:
     def cell(outcome: Outcome) -> str:
         if outcome.get("status") != "finished":
             return FAILED if outcome else NOT_RUN
-        return _text(figure(outcome), form)
+        return text(figure(outcome), form)
 
     return lambda outcomes: ", ".join(map(cell, outcomes))
 
@@ -52,11 +64,11 @@ def count(figure: Figure) -> Column:
 
 
 def median(figure: Figure, form: str = "g") -> Column:
-    return lambda outcomes: _text(statistics.median(ended(figure, outcomes)), form)
+    return lambda outcomes: text(statistics.median(ended(figure, outcomes)), form)
 
 
 def worst(figure: Figure) -> Column:
-    return lambda outcomes: _text(max(ended(figure, outcomes)), "g")
+    return lambda outcomes: text(max(ended(figure, outcomes)), "g")
 
 
 def known(summary: Callable[[list[float]], float], figure: Figure, form: str) -> Column:
@@ -80,5 +92,14 @@ def ended(figure: Figure, outcomes: Sequence[Outcome]) -> list[float]:
     return [math.inf if value is None else value for value in values]
 
 
-def _text(value: float | None, form: str) -> str:
+def _cycle_stamps(outcome: Outcome) -> list[float]:
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    if "process_seconds" not in outcome:  # it was resumed, and a pause would count
+        return []
+    events = EventAccumulator(outcome["folder"], {"scalars": 0}).Reload().Scalars("cost/task")
+    return list({event.step: event.wall_time for event in events}.values())
+
+
+def text(value: float | None, form: str) -> str:
     return NEVER if value is None or not math.isfinite(value) else format(value, form)

@@ -48,7 +48,7 @@ def _parser(project: Path) -> argparse.ArgumentParser:
     add = parser.add_argument
     add("parts", metavar="PART", nargs="*", help=f"{', '.join(PARTS)} (default: all)")
     add("--only", metavar="NAME", nargs="+", action="extend", help="these cases; * matches anything")
-    add("--workers", metavar="K", type=int, default=1, help="runs at a time")
+    add("--workers", metavar="K", type=int, default=1, help="runs at a time, in main and living")
     add("--quick", action="store_true", help="one seed and tiny sizes; leaves the docs alone")
     add("--to", metavar="DIR", type=Path, default=project / "outputs/benchmark", help="outputs/benchmark")
     add = parser.add_mutually_exclusive_group().add_argument

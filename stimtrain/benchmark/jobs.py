@@ -15,11 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from stimtrain.benchmark.cases import Case
+from stimtrain.errors import InputError
 from stimtrain.reproduction.parts import Run, part_folder
 from stimtrain.training.folder import RunFolder, read_file
 
 COMMAND = (sys.executable, "-m", "stimtrain.cli")
-QUICK = ("cycles=2", "report=false")
+QUICK = ("cycles=2", "n_neurons=50", "report=false")
 MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
 
@@ -43,6 +44,13 @@ class Workspace:
         """Each seed's result.json, with what its process cost; empty for a run that has not ended."""
         return [_outcome(run) for run in self.runs(case)]
 
+    def read(self, name: str) -> dict[str, Any]:
+        """A stored measurement; empty if there is none."""
+        return _read_json(self.root / f"{name}.json")
+
+    def write(self, name: str, record: dict[str, Any]) -> None:
+        _write_json(self.root / f"{name}.json", record)
+
     def forget(self, case: Case) -> None:
         for run in self.runs(case):
             if run.folder.exists() and not RunFolder(run.folder).is_in_use():
@@ -61,9 +69,10 @@ class Workspace:
                 pool.shutdown(cancel_futures=True)
 
     def execute(self, command: Sequence[str], log: Path, threads: int | None = None) -> dict[str, Any]:
-        """Run a process to its end, and return what it cost."""
+        """Run a process to its end, and return what it cost. By default it may use every core."""
         log.parent.mkdir(parents=True, exist_ok=True)
-        environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+        environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+        environment |= {"OMP_NUM_THREADS": str(threads)} if threads else {}
         with log.open("wb") as output:
             start = time.perf_counter()
             process = subprocess.Popen(
@@ -85,19 +94,21 @@ class Workspace:
             words = [*words, *QUICK]
         by_key = {word.partition("=")[0]: word for word in words}
         folder = part_folder(self.root, case.name, list(by_key.values())) / f"seed_{seed}"
-        after = [f"after={_quoted(self._run(case.after, seed).folder)}"] if case.after else []
+        after = [f"after={quoted(self._run(case.after, seed).folder)}"] if case.after else []
         return Run(folder, case.name, (*by_key.values(), *after, f"seed={seed}"))
 
     def _finish(self, run: Run) -> None:
         if run.is_done or RunFolder(run.folder).is_in_use():
             return
-        resuming, folder = (run.folder / "config.yaml").exists(), _quoted(run.folder)
+        resuming, folder = (run.folder / "config.yaml").exists(), quoted(run.folder)
         words = [*run.overrides, f"resume={folder}" if resuming else f"hydra.run.dir={folder}"]
         log = run.folder.with_suffix(".log")
         cost = self.execute([*COMMAND, *words], log, threads=1 if self.workers > 1 else None)
         if resuming:  # what the earlier process cost is not known
             cost = {key: cost[key] for key in ("exit_status", "hardware")}
-        _cost_file(run).write_text(json.dumps(cost), encoding="utf-8")
+        if self.workers > 1:
+            cost["hardware"] += f", {self.workers} runs at a time"
+        _write_json(_cost_file(run), cost)
         last_line = ["", *log.read_text(encoding="utf-8", errors="replace").splitlines()][-1]
         outcome = _outcome(run)
         verdict = f"{'' if outcome.get('success') else 'not '}learned in {outcome.get('cycles')} cycles"
@@ -117,19 +128,29 @@ def hardware() -> str:
 
 
 def _outcome(run: Run) -> dict[str, Any]:
-    file = _cost_file(run)
-    cost = json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
+    cost = _read_json(_cost_file(run))
     result = read_file(run.folder / "result.json")
     if result.get("status") == "finished":
-        return result | cost
+        return result | cost | {"folder": str(run.folder)}
     was_interrupted = cost.get("exit_status", 0) in (0, -2, -15, 130, 143)
     return {} if was_interrupted else {"status": "failed", "hardware": cost["hardware"]}
+
+
+def _read_json(file: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(file.read_text(encoding="utf-8"))) if file.exists() else {}
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{file} is damaged; delete it: {error}") from error
+
+
+def _write_json(file: Path, content: dict[str, Any]) -> None:
+    file.write_text(json.dumps(content), encoding="utf-8")
 
 
 def _cost_file(run: Run) -> Path:
     return run.folder.with_suffix(".json")
 
 
-def _quoted(path: Path) -> str:
+def quoted(path: Path) -> str:
     """As a value for Hydra, whose grammar gives commas and brackets a meaning."""
     return "'" + str(path).replace("'", r"\'") + "'"

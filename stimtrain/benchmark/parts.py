@@ -2,14 +2,16 @@
 
 import statistics
 
-from stimtrain.benchmark import cases
+from stimtrain.benchmark import cases, measures
 from stimtrain.benchmark.columns import (
     count,
     each,
     field,
+    first_cycle,
     if_measured,
     known,
     learned_at,
+    longest_later_cycle,
     median,
     metric,
     separated_at,
@@ -47,6 +49,23 @@ UPKEEP = {
     **PROBES,
 }
 SECOND_TASK = {**LEARNED, **MARGIN, "Digits' margin": each(metric("kept_margin"), ".3f"), **PROBES}
+CONTROLLERS = {
+    "Separated at": each(field("separated_at")),
+    "Seconds until then": each(field("separated_seconds"), ".1f"),
+    "Learned at": each(learned_at),
+    "Seconds until learned": each(lambda run: run["wall_seconds"] if run["success"] else None, ".1f"),
+}
+RATIOS = {
+    "Cycles over lookahead": field("separated_at"),
+    "Seconds over lookahead": field("separated_seconds"),
+}
+LARGE = {
+    "Learned at": each(learned_at),
+    "Wall time (s)": each(field("process_seconds")),
+    "Peak memory (GB)": each(lambda run: run["peak_bytes"] / 1e9 if "peak_bytes" in run else None, ".2f"),
+    "First cycle (s)": each(first_cycle, ".1f"),
+    "Longest later cycle (s)": each(longest_later_cycle, ".1f"),
+}
 
 PARTS: dict[str, dict[str, Table]] = {
     "main": {"main": RunTable(cases.MAIN, MAIN)},
@@ -55,4 +74,12 @@ PARTS: dict[str, dict[str, Table]] = {
         "upkeep": RunTable(cases.UPKEEP, UPKEEP),
         "second-task": RunTable(cases.SECOND_TASK, SECOND_TASK),
     },
+    "speed": {
+        "controllers": RunTable(cases.CONTROLLERS, CONTROLLERS, alone=True, ratios=RATIOS),
+        "fixed-point": measures.FixedPoint(),
+        "planning": measures.Planning(),
+        "sweep": measures.Sweep(),
+        "floor": measures.Floor(),
+    },
+    "large": {"large": RunTable(cases.LARGE, LARGE, alone=True)},
 }

@@ -1,0 +1,157 @@
+"""The tables whose rows are not single training runs."""
+
+import json
+import shutil
+import statistics
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+from typing import Any, ClassVar
+
+from stimtrain.benchmark import cases
+from stimtrain.benchmark.columns import FAILED, NEVER, NOT_RUN, ended, learned_at, text
+from stimtrain.benchmark.jobs import COMMAND, QUICK, Workspace, quoted
+from stimtrain.benchmark.tables import markdown
+from stimtrain.errors import InputError
+
+Record = dict[str, Any]  # what a process cost, and the `value` that it measured
+Row = dict[str, str]
+
+
+class MeasuredTable(ABC):
+    """Each of `CASES` is one process, and they run one at a time."""
+
+    CASES: ClassVar[dict[str, Any]]
+
+    @abstractmethod
+    def take(self, space: Workspace, name: str) -> Record: ...
+
+    @abstractmethod
+    def rows(self, space: Workspace, name: str, records: dict[str, Record]) -> Iterator[Row]:
+        """Those of one case, given the records of all that succeeded."""
+
+    def names(self) -> list[str]:
+        return list(self.CASES)
+
+    def measure(self, space: Workspace, names: Sequence[str], again: bool) -> None:
+        for name in names:
+            if again or space.read(name).get("exit_status") != 0:
+                record = self.take(space, name)
+                space.write(name, record)
+                verdict = f"failed: see {space.root / name}.log" if record["exit_status"] else "measured"
+                print(f"{name}: {verdict}", file=sys.stderr, flush=True)
+
+    def render(self, space: Workspace) -> str | None:
+        records = {name: record for name in self.CASES if (record := space.read(name))}
+        good = {name: record for name, record in records.items() if record["exit_status"] == 0}
+        rows = []
+        for name in self.CASES:
+            if name in good:
+                rows += [{"Case": name} | row for row in self.rows(space, name, good)]
+            else:
+                rows.append({"Case": f"{name}: {FAILED if name in records else NOT_RUN}"})
+        return markdown(rows, [record["hardware"] for record in records.values()]) if records else None
+
+
+class FixedPoint(MeasuredTable):
+    CASES: ClassVar = {
+        f"fixed-point-{n}-{kind}": (n, kind == "fitted") for n in (100, 1000) for kind in ("naive", "fitted")
+    }
+
+    def take(self, space: Workspace, name: str) -> Record:
+        if not find_spec("torchdeq"):
+            raise InputError(f"{name} needs TorchDEQ: pip install -e '.[benchmark]'")
+        n, fitted = self.CASES[name]
+        return _in_worker(space, name, "fixed-point", (40, False, 1) if space.quick else (n, fitted, 50))
+
+    def rows(self, space: Workspace, name: str, records: dict[str, Record]) -> Iterator[Row]:
+        for result in records[name]["value"]:
+            ours, theirs = result["ours"], result["torchdeq"]
+            yield {
+                "Stopped by": result["stop"],
+                "Ours (ms)": f"{1e3 * ours['seconds']:.2f}",
+                "TorchDEQ (ms)": f"{1e3 * theirs['seconds']:.2f}",
+                "Ratio": f"{theirs['seconds'] / ours['seconds']:.1f}",
+                "Errors": f"{ours['error']:.0e}, {theirs['error']:.0e}",
+                "Our settings": _settings(ours),
+                "TorchDEQ's settings": _settings(theirs),
+            }
+
+
+class Planning(MeasuredTable):
+    CASES: ClassVar = {f"planning-{n}": n for n in (100, 300, 1000)}
+
+    def take(self, space: Workspace, name: str) -> Record:
+        n = self.CASES[name]
+        return _in_worker(space, name, "planning", (40 + n // 100, 2) if space.quick else (n, 40), threads=1)
+
+    def rows(self, space: Workspace, name: str, records: dict[str, Record]) -> Iterator[Row]:
+        seconds, smallest = records[name]["value"], records.get("planning-100")
+        yield {
+            "Step (ms)": f"{1e3 * seconds:.1f}",
+            "Over 100 neurons": f"{seconds / smallest['value']:.0f}" if smallest else NOT_RUN,
+            "Peak memory (GB)": f"{records[name]['peak_bytes'] / 1e9:.2f}",
+        }
+
+
+class Sweep(MeasuredTable):
+    CASES: ClassVar = {"sweep-1": "", "sweep-2": "hydra/launcher=joblib hydra.launcher.n_jobs=2"}
+
+    def take(self, space: Workspace, name: str) -> Record:
+        folder = space.root / name
+        shutil.rmtree(folder, ignore_errors=True)  # finished jobs would be skipped
+        words = [*self._words(name), *((*QUICK, "seed=0,1") if space.quick else ())]
+        by_key = {word.partition("=")[0]: word for word in words}
+        command = [*COMMAND, "-m", *by_key.values(), f"hydra.sweep.dir={quoted(folder)}"]
+        return space.execute(command, folder.with_suffix(".log"))
+
+    def rows(self, space: Workspace, name: str, records: dict[str, Record]) -> Iterator[Row]:
+        seconds, alone = records[name]["process_seconds"], records.get("sweep-1")
+        yield {
+            "Command": f"`stimtrain -m {' '.join(self._words(name))}`",
+            "Wall time (s)": f"{seconds:.0f}",
+            "Speed-up": f"{alone['process_seconds'] / seconds:.2f}" if alone else NOT_RUN,
+        }
+
+    def _words(self, name: str) -> list[str]:
+        return f"{cases.SWEEP} {self.CASES[name]}".split()
+
+
+class Floor(MeasuredTable):
+    CASES: ClassVar = {"floor-digits": cases.DIGITS, "floor-ring": cases.RING}
+
+    def take(self, space: Workspace, name: str) -> Record:
+        case = self.CASES[name]
+        return _in_worker(space, name, "floor", (case.name, len(space.runs(case))), threads=1)
+
+    def rows(self, space: Workspace, name: str, records: dict[str, Record]) -> Iterator[Row]:
+        cycles = ended(learned_at, space.outcomes(self.CASES[name]))
+        for kind, rates in (("recurrent", "any"), ("direct", "stimulation alone")):
+            floors = records[name]["value"][kind]
+            floor = None if None in floors else statistics.median(floors)
+            ours = statistics.median(cycles) if cycles else None
+            yield {
+                "Rates": rates,
+                "Floor on each seed": ", ".join(text(value, "g") for value in floors),
+                "Median floor": text(floor, "g"),
+                "Our median": text(ours, "g") if cycles else NOT_RUN,
+                "Ours over the floor": text(ours / floor, ".1f") if ours and floor else NEVER,
+            }
+
+
+def _in_worker(
+    space: Workspace, name: str, kind: str, arguments: tuple, threads: int | None = None
+) -> Record:
+    file = space.root / f"{name}.value"
+    command = [sys.executable, "-m", "stimtrain.benchmark.worker", str(file), kind, json.dumps(arguments)]
+    record = space.execute(command, space.root / f"{name}.log", threads)
+    if record["exit_status"] == 0:
+        record["value"] = json.loads(file.read_text(encoding="utf-8"))
+        file.unlink()
+    return record
+
+
+def _settings(side: dict[str, Any]) -> str:
+    effort = f"tolerance {side['tolerance']:.1e}" if side["tolerance"] else f"{side['iterations']} iterations"
+    return f"{side['label']}, {effort}, threads {side['threads']}"
