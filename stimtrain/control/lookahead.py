@@ -5,7 +5,6 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from stimtrain.control.backoff import BackOff
@@ -15,7 +14,6 @@ from stimtrain.control.horizon import HOPELESS, SHORTEST, shortest_plan
 from stimtrain.control.plan import Plan
 from stimtrain.control.upkeep import upkeep_plan
 from stimtrain.errors import refuse
-from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 
@@ -24,6 +22,7 @@ log = logging.getLogger(__name__)
 REVIEWS = 40  # in the course of one plan, if it has as many cycles
 TOLERATED_RISE = 1.005  # a review leaves a plan alone unless its loss has grown by this factor
 SEQUEL_SHARE = 0.12  # of the task's horizon: the first guess when a plan has run out just short
+SEQUEL_WORK = 50_000_000  # its most steps times N^2, since the tissue is waiting
 
 
 class Lookahead(Controller):
@@ -69,11 +68,11 @@ class Lookahead(Controller):
         self.horizon, self.search_rounds, self.segments = horizon, search_rounds, segments
         self.steps, self.step_size, self.review_steps = steps, step_size, review_steps
         self.upkeep_effort = upkeep_effort
-        self._forget()
-
-    def attach(self, bench: Bench) -> None:
-        super().attach(bench)
-        self._forget()
+        self._plan: Plan | None = None
+        self._loss, self._length, self._holding = 0.0, 1, False
+        self._promise: float | None = None  # the loss of a plan that, when made, was predicted to work
+        self._history: list[float] = []
+        self._backoff = BackOff()
 
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
         descent = Descent(self.bench, estimate, rule)
@@ -88,7 +87,8 @@ class Lookahead(Controller):
         else:
             # The last plan should have worked, so what is missing is small.
             sequel = max(SHORTEST, round(SEQUEL_SHARE * min(horizon, 4 * self._length)))
-            self._plan_afresh(descent, sequel, cycles_left, self.steps // 2, self.search_rounds)
+            steps = max(1, min(self.steps // 2, SEQUEL_WORK // estimate.n_neurons**2))
+            self._plan_afresh(descent, sequel, cycles_left, steps, self.search_rounds)
         return self._next_amplitudes(estimate)
 
     def hold(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
@@ -129,13 +129,6 @@ class Lookahead(Controller):
         self._loss, self._length = state["loss"], state["length"]
         self._promise, self._holding = state["promise"], state["holding"]
         self._backoff.restore(state["backoff"])
-
-    def _forget(self) -> None:
-        self._plan: Plan | None = None
-        self._loss, self._length, self._holding = 0.0, 1, False
-        self._promise: float | None = None  # the loss of a plan that, when made, was predicted to work
-        self._history: list[float] = []
-        self._backoff = BackOff()
 
     def _plan_afresh(self, descent: Descent, horizon: int, budget: int, steps: int, rounds: int) -> None:
         outcome, works = shortest_plan(

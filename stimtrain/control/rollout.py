@@ -107,8 +107,8 @@ class CompiledRollout(Rollout):
         terms[:5] *= self.signs  # from a change in J to one in |J|; the last term holds its own sign
         self.tape = self.weights.new_empty(len(modes) + 1, n, n)
         self.tape[0] = self.weights * self.signs
-        arrays = (part.contiguous().numpy() for part in (self.tape, self.mask, self.signs, terms))
-        self.constants = (*arrays, float(rule.bound))
+        mask, signs = self.mask.contiguous().numpy(), self.signs.contiguous().numpy()
+        self.constants = (self.tape.numpy(), mask, signs, terms.numpy(), float(rule.bound))
         self.shape = modes.new_tensor([self.activation.softness, self.activation.saturation]).numpy()
 
     def __call__(self, controls: Tensor, lengths: Tensor) -> Trajectory:

@@ -11,6 +11,7 @@ from stimtrain.estimation.base import Bench, Estimator
 
 PLAUSIBLE_DRAWS = 6
 CONFIRMATION_REPEATS = 8
+SPARE_PROBES = 1.5  # a cycle, on average, for confirmations
 
 
 class Trainer:
@@ -28,6 +29,7 @@ class Trainer:
     ) -> None:
         self.bench, self.estimator, self.controller = bench, estimator, controller
         self._stimulate = stimulate
+        self._probes_owed = 0.0
         estimator.attach(bench)
         controller.attach(bench)
 
@@ -42,6 +44,7 @@ class Trainer:
         rates = self._stimulate(stimulation)
         self.controller.observe(rates)
         self.estimator.update(stimulation, rates)
+        self._probes_owed = max(0.0, self._probes_owed - SPARE_PROBES)
         return stimulation, rates
 
     def is_learned(self) -> bool:
@@ -57,19 +60,25 @@ class Trainer:
         return {
             "estimator": self.estimator.snapshot(),
             "controller": self.controller.snapshot(),
+            "probes_owed": self._probes_owed,
             "rng": self.bench.rng.bit_generator.state,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.estimator.restore(state["estimator"])
         self.controller.restore(state["controller"])
+        self._probes_owed = state["probes_owed"]
         self.bench.rng.bit_generator.state = state["rng"]
 
     def _recordings_agree(self) -> bool:
         inputs, noise = self.bench.task.probed_inputs.to(self.bench.device), self.bench.noise
         if not len(inputs):
             return True
+        if self._probes_owed:
+            return False  # asking at every cycle would waste probes, and sooner or later be lucky
         spread = math.hypot(noise.recording, noise.stimulation)
         repeats = CONFIRMATION_REPEATS if spread else 1
         responses = self.bench.probe(inputs.repeat(repeats, 1)).reshape(repeats, *inputs.shape).mean(0)
-        return self.bench.task.confirms(responses, spread / math.sqrt(repeats))
+        agree = self.bench.task.confirms(responses, spread / math.sqrt(repeats))
+        self._probes_owed = 0.0 if agree else float(repeats * len(inputs))
+        return agree

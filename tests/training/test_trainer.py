@@ -1,0 +1,62 @@
+import numpy as np
+import torch
+
+from stimtrain.estimation.base import Bench
+from stimtrain.tasks.association import Association
+from stimtrain.tissue.electrodes import Electrodes
+from stimtrain.tissue.noise import Noise
+from stimtrain.training.trainer import Trainer
+
+N, INPUT, HIDDEN, LIT = 10, 0, 5, 1
+TASK = Association([[1]], [[1, 0]], copies=1, n_neurons=N)
+
+
+def pathway(strength):
+    weights = torch.zeros(N, N, dtype=torch.float64)
+    weights[HIDDEN, INPUT] = weights[LIT, HIDDEN] = strength
+    return weights
+
+
+LEARNED, NAIVE = pathway(0.7), pathway(0.1)
+
+
+class Fixed:
+    """An estimator and a controller in one, whose beliefs never change."""
+
+    def __init__(self, weights, plausible):
+        self.weights, self.plausible, self.network, self.rule = weights, plausible, self, None
+
+    def plausible_weights(self, count):
+        return self.plausible
+
+    def plan(self, *_):
+        return torch.zeros(N)
+
+    attach = observe = update = lambda *_: None
+
+
+def trainer(estimate, plausible, truth, probed):
+    def probe(stimulation):
+        probed.append(len(stimulation))
+        return TASK.responses(truth).expand(len(stimulation), N)
+
+    rig, rng = Electrodes(N, (-0.2, 0.2)), np.random.default_rng(0)
+    bench = Bench(TASK, TASK.physics.rule, rig, Noise(recording=0.002), probe, rng)
+    return Trainer(bench, torch.zeros_like, Fixed(estimate, plausible), Fixed(estimate, plausible))
+
+
+def test_learned_needs_the_estimate_its_error_and_the_recordings_to_agree():
+    assert trainer(LEARNED, [LEARNED], LEARNED, []).is_learned()
+    assert not trainer(NAIVE, [LEARNED], LEARNED, []).is_learned()
+    assert not trainer(LEARNED, [LEARNED, NAIVE], LEARNED, []).is_learned()
+    assert not trainer(LEARNED, [LEARNED], NAIVE, []).is_learned()
+
+
+def test_failing_confirmations_stay_within_the_spare_probes():
+    probed = []
+    deluded = trainer(LEARNED, [], NAIVE, probed)
+    for left in range(60, 0, -1):
+        deluded.cycle(left)
+        assert not deluded.is_learned()
+    assert len(probed) > 1
+    assert sum(probed) <= 1.5 * 60
