@@ -1,5 +1,6 @@
 """Quick stand-ins with hidden state, for testing what surrounds the learning cycle."""
 
+import os
 import time
 from pathlib import Path
 
@@ -68,6 +69,12 @@ class Drive(Controller):
         return [2.0, self.drift]
 
 
+class Announcing(Drive):
+    def observe(self, rates):
+        if self.calls == 3:
+            Path("pid").write_text(str(os.getpid()))
+
+
 class Regression(Estimator):
     """Least squares on fresh probes, with a trace of the previous estimate."""
 
@@ -103,7 +110,7 @@ def simulated(task, seed=0, **options):
 
 
 class Dish:
-    """A tissue that keeps its weights to itself. With `diary`, it outlives the process, as a living one would."""
+    """A tissue that keeps its weights to itself. With `diary`, it outlives the process."""
 
     def __init__(self, n_neurons=6, fault=None, fault_at=3, diary=None):
         self.n_neurons, self.fault, self.fault_at = n_neurons, fault, fault_at

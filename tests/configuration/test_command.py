@@ -1,0 +1,113 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from harness import DISH, DOUBLES, GROW, assert_same_run, command, grow
+
+from stimtrain import load_run
+from stimtrain.configuration.job import objective
+
+PAIRS = "name,in0,in1,out0,out1\nleft,1,0,1,0\nright,0,1,0,1\n"
+ASSOCIATION = ["task=association", "task.file=pairs.csv", *DOUBLES]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_run_ends_with_its_verdict_its_digits_and_its_report(capsys):
+    assert command(*DOUBLES, "report=true", "cycles=2e0", "hydra.run.dir=é (1), b") == 0
+    output = capsys.readouterr().out
+    assert output.startswith("Not learned after 2 cycles")
+    assert output.splitlines()[3].split() == ["0", "1", "2", "3"]
+    assert Path("é (1), b/report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "causes"),
+    [
+        ("task=digit cycels=3 cycles=-1", ["unknown task 'digit'", "did you mean cycles", "cycles must"]),
+        (
+            "n_neurons=9 stimulation.min=1 mismatch=nan noise.recording=-1 device=cuda:99 rule.eta=[1,2,3]",
+            ["too few", "is empty", "mismatch must", "noise.recording must", "needs a GPU", "eta must"],
+        ),
+        ("learn_rule=true estimator=paper upkeep=0.5", ["fits the rule", "upkeep must"]),
+        (
+            "tissue=external mismatch=0.1 true_rule=oja",
+            ["needs your class", "mismatch describes", "true_rule describes"],
+        ),
+        ("tissue=external tissue._target_=doubles.Dish +tissue.colour=1", ["could not be built", "colour"]),
+        ("task=association task.file=absent.csv connectome.rows=pre", ["absent.csv", "set wiring"]),
+        ("noise=0.1", ["is a section"]),
+        ("resume=nowhere", ["holds no run"]),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing(capsys, arguments, causes):
+    assert command(*arguments.split()) == 2
+    message = capsys.readouterr().err
+    assert [cause for cause in causes if cause not in message] == []
+    assert message.count("stimtrain:") == 1
+    assert "Traceback" not in message
+    assert not list(Path().glob("outputs/*"))
+
+
+def test_true_rule_reaches_the_tissue_and_limits_reach_the_stimuli():
+    limits = ["electrodes=groups", "stimulation.max=0.15", "cycles=1"]
+    assert command(*GROW, *limits, "hydra.run.dir=a") == 0
+    assert command(*GROW, *limits, "true_rule.gain=50", "hydra.run.dir=b") == 0
+    a, b = load_run("a"), load_run("b")
+    assert (a.stimulation == 0.15).all()
+    np.testing.assert_allclose(b.weights - b.initial_weights, 2 * (a.weights - a.initial_weights))
+
+
+def test_a_fitted_rule_is_logged_beside_the_true_one():
+    rules = ["rule=hebbian", "true_rule=anti_hebbian", "learn_rule=true"]
+    assert command(*GROW, "estimator=tracking", *rules, "cycles=1", "hydra.run.dir=a") == 0
+    scalars = load_run("a").scalars
+    assert [scalars[f"{name}/post_pre/inhibitory"][1][0] for name in ("rule", "true_rule")] == [1.2, -1.2]
+
+
+def test_resuming_needs_no_input_file_and_changes_only_the_budget(capsys):
+    Path("pairs.csv").write_text(PAIRS)
+    assert command(*ASSOCIATION, "cycles=2", "hydra.run.dir=whole") == 0
+    assert command(*ASSOCIATION, "cycles=1", "hydra.run.dir=first") == 0
+    Path("pairs.csv").write_text("something else")
+    shutil.move("first", "moved")
+    assert command("resume=moved", "seed=4") == 2
+    assert command(*GROW, "hydra.run.dir=moved") == 2
+    assert "seed=0, not 4" in capsys.readouterr().err
+    assert command("resume=moved", "cycles=2") == 0
+    assert_same_run("whole", "moved")
+
+
+def test_a_second_task_starts_on_the_tissue_that_the_first_left(capsys):
+    assert command(*GROW, "n_neurons=8", "mismatch=0.2", "seed=3", "hydra.run.dir=first") == 0
+    second = [*GROW, "task.goal=0.03", "after=first"]
+    assert command(*second, "rule=oja") == 2
+    assert "rule=oja cannot apply" in capsys.readouterr().err
+    assert command(*second, "hydra.run.dir=whole") == 0
+    assert command(*second, "cycles=2", "hydra.run.dir=parts") == 0
+    run = load_run("whole")
+    np.testing.assert_array_equal(run.initial_weights, load_run("first").weights)
+    assert run.result["success"]
+    assert run.result["metrics"]["kept_margin"] > run.result["metrics"]["margin"]
+    shutil.rmtree("first")
+    assert command("resume=parts", "cycles=40") == 0
+    assert_same_run("whole", "parts")
+
+
+def test_a_rig_sets_the_size_and_its_fault_is_one_message(capsys):
+    assert command(*GROW, *DISH, "+tissue.n_neurons=9", "+tissue.fault=shape", "hydra.run.dir=a") == 1
+    message = capsys.readouterr().err
+    assert "expected (9,)" in message
+    assert "stimtrain resume=a" in message
+    assert "Traceback" not in message
+    assert load_run("a").stimulation.shape == (3, 9)
+
+
+def test_a_sweeper_gets_the_cycles_or_more_than_the_budget():
+    learned = grow()
+    assert objective(learned) == learned.cycles
+    assert 4 < objective(grow(cycles=3)) < 5
