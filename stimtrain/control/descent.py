@@ -118,6 +118,8 @@ class _Loss:
         electrodes = self._electrodes
         held = controls if self._by_rates else electrodes(controls)
         trajectory = self.rollout(held.repeat_interleave(self._substeps, 0), self._lengths)
+        if not trajectory.weights.detach().sum().isfinite():
+            return controls.new_tensor(math.inf), trajectory  # a rule without a bound may overflow
         *on_the_way, loss = (goal(at) for goal, at in zip(self._objectives, trajectory.weights, strict=True))
         if on_the_way:
             loss = loss + torch.stack(on_the_way).mean()

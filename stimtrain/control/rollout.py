@@ -152,7 +152,7 @@ class _Compiled(torch.autograd.Function):
         plan, rates = ctx.plan, ctx.rates
         on_rates = (on_rates + on_feedback[:, None] * torch.from_numpy(ctx.feedback_slopes)).contiguous()
         slopes = rates[:0] if plan.by_rates else plan.activation.slope(rates)
-        rest = (on_weights * plan.signs, on_currents, on_feedback, plan.gain(rates) * ctx.modes, on_rates)
+        directions = plan.gain(rates) * ctx.modes
         kernels.backward(
             *plan.constants,
             ctx.lengths,
@@ -161,6 +161,10 @@ class _Compiled(torch.autograd.Function):
             float(plan.revival),
             plan.tolerance,
             np.array(plan.waypoints),
-            *(part.contiguous().numpy() for part in rest),
+            (on_weights * plan.signs).contiguous().numpy(),
+            on_currents.contiguous().numpy(),
+            on_feedback.contiguous().numpy(),
+            directions.numpy(),
+            on_rates.numpy(),
         )
         return on_rates if plan.by_rates else on_rates * slopes.clamp_min(plan.slope_floor), None, None

@@ -22,8 +22,12 @@ class LeadingSingularValues:
     def __call__(self, weights: Tensor) -> Tensor:
         with torch.no_grad():
             if self._right is None:
-                self._right = torch.linalg.eigh(weights.T @ weights).eigenvectors[:, -self._count :]
+                self._right = _right_vectors(weights)[:, -self._count :]
             basis = torch.linalg.qr(weights.T @ (weights @ self._right)).Q
-            image = weights @ basis
-            self._right = basis @ torch.linalg.eigh(image.T @ image).eigenvectors
+            self._right = basis @ _right_vectors(weights @ basis)
         return torch.linalg.vector_norm(weights @ self._right, dim=0)
+
+
+def _right_vectors(matrix: Tensor) -> Tensor:
+    """Smallest first. In float32, LAPACK fails on a matrix whose columns have mostly died away."""
+    return torch.linalg.eigh((matrix.T @ matrix).double()).eigenvectors.to(matrix)
