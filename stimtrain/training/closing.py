@@ -18,7 +18,7 @@ def closing_lines(result: Result, description: dict[str, Any]) -> list[str]:
         verdict = f"Learned at cycle {result.learned_at}, but no longer"
     lines = [
         f"{verdict} after {cycles} cycles (judged on {result.judged_on}): "
-        f"{_duration(result.tissue_seconds)} of tissue time, {_duration(result.wall_seconds)} of computing.",
+        f"{_duration(result.tissue_seconds)} of tissue time, {_duration(result.wall_seconds)} computing.",
         ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in result.metrics.items()),
     ]
     if result.upkeep_cycles:

@@ -94,7 +94,9 @@ class Store:
             self.write_files(record, result)
             if result.status == "finished":
                 names = ("success", "cycles", "separated_at", "wall_seconds")
-                figures = {f"result/{name}": getattr(result, name) for name in names}
+                # HParams starts with the first five metrics by name, and a capital sorts these first.
+                figures = {f"Result/{name}": getattr(result, name) for name in names}
+                figures["Result/task_cost"] = result.scalars["cost/task"][1][-1]
                 self._board.add_scalars(result.cycles, {k: v for k, v in figures.items() if v is not None})
         finally:
             self._board.close()

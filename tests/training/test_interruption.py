@@ -8,6 +8,7 @@ from harness import DISH, GROW, assert_same_run, command, start, wait_for
 
 import stimtrain
 from stimtrain import load_run
+from stimtrain.control.lookahead import Lookahead
 from stimtrain.training import store
 
 pytestmark = pytest.mark.slow
@@ -78,7 +79,8 @@ def test_the_default_controller_and_estimator_resume_exactly(tmp_path, monkeypat
         task = stimtrain.Structure(0.08 * np.eye(5, k=-1))
         tissue = Unplugged(task.naive_network(), task.physics.rule, mismatch=0.1)
         tissue.cycles_left = stop_at
-        stimtrain.train(task, tissue, cycles=12, folder=tmp_path / name, resume=True, report=False)
+        options = {"cycles": 12, "folder": tmp_path / name, "resume": True, "report": False}
+        stimtrain.train(task, tissue, controller=Lookahead(steps=30, review_steps=5), **options)
 
     monkeypatch.setattr(store, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(store, "LARGEST_SHARE", 1e9)

@@ -10,7 +10,8 @@ from stimtrain import InputError, load_run
 from stimtrain.training.history import History, Scores
 from stimtrain.training.journal import Journal
 
-# Made by `stimtrain task=and_gate cycles=3 report=false`. Once released, it must never be made again.
+# Made by `stimtrain task=and_gate cycles=3 controller.steps=30 report=false`.
+# Once released, it must never be made again.
 FORMAT_1 = Path(__file__).parent.parent / "fixtures/format_1"
 
 
