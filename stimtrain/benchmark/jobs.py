@@ -90,12 +90,10 @@ class Workspace:
 
     def _run(self, case: Case, seed: int) -> Run:
         words = [*case.overrides.split(), *(() if case.timed else ("report=false",))]
-        if self.quick:
-            words = [*words, *QUICK]
-        by_key = {word.partition("=")[0]: word for word in words}
-        folder = part_folder(self.root, case.name, list(by_key.values())) / f"seed_{seed}"
+        words = shrunk(words) if self.quick else words
+        folder = part_folder(self.root, case.name, words) / f"seed_{seed}"
         after = [f"after={quoted(self._run(case.after, seed).folder)}"] if case.after else []
-        return Run(folder, case.name, (*by_key.values(), *after, f"seed={seed}"))
+        return Run(folder, case.name, (*words, *after, f"seed={seed}"))
 
     def _finish(self, run: Run) -> None:
         if run.is_done or RunFolder(run.folder).is_in_use():
@@ -114,6 +112,12 @@ class Workspace:
         verdict = f"{'' if outcome.get('success') else 'not '}learned in {outcome.get('cycles')} cycles"
         verdict = verdict if run.is_done else f"stopped: {last_line} ({log})"
         print(f"{run.setting}, {run.folder.name}: {verdict}", file=sys.stderr, flush=True)
+
+
+def shrunk(words: Sequence[str], *more: str) -> list[str]:
+    """The same overrides for a run that is over at once."""
+    by_key = {word.partition("=")[0]: word for word in (*words, *QUICK, *more)}
+    return [*by_key.values(), *(() if "controller" in by_key else ("controller.steps=4",))]
 
 
 def hardware() -> str:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from stimtrain.benchmark import cases
 from stimtrain.benchmark.columns import FAILED, NEVER, NOT_RUN, ended, learned_at, text
-from stimtrain.benchmark.jobs import COMMAND, QUICK, Workspace, quoted
+from stimtrain.benchmark.jobs import COMMAND, Workspace, quoted, shrunk
 from stimtrain.benchmark.tables import markdown
 from stimtrain.errors import InputError
 
@@ -101,9 +101,8 @@ class Sweep(MeasuredTable):
     def take(self, space: Workspace, name: str) -> Record:
         folder = space.root / name
         shutil.rmtree(folder, ignore_errors=True)  # finished jobs would be skipped
-        words = [*self._words(name), *((*QUICK, "seed=0,1") if space.quick else ())]
-        by_key = {word.partition("=")[0]: word for word in words}
-        command = [*COMMAND, "-m", *by_key.values(), f"hydra.sweep.dir={quoted(folder)}"]
+        words = shrunk(self._words(name), "seed=0,1") if space.quick else self._words(name)
+        command = [*COMMAND, "-m", *words, f"hydra.sweep.dir={quoted(folder)}"]
         return space.execute(command, folder.with_suffix(".log"))
 
     def rows(self, space: Workspace, name: str, records: dict[str, Record]) -> Iterator[Row]:

@@ -1,6 +1,5 @@
 """The fixed point and its gradient beside TorchDEQ, each at its fastest for the same accuracy."""
 
-import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -23,7 +22,7 @@ FITTING_STEPS = 200
 STEPS, MOST_ITERATIONS = (1.0, 0.8), 60
 # From the cheapest to the dearest: (tolerance, most iterations).
 EFFORTS = {
-    "tolerance": [(10 ** (-k / 4), MOST_ITERATIONS) for k in range(8, 29)],
+    "tolerance": [(10 ** (-k / 4), MOST_ITERATIONS) for k in range(29)],
     "count": [(0.0, count) for count in range(2, MOST_ITERATIONS + 1)],
 }
 
@@ -107,7 +106,7 @@ def _fit(task: Task) -> Tensor:
 
 
 def _race(problem: Problem, entries: list[dict[str, Any]], rounds: int) -> list[dict[str, Any]]:
-    """Median times. The entries take turns, so that a busy moment slows them alike."""
+    """Best times. The entries take turns, so that a busy moment slows them alike."""
     times: list[list[float]] = [[] for _ in entries]
     for _, (entry, own) in product(range(rounds), zip(entries, times, strict=True)):
         torch.set_num_threads(entry["threads"])
@@ -115,7 +114,7 @@ def _race(problem: Problem, entries: list[dict[str, Any]], rounds: int) -> list[
         start = time.perf_counter()
         problem.solve(entry["settle"])
         own.append(time.perf_counter() - start)
-    return [entry | {"seconds": statistics.median(own)} for entry, own in zip(entries, times, strict=True)]
+    return [entry | {"seconds": min(own)} for entry, own in zip(entries, times, strict=True)]
 
 
 def _ours() -> Iterator[tuple[str, Family]]:
