@@ -110,7 +110,7 @@ class Synapses(nn.Module):
         self.covariance[1:] *= (PACE_SPREAD**2 * 4 / self.covariance[2].clamp_min(1e-300)).clamp_max(1)
 
     def _reconsider(self, readings: Tensor, variance: Tensor) -> None:
-        """Loosen a belief that readings keep contradicting: with no covariances, errors can hide each other."""
+        """Loosen beliefs that readings keep contradicting: without covariances, errors hide each other."""
         believed, spread = self.existence() * self.size, (variance + self.variance()).sqrt()
         self.dissent = MEMORY * self.dissent + ((readings - believed) / spread).clamp(-4, 4)
         doubted = self.dissent.abs() > DISSENT / (1 - MEMORY**2) ** 0.5
@@ -149,6 +149,6 @@ class Synapses(nn.Module):
 
 
 def _log_ratio(reading: Tensor, variance: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
-    """The log-likelihood of a reading if the size is Gaussian (`mean`, variance `spread`), against if it is 0."""
+    """The log-likelihood ratio of a Gaussian size (`mean`, variance `spread`) to a size of 0."""
     total = variance + spread
     return (reading.square() / variance - (reading - mean).square() / total + (variance / total).log()) / 2

@@ -85,7 +85,7 @@ class PolynomialRule(PlasticityRule):
             pair = np.array(value, dtype=float)
             if pair.shape not in ((), (2,)) or not np.isfinite(pair).all():
                 raise ValueError(
-                    f"a rule's {name} must be a finite number or an (excitatory, inhibitory) pair, got {value}"
+                    f"a rule's {name} must be a finite number or an [excitatory,inhibitory] pair: {value}"
                 )
             self.register_buffer(name, torch.tensor(pair).expand(2).reshape(2, 1, 1).clone())
 

@@ -85,7 +85,7 @@ class Task(ABC):
         return self.assess(weights).learned
 
     def confirms(self, responses: Tensor, error: float) -> bool:
-        """Whether recorded `responses` to `probed_inputs`, each off by up to `error`, show it learned."""
+        """Whether recorded `responses` to `probed_inputs` show it learned, even if each is `error` off."""
         return True
 
     @property

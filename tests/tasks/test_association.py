@@ -41,10 +41,10 @@ def test_right_responses_are_not_enough_with_a_singular_value_above_one():
     assert not small().is_learned(weights)
 
 
-def test_recordings_confirm_to_within_their_error():
-    responses = small().responses(wired(0.039, 0.005))
-    assert small().confirms(responses, 0.002)
-    assert not small().confirms(responses, 0.0005)
+def test_recordings_confirm_only_if_they_pass_by_their_error():
+    responses = small().responses(wired(0.041, 0.005))
+    assert small().confirms(responses, 0.0005)
+    assert not small().confirms(responses, 0.002)
 
 
 def test_the_hinge_is_the_squared_shortfall_from_the_margin():
