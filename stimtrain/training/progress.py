@@ -4,7 +4,7 @@ import logging
 import math
 import sys
 import time
-from typing import Self
+from typing import Self, TextIO
 
 log = logging.getLogger("stimtrain")
 
@@ -56,10 +56,13 @@ class Bars(LogLines):
         self._steps = self._bars.add_task("", total=None, note="", visible=False)
 
     def __enter__(self) -> Self:
+        self._terminal = sys.stderr
         self._bars.start()
+        _move_logs(self._terminal, sys.stderr)  # rich's stand-in, which prints above the bars
         return self
 
     def __exit__(self, *_: object) -> None:
+        _move_logs(sys.stderr, self._terminal)
         self._bars.stop()
 
     def step(self, label: str, done: int, total: int) -> None:
@@ -72,6 +75,12 @@ class Bars(LogLines):
 
 def for_terminal() -> LogLines:
     return Bars() if sys.stderr.isatty() else LogLines()
+
+
+def _move_logs(old: TextIO, new: TextIO) -> None:
+    for handler in logging.root.handlers:
+        if isinstance(handler, logging.StreamHandler) and handler.stream is old:
+            handler.setStream(new)
 
 
 def _note(figures: dict[str, float]) -> str:
