@@ -149,7 +149,8 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
         on_weights, on_rates, on_currents, on_feedback = gradients
-        plan, rates = ctx.plan, ctx.rates
+        plan: CompiledRollout = ctx.plan
+        rates = ctx.rates
         on_rates = (on_rates + on_feedback[:, None] * torch.from_numpy(ctx.feedback_slopes)).contiguous()
         slopes = rates[:0] if plan.by_rates else plan.activation.slope(rates)
         directions = plan.gain(rates) * ctx.modes
