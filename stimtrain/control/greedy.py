@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.base import Controller
-from stimtrain.control.one_cycle import OneCycle, linearise
+from stimtrain.control.one_cycle import OneCycle, linearise, tissue_agrees
 from stimtrain.errors import refuse
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 
 REVIVAL = 0.5
 FINALISTS = 2  # candidates that are scored without linearisation, besides silence
+SILENCE = 0  # its place among the candidates
 CURVATURE_MEMORY = 0.8
 
 
@@ -30,12 +31,15 @@ class GreedyController(Controller):
         steps: Adam steps in a cycle.
         learning_rate: the first step, as a fraction of the largest amplitude. It falls linearly to 0.
         regularization: the factor on the task's regulariser.
+        guard: a stimulus is probed first, and passed over if a rate is this far from the planned one.
+            None does not probe.
     """
 
     restarts: int = 3
     steps: int = 15
     learning_rate: float = 0.25
     regularization: float = 0.01
+    guard: float | None = 0.05
 
     def __post_init__(self) -> None:
         problems = [
@@ -48,6 +52,7 @@ class GreedyController(Controller):
             for name, value in (
                 ("learning_rate", self.learning_rate),
                 ("regularization", self.regularization),
+                ("guard", self.guard or 0),
             )
             if not (isinstance(value, int | float) and 0 <= value < math.inf)
         ]
@@ -64,13 +69,16 @@ class GreedyController(Controller):
         ends = self._optimise(cycle)
         candidates = cycle.forecast(torch.cat([torch.full_like(ends[:1], electrodes.low), ends]))
         ranked = 1 + candidates.objective[1:].argsort(stable=True)[:FINALISTS]
-        finalists = [0, *(int(k) for k in ranked if candidates.objective[k].isfinite())]
+        finalists = [SILENCE, *(int(k) for k in ranked if candidates.objective[k].isfinite())]
         changes, squared_steps = zip(*(cycle.exact(candidates.rates[k]) for k in finalists), strict=True)
         if len(finalists) > 1:
             self._previous = candidates.amplitudes[finalists[1]].clone()
             self._fit_curvature(changes[1] - float(candidates.cost_change[finalists[1]]), squared_steps[1])
-        self._predicted_change = min(changes)
-        chosen = finalists[changes.index(self._predicted_change)]
+        self._predicted_change, chosen = next(
+            (change, k)
+            for change, k in sorted(zip(changes, finalists, strict=True))
+            if k == SILENCE or tissue_agrees(self.bench, candidates[k], self.guard)
+        )
         return electrodes.limit(candidates.amplitudes[chosen].double())
 
     def snapshot(self) -> dict[str, Any]:

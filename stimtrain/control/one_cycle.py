@@ -1,5 +1,6 @@
 """What one cycle of a stimulation would do to a cost. The paper's and the greedy controller share it."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -115,3 +116,12 @@ def linearise(
     if cycle.is_flat:  # as behind a silent ReLU, where the cost shows no way out
         return OneCycle(estimate, rule, bench.electrodes, task.objective(), penalty, revival)
     return cycle
+
+
+def tissue_agrees(bench: Bench, planned: Forecast, tolerance: float | None) -> bool:
+    """The guard against another fixed point: a brief probe shows which one the tissue settles in."""
+    if tolerance is None:
+        return True
+    recorded = bench.probe(bench.electrodes.deliver(planned.amplitudes)[None])[0]
+    noise = math.hypot(bench.noise.recording, bench.noise.stimulation)
+    return bool((recorded - planned.rates).abs().max() <= tolerance + 4 * noise)

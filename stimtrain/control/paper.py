@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.base import Controller
-from stimtrain.control.one_cycle import Forecast, OneCycle, linearise
+from stimtrain.control.one_cycle import Forecast, OneCycle, linearise, tissue_agrees
 from stimtrain.errors import refuse
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
@@ -157,11 +157,6 @@ class PaperController(Controller):
         return torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)
 
     def _tissue_agrees(self, planned: Forecast) -> bool:
-        """The guard against another fixed point: a brief probe shows which one the tissue settles in."""
-        if self.guard is None:
-            return True
-        recorded = self.bench.probe(self.bench.electrodes.deliver(planned.amplitudes)[None])[0]
-        noise = math.hypot(self.bench.noise.recording, self.bench.noise.stimulation)
-        agrees = bool((recorded - planned.rates).abs().max() <= self.guard + 4 * noise)
+        agrees = tissue_agrees(self.bench, planned, self.guard)
         self._rejections += not agrees
         return agrees

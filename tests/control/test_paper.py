@@ -178,16 +178,18 @@ def test_the_guard_plans_again_when_the_tissue_settles_elsewhere():
     assert not np.allclose(amplitudes, tissue.probed[0], atol=1e-3)
 
 
-def test_tissue_that_never_agrees_is_silenced():
+@pytest.mark.parametrize("controller", [PaperController(max_steps=40), GreedyController()], ids=type)
+def test_tissue_that_never_agrees_is_silenced(controller):
     task = Ring(20)
-    _, amplitudes = plan_once(PaperController(max_steps=40), task, Elsewhere(task, times=np.inf))
+    _, amplitudes = plan_once(controller, task, Elsewhere(task, times=np.inf))
     assert amplitudes.tolist() == pytest.approx([-0.4] * 20)
 
 
-def test_without_the_guard_nothing_is_probed():
+@both
+def test_without_the_guard_nothing_is_probed(controller):
     task = Ring(20)
     tissue = Elsewhere(task, times=np.inf)
-    plan_once(PaperController(guard=None), task, tissue)
+    plan_once(controller(guard=None), task, tissue)
     assert not tissue.probed
 
 
