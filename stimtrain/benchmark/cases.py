@@ -32,7 +32,7 @@ PAPER = "controller=paper estimator=paper"
 DIGITS = Case("digits", "task=digits", seeds=10, timed=True)
 RING = Case("ring", "task=ring", seeds=10, timed=True)
 PAIRS = "task=association task.file=examples/two_pairs.csv"
-SEVEN = "task=association task.file=examples/digit_seven.csv task.copies=5"
+LESSON = "task=association task.copies=5 cycles=1000 task.file=examples/digits_{}.csv"
 POSITIVE = "electrodes.positive_only=true"
 ON_OFF = f"{POSITIVE} electrodes.levels=2"
 
@@ -67,7 +67,8 @@ UPKEEP = [
     Case("rest", "task=digits cycles=1000 upkeep=1000 upkeep_stimulation=false"),
 ]
 
-SECOND_TASK = beside_paper(Case("second-task", f"{SEVEN} cycles=1000", after=DIGITS))
+FIRST_TASK = Case("first-task", LESSON.format("0_and_1"), seeds=3)
+SECOND_TASK = [Case("second-task", LESSON.format("2_and_3"), seeds=3, after=FIRST_TASK)]
 
 CONTROLLERS = [
     Case("lookahead", "task=digits cycles=2500", seeds=3),
@@ -75,6 +76,6 @@ CONTROLLERS = [
     Case("paper", f"task=digits cycles=2500 {PAPER}", seeds=3),
 ]
 
-LARGE = [Case("digits-1000", "task=digits n_neurons=1000", seeds=1, timed=True)]
+LARGE = [Case("digits-1000", "task=digits n_neurons=1000 threads=1", seeds=1, timed=True)]
 
 SWEEP = "task=ring seed=0,1,2,3,4,5,6,7 threads=1 report=false"

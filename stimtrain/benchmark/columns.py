@@ -44,6 +44,17 @@ def first_cycle(outcome: Outcome) -> float | None:
     return stamps[1] - stamps[0] if len(stamps) > 1 else None
 
 
+def lowest(name: str) -> Figure:
+    """The least value that a logged metric took in the course of a run."""
+
+    def figure(outcome: Outcome) -> float:
+        from stimtrain.training.stored import load_run
+
+        return float(load_run(outcome["folder"]).scalars[f"metrics/{name}"][1].min())
+
+    return figure
+
+
 def each(figure: Figure, form: str = ".0f") -> Column:
     def cell(outcome: Outcome) -> str:
         if outcome.get("status") != "finished":

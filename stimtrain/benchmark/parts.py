@@ -12,6 +12,7 @@ from stimtrain.benchmark.columns import (
     known,
     learned_at,
     longest_later_cycle,
+    lowest,
     median,
     metric,
     separated_at,
@@ -48,7 +49,7 @@ UPKEEP = {
     "Mean stimulation": each(field("upkeep_mean_stimulation"), ".3f"),
     **PROBES,
 }
-SECOND_TASK = {**LEARNED, **MARGIN, "Digits' margin": each(metric("kept_margin"), ".3f"), **PROBES}
+SECOND_TASK = {**LEARNED, **MARGIN, "Lowest kept margin": each(lowest("kept_margin"), ".3f"), **PROBES}
 CONTROLLERS = {
     "Separated at": each(field("separated_at")),
     "Seconds until then": each(field("separated_seconds"), ".1f"),
