@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam as adam_update
 
 from stimtrain.control.loss import PlanLoss
 from stimtrain.control.plan import Plan
@@ -47,8 +48,8 @@ class Descent:
             PlanLoss(self.bench, self.estimate, self.rule, plan, self.effort),
         )
         controls = plan.controls.clone().requires_grad_()
-        optimizer = torch.optim.Adam([controls], betas=(0.95, 0.99), fused=True)
         values, (low, high) = controls.detach(), self._bounds(plan)
+        adam = _Adam(values)
         best, history = Outcome(plan, math.inf, self.estimate.weights, []), []
         for step in range(steps + 1):
             remaining = 1 - step / steps if steps else 0.0
@@ -66,9 +67,8 @@ class Descent:
                 break
             (gradient,) = torch.autograd.grad(loss, controls)
             gradient[:fixed] = 0
-            controls.grad = (gradient / gradient.norm()).nan_to_num_(0, 0, 0)
-            optimizer.param_groups[0]["lr"] = step_size * min(1, (step + 1) / 10, 2 * remaining)
-            optimizer.step()
+            direction = (gradient / gradient.norm()).nan_to_num_(0, 0, 0)
+            adam.step(direction, step_size * min(1, (step + 1) / 10, 2 * remaining))
             values.clamp_(low, high)
             if explore:
                 self.bench.progress(f"planning {plan.cycles} cycles", step + 1, steps)
@@ -80,3 +80,25 @@ class Descent:
             return electrodes.low, electrodes.high
         # Recurrent excitation may add to the electrodes' drive, but not so far as to near saturation.
         return 0.0, float(self.estimate.activation(torch.tensor(max(2 * electrodes.high, 0.8))))
+
+
+class _Adam:
+    """torch.optim's Adam in its functional form: the class imports torch's compiler, which takes seconds."""
+
+    def __init__(self, values: Tensor) -> None:
+        self._values, self._count = values, values.new_zeros(())
+        self._mean, self._square = torch.zeros_like(values), torch.zeros_like(values)
+
+    def step(self, gradient: Tensor, size: float) -> None:
+        state = ([self._values], [gradient], [self._mean], [self._square], [], [self._count])
+        adam_update(
+            *state,
+            fused=True,
+            amsgrad=False,
+            beta1=0.95,
+            beta2=0.99,
+            lr=size,
+            weight_decay=0,
+            eps=1e-8,
+            maximize=False,
+        )
