@@ -90,9 +90,13 @@ class _Adam:
         self._mean, self._square = torch.zeros_like(values), torch.zeros_like(values)
 
     def step(self, gradient: Tensor, size: float) -> None:
-        state = ([self._values], [gradient], [self._mean], [self._square], [], [self._count])
         adam_update(
-            *state,
+            [self._values],
+            [gradient],
+            [self._mean],
+            [self._square],
+            [],
+            [self._count],
             fused=True,
             amsgrad=False,
             beta1=0.95,
