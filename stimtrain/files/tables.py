@@ -96,7 +96,10 @@ def _text_rows(source: Source) -> tuple[list[Row], str]:
         separator, lines[0] = declared[1], ""
     else:
         last = [line[:2000] for line in lines if line.strip(_SEPARATORS)][-20:]
-        separator = max(_SEPARATORS, key=lambda candidate: _fit(last, candidate))
+        # Splitting at spaces splits at tabs too, so it would win on a title and then cut names in two.
+        tabs = {line.strip().count("\t") for line in last[-2:]}
+        candidates = _SEPARATORS.replace(" ", "") if len(tabs) == 1 and 0 not in tabs else _SEPARATORS
+        separator = max(candidates, key=lambda candidate: _fit(last, candidate))
     if separator != " ":
         source.limit(text.count(separator), MAX_CELLS, "cells")
     return _tidy_rows(source, _records(source, lines, separator)), separator

@@ -104,6 +104,10 @@ def test_a_broken_file_is_named_with_its_row_and_cause(tmp_path, content, messag
         read(tmp_path, content)
 
 
+def test_a_title_does_not_make_a_tab_separated_file_split_at_spaces(tmp_path):
+    assert read(tmp_path, "My pairs\nname\tin0\tout0\nturn left\t1\t1\n").names == ["turn left"]
+
+
 @QUICK
 @given(
     data=st.data(),
