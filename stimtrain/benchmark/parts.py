@@ -23,12 +23,18 @@ from stimtrain.benchmark.tables import RunTable, Table
 PROBES = {"Probes a cycle": known(max, field("probes_per_cycle"), ".1f")}
 LEARNED = {"Learned on": count(learned_at), "Learned at": each(learned_at)}
 MARGIN = {"Final margin": if_measured("margin", each(metric("margin"), ".3f"))}
+COST = {
+    "Median final cost": if_measured(
+        "structural_cost", known(statistics.median, metric("structural_cost"), ".3f")
+    )
+}
 
 MAIN = {
     "Learned on": count(learned_at),
     "Median": median(learned_at),
     "Worst": worst(learned_at),
     "Each seed": each(learned_at),
+    **COST,
     **PROBES,
     "Wall time (s)": known(statistics.median, field("process_seconds"), ".1f"),
 }
@@ -37,6 +43,7 @@ LIVING = {
     "Separated on": if_measured("margin", count(separated_at)),
     "Separated at": if_measured("margin", each(separated_at)),
     **MARGIN,
+    **COST,
     "First probes": known(max, field("first_probes"), ".0f"),
     **PROBES,
 }
