@@ -8,11 +8,15 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam as adam_update
 
+from stimtrain.control.backoff import SATURATING
+from stimtrain.control.levels import must_round
 from stimtrain.control.loss import PlanLoss
 from stimtrain.control.plan import Plan
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
+
+SCAFFOLDED, ROUNDED = 0.6, 0.6  # shares of a descent: the first steps, and the last
 
 
 class Outcome(NamedTuple):
@@ -35,44 +39,55 @@ class Descent:
     rule: PlasticityRule
     effort: float = 0.0
 
-    def __call__(self, plan: Plan, steps: int, step_size: float, explore: float = 0.0) -> Outcome:
+    def __call__(
+        self, plan: Plan, steps: int, step_size: float, explore: float = 0.0, scaffold: bool = False
+    ) -> Outcome:
         """The best plan met in `steps` steps of Adam, the given one included.
 
         `explore`, from 0 to 1, is how freely the first steps revive synapses at zero to leave a poor minimum.
+        `scaffold` lends them the task's as well; see `PlanLoss`.
 
-        Amplitudes that come in levels start out continuous, and are fixed to a level segment by segment,
+        Amplitudes that must be rounded start out continuous, and are fixed to a level segment by segment,
         so that the later ones make up for the rounding of the earlier.
         """
-        electrodes, loss_of = (
-            self.bench.electrodes,
-            PlanLoss(self.bench, self.estimate, self.rule, plan, self.effort),
-        )
+        task, electrodes = self.bench.task, self.bench.electrodes
+        loss_of = PlanLoss(self.bench, self.estimate, self.rule, plan, self.effort)
         controls = plan.controls.clone().requires_grad_()
         values, (low, high) = controls.detach(), self._bounds(plan)
-        adam = _Adam(values)
+        adam, retreat, rounding = _Adam(values), _Retreat(values), must_round(plan, electrodes)
         best, history = Outcome(plan, math.inf, self.estimate.weights, []), []
         for step in range(steps + 1):
             remaining = 1 - step / steps if steps else 0.0
-            fixed = math.ceil(len(values) * max(0, 1 - remaining / 0.6)) if electrodes.levels else 0
+            fixed = math.ceil(len(values) * max(0, 1 - remaining / ROUNDED)) if rounding else 0
             values[:fixed] = electrodes.limit(values[:fixed])
-            loss_of.rollout.revival = self.bench.task.revival * min(1, max(explore, 0.5) * 1.4 * remaining)
+            loss_of.rollout.revival = task.revival * min(1, max(explore, 0.5) * 1.4 * remaining)
+            loss_of.scaffold = scaffold * task.scaffold * max(0, 1 - (1 - remaining) / SCAFFOLDED)
             turn = step % loss_of.turns if step < steps else 0
             loss, trajectory = loss_of(controls, turn)
             history.append(loss.item())
-            feasible = not electrodes.levels or torch.equal(values, electrodes.limit(values))
-            if feasible and not turn and history[-1] < best.loss:
+            feasible = not rounding or torch.equal(values, electrodes.limit(values))
+            if feasible and not loss_of.scaffold and not turn and history[-1] < best.loss:
                 found = replace(plan, controls=values.clone(), modes=loss_of.modes())
                 best = Outcome(found, history[-1], trajectory.weights[-1].detach(), history)
             if step == steps or best.loss == 0 or not math.isfinite(history[-1]):
                 break
+            if explore:
+                self.bench.progress(f"planning {plan.cycles} cycles", step + 1, steps)
+            if not plan.by_rates and self._ignites(trajectory.rates):
+                retreat.fall_back(fixed)
+                adam.brake()
+                loss_of.rollout.last_rates.zero_()  # or the warm start would keep the ignited state alive
+                continue
+            retreat.note_calm()
             (gradient,) = torch.autograd.grad(loss, controls)
             gradient[:fixed] = 0
             direction = (gradient / gradient.norm()).nan_to_num_(0, 0, 0)
             adam.step(direction, step_size * min(1, (step + 1) / 10, 2 * remaining))
             values.clamp_(low, high)
-            if explore:
-                self.bench.progress(f"planning {plan.cycles} cycles", step + 1, steps)
         return best
+
+    def _ignites(self, rates: Tensor) -> bool:
+        return bool(self.estimate.activation.saturation * rates.max() > SATURATING)
 
     def _bounds(self, plan: Plan) -> tuple[float, float]:
         electrodes = self.bench.electrodes
@@ -82,12 +97,30 @@ class Descent:
         return 0.0, float(self.estimate.activation(torch.tensor(max(2 * electrodes.high, 0.8))))
 
 
+class _Retreat:
+    """Leads back from amplitudes that ignite the network, where the gradient shows no way out."""
+
+    def __init__(self, values: Tensor) -> None:
+        self._values, self._calm, self._share = values, torch.zeros_like(values), 0.1
+
+    def note_calm(self) -> None:
+        self._calm, self._share = self._values.clone(), 0.5
+
+    def fall_back(self, fixed: int) -> None:
+        """Move all but the first `fixed` segments toward the last calm values, or at first toward rest."""
+        self._values[fixed:].lerp_(self._calm[fixed:], self._share)
+        self._calm *= 0.99  # they may have been on the very edge
+
+
 class _Adam:
     """torch.optim's Adam in its functional form: the class imports torch's compiler, which takes seconds."""
 
     def __init__(self, values: Tensor) -> None:
         self._values, self._count = values, values.new_zeros(())
         self._mean, self._square = torch.zeros_like(values), torch.zeros_like(values)
+
+    def brake(self) -> None:
+        self._mean *= 0.5
 
     def step(self, gradient: Tensor, size: float) -> None:
         adam_update(

@@ -38,11 +38,12 @@ def shortest_plan(
         wanted = min(max(wanted, SHORTEST), budget)
         if round_number == rounds or stride < FINEST_STRIDE or (shortest and wanted >= shortest.plan.cycles):
             break
-        outcome = descent(outcome.plan.stretched(wanted).refined(segments), steps // 2, step_size * 0.7, 0.7)
+        stretched = outcome.plan.stretched(wanted).refined(segments)
+        outcome = descent(stretched, steps // 2, step_size * 0.7, 0.7, scaffold=hopeless)
         if hopeless and outcome.loss > HOPELESS:
             # Under a high Hebbian threshold gentle stimuli only do harm, and descent ends in silence.
             restart = _random_plan(descent.bench, wanted, segments, strong=True)
-            outcome = min(outcome, descent(restart, steps // 2, step_size, 1.0), key=_loss)
+            outcome = min(outcome, descent(restart, steps // 2, step_size, 1.0, scaffold=True), key=_loss)
     return (shortest or closest)._replace(history=history), shortest is not None
 
 

@@ -11,6 +11,7 @@ from stimtrain.control.backoff import BackOff
 from stimtrain.control.base import Controller
 from stimtrain.control.descent import Descent, Outcome
 from stimtrain.control.horizon import HOPELESS, SHORTEST, shortest_plan
+from stimtrain.control.levels import dither, must_round
 from stimtrain.control.plan import Plan
 from stimtrain.control.upkeep import upkeep_plan
 from stimtrain.errors import refuse
@@ -73,6 +74,7 @@ class Lookahead(Controller):
         self._promise: float | None = None  # the loss of a plan that, when made, was predicted to work
         self._history: list[float] = []
         self._backoff = BackOff()
+        self._owed: Tensor | None = None
 
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
         descent = Descent(self.bench, estimate, rule)
@@ -119,6 +121,7 @@ class Lookahead(Controller):
             "length": self._length,
             "promise": self._promise,
             "holding": self._holding,
+            "owed": self._owed,
             "backoff": self._backoff.snapshot(),
         }
 
@@ -128,6 +131,7 @@ class Lookahead(Controller):
             self._plan = Plan(controls, plan["lengths"].cpu(), modes, plan["by_rates"])
         self._loss, self._length = state["loss"], state["length"]
         self._promise, self._holding = state["promise"], state["holding"]
+        self._owed = None if (owed := state.get("owed")) is None else owed.to(self.bench.device)
         self._backoff.restore(state["backoff"])
 
     def _plan_afresh(self, descent: Descent, horizon: int, budget: int, steps: int, rounds: int) -> None:
@@ -152,7 +156,7 @@ class Lookahead(Controller):
     def _review(self, descent: Descent, plan: Plan, budget: int) -> None:
         if descent(plan, 0, 0.0).loss <= TOLERATED_RISE * self._loss:
             return
-        share = 1.0 if self.bench.electrodes.levels else 0.2  # small steps would never reach another level
+        share = 1.0 if must_round(plan, self.bench.electrodes) else 0.2  # small steps reach no other level
         self._adopt(descent(plan, self.review_steps, share * self.step_size))
         if self._promise is not None and self._loss > max(2 * self._promise, HOPELESS):
             log.info("The plan no longer fits what the recordings show; planning anew.")
@@ -166,6 +170,7 @@ class Lookahead(Controller):
         control, by_rates = self._plan.controls[0].double(), self._plan.by_rates
         self._plan = self._plan.advanced()
         if not by_rates:
+            control, self._owed = dither(control, self._owed, self.bench)
             return self._backoff.safe(control, None, estimate, self.bench.electrodes)
         amplitudes = estimate.activation.inverse(control) - estimate.weights @ control
         amplitudes = amplitudes.masked_fill(control == 0, -math.inf)

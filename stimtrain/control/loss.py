@@ -1,6 +1,7 @@
 """What the planner minimises over a whole protocol."""
 
 import math
+from functools import cached_property
 from itertools import pairwise
 
 import torch
@@ -27,6 +28,11 @@ class PlanLoss:
 
     A task to keep, or with `effort` the task itself, also counts on the way. Checking it after every
     segment would be slow, so the segments take `turns`; only losses of the same turn compare.
+
+    Attributes:
+        scaffold: the total weight that each neuron is lent from neurons of the other type, in the objective
+            alone. Without it, descent often lets the synapses both to and from inhibitory neurons die.
+            Neither then has a gradient, and the network stays linear.
     """
 
     def __init__(
@@ -38,6 +44,7 @@ class PlanLoss:
         self._spans = [(self._segments - 1) * k // max(count, 1) for k in range(count + 1)]
         self.turns = math.ceil((self._segments - 1) / count) if count else 1
         self._objectives = [kept.objective() for _ in range(count) if kept] + [bench.task.objective()]
+        self._estimate, self.scaffold = estimate, 0.0
         self._substeps = substeps = _substeps(estimate, rule, bench.electrodes.high, plan)
         self._lengths = (plan.lengths / substeps).to(plan.controls).repeat_interleave(substeps)
         modes = plan.modes.repeat_interleave(substeps, 0)
@@ -54,7 +61,8 @@ class PlanLoss:
         trajectory = self.rollout(held.repeat_interleave(self._substeps, 0), self._lengths)
         if not trajectory.weights.detach().sum().isfinite():
             return controls.new_tensor(math.inf), trajectory  # a rule without a bound may overflow
-        *on_the_way, loss = (goal(at) for goal, at in zip(self._objectives, trajectory.weights, strict=True))
+        weights = trajectory.weights + self.scaffold * self._lent if self.scaffold else trajectory.weights
+        *on_the_way, loss = (goal(at) for goal, at in zip(self._objectives, weights, strict=True))
         if on_the_way:
             loss = loss + KEEPING_WEIGHT * torch.stack(on_the_way).mean()
         penalty = STABILITY_WEIGHT * (trajectory.feedback - STABLE_FEEDBACK).relu().square().sum()
@@ -65,6 +73,12 @@ class PlanLoss:
         if self._effort:
             loss = loss + self._effort / electrodes.high * controls.abs().mean()
         return loss + penalty / self._substeps, trajectory
+
+    @cached_property
+    def _lent(self) -> Tensor:
+        signs = self._estimate.signs
+        crossing = self._estimate.mask * (signs[:, None] != signs)
+        return (signs * crossing / crossing.sum(1, keepdim=True).clamp_min(1)).to(self._lengths)
 
 
 def _substeps(estimate: Network, rule: PlasticityRule, top_amplitude: float, plan: Plan) -> int:

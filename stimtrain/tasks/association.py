@@ -37,6 +37,7 @@ class Association(Task):
 
     name = "association"
     cycles = 1500
+    scaffold = 0.4
 
     def __init__(
         self,

@@ -46,6 +46,7 @@ class Task(ABC):
         cycles: the default budget.
         horizon: a first guess at the cycles needed, from which the planner searches.
         revival: how much gradient the planner lets through synapses at zero; see `clip_signs`.
+        scaffold: how much inhibition the planner lends a network for which it finds no plan; see `PlanLoss`.
         kept: a task that is already learned, and must hold all through training.
     """
 
@@ -53,6 +54,7 @@ class Task(ABC):
     cycles = 1000
     horizon = 250
     revival = 1.0
+    scaffold = 0.0
     kept: "Task | None" = None
     cell_names: list[str] | None = None
 

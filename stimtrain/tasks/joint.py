@@ -22,7 +22,8 @@ class Joint(Task):
             )
         super().__init__(new.n_neurons, new.physics, new.inputs)
         self.new, self.kept = new, kept
-        self.name, self.cycles, self.horizon, self.revival = new.name, new.cycles, new.horizon, new.revival
+        self.name, self.cycles, self.horizon = new.name, new.cycles, new.horizon
+        self.revival, self.scaffold = new.revival, new.scaffold
 
     @property
     def probed_inputs(self) -> Tensor:

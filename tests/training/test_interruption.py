@@ -65,7 +65,8 @@ def test_living_tissue_killed_at_random_keeps_every_stimulus(tmp_path):
     )
 
 
-def test_the_default_controller_and_estimator_resume_exactly(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("levels", "segments"), [(None, 40), (3, 1)], ids=["continuous", "dithered"])
+def test_the_default_controller_and_estimator_resume_exactly(tmp_path, monkeypatch, levels, segments):
     class Unplugged(stimtrain.RateTissue):
         cycles_left = -1
 
@@ -80,7 +81,9 @@ def test_the_default_controller_and_estimator_resume_exactly(tmp_path, monkeypat
         tissue = Unplugged(task.naive_network(), task.physics.rule, mismatch=0.1)
         tissue.cycles_left = stop_at
         options = {"cycles": 12, "folder": tmp_path / name, "resume": True, "report": False}
-        stimtrain.train(task, tissue, controller=Lookahead(steps=30, review_steps=5), **options)
+        electrodes = stimtrain.Electrodes(5, task.physics.stimulation_range, levels=levels)
+        controller = Lookahead(steps=30, review_steps=5, segments=segments)
+        stimtrain.train(task, tissue, controller=controller, electrodes=electrodes, **options)
 
     monkeypatch.setattr(store, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(store, "LARGEST_SHARE", 1e9)

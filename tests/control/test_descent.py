@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+
+from stimtrain import Electrodes, Noise, RateTissue, digits
+from stimtrain.control.descent import Descent
+from stimtrain.control.horizon import shortest_plan
+from stimtrain.control.levels import dither, must_round
+from stimtrain.control.loss import PlanLoss
+from stimtrain.control.plan import Plan
+from stimtrain.estimation.base import Bench
+from stimtrain.model.network import Network
+
+
+def descent_for(limits=(-0.2, 0.2), **options):
+    task = digits()
+    rule, electrodes = task.physics.rule, Electrodes(100, limits, **options)
+    bench = Bench(task, rule, electrodes, Noise(), None, np.random.default_rng(5), "cpu", lambda *_: None)
+    return Descent(bench, task.naive_network(seed=21), rule)
+
+
+def random_plan(top, cycles, by_rates):
+    controls = torch.as_tensor(np.random.default_rng(6).uniform(0, top, (40, 100)), dtype=torch.float32)
+    return Plan.starting_from(controls, 100, by_rates).stretched(cycles)
+
+
+def true_peak_rate(descent, plan):
+    """Cycle by cycle from rest, without the planner's roll-out."""
+    tissue = RateTissue(descent.estimate, descent.rule)
+    stimuli = plan.controls.double().repeat_interleave(plan.lengths, 0).numpy()
+    return max(tissue.stimulate(stimulus).max() for stimulus in stimuli)
+
+
+@pytest.mark.parametrize(("levels", "positive_only"), [(2, True), (2, False), (5, False)])
+def test_dithering_sends_only_levels_whose_sum_follows_the_plan(levels, positive_only):
+    bench = descent_for(levels=levels, positive_only=positive_only).bench
+    low, owed, sent = bench.electrodes.low, None, []
+    wanted = torch.as_tensor(np.random.default_rng(1).uniform(low, 0.2, (200, 100)))
+    for amplitudes in wanted:
+        level, owed = dither(amplitudes, owed, bench)
+        sent.append(level)
+    assert np.unique(sent) == pytest.approx(np.linspace(low, 0.2, levels))
+    assert (torch.stack(sent) - wanted).cumsum(0).abs().max() <= (0.2 - low) / (levels - 1)
+
+
+def test_dithering_leaves_levels_alone_and_switches_equal_electrodes_out_of_step():
+    bench, owed, sent = descent_for(levels=2, positive_only=True).bench, None, []
+    wanted = torch.tensor([0.0, 0.2] + [0.05] * 98, dtype=torch.float64)
+    for _ in range(40):
+        level, owed = dither(wanted, owed, bench)
+        sent.append(level.numpy())
+    on = np.array(sent) > 0
+    assert on.mean(0).tolist() == [0, 1] + [0.25] * 98
+    assert on.mean(1).max() < 0.5
+
+
+def test_a_short_plan_is_made_of_levels_and_a_long_one_is_left_to_dithering():
+    descent = descent_for(levels=2, positive_only=True)
+    short, long = (descent(random_plan(0.1, cycles, False), 10, 0.01).plan for cycles in (60, 200))
+    assert must_round(short, descent.bench.electrodes)
+    assert short.controls.unique().tolist() == pytest.approx([0, 0.2])
+    assert len(long.controls.unique()) > 100
+
+
+@pytest.mark.slow
+def test_descent_finds_its_way_back_from_a_plan_that_ignites_the_network():
+    descent, plan = descent_for(positive_only=True), random_plan(0.25, 400, False)
+    assert true_peak_rate(descent, plan) > 0.55
+    assert true_peak_rate(descent, descent(plan, 100, 0.025).plan) < 0.55
+
+
+def test_only_the_scaffold_gives_a_gradient_to_synapses_onto_inhibitory_neurons_that_reach_nothing():
+    descent, plan = descent_for(), random_plan(0.0, 40, True)
+    naive = descent.estimate
+    dead = Network(naive.weights.clamp_min(0), naive.mask, naive.signs)
+    loss_of, pulls = PlanLoss(descent.bench, dead, descent.rule, plan, 0.0), []
+    for scaffold in (0.0, 0.4):
+        loss_of.scaffold = scaffold
+        loss, trajectory = loss_of(plan.controls.clone().requires_grad_())
+        pulls.append(torch.autograd.grad(loss, trajectory.weights)[0][-1, 80:].abs().max())
+    assert pulls[0] == 0
+    assert pulls[1] > 0.01
+
+
+@pytest.mark.slow
+def test_the_search_finds_a_plan_that_separates_the_digits_with_weak_stimuli():
+    descent = descent_for((-0.1, 0.1))
+    outcome, _ = shortest_plan(descent, 450, 1000, steps=700, step_size=0.025, rounds=3, segments=40)
+    assert descent.bench.task.assess(outcome.weights.double()).metrics["margin"] > 0.02
+
+
+def test_the_loss_that_a_descent_reports_is_without_the_scaffold():
+    descent = descent_for()
+    outcome = descent(random_plan(0.1, 40, True), 10, 1e-4, scaffold=True)
+    loss_of = PlanLoss(descent.bench, descent.estimate, descent.rule, outcome.plan, 0.0)
+    assert outcome.loss == pytest.approx(loss_of(outcome.plan.controls)[0].item(), rel=1e-3)
+    assert outcome.history[0] != pytest.approx(outcome.loss, rel=1e-2)
