@@ -34,6 +34,7 @@ RING = Case("ring", "task=ring", seeds=10, timed=True)
 PAIRS = "task=association task.file=examples/two_pairs.csv"
 LESSON = "task=association task.copies=5 cycles=1000 task.file=examples/digits_{}.csv"
 HASTY = "controller.search_rounds=0 controller.horizon=320 controller.steps=250 controller.review_steps=5"
+THOROUGH = "controller.search_rounds=3 controller.horizon=1100 controller.steps=4000"
 POSITIVE = "electrodes.positive_only=true"
 ON_OFF = f"{POSITIVE} electrodes.levels=2"
 
@@ -62,6 +63,7 @@ LIVING = beside_paper(
     Case("digits-array", "task=digits electrodes=array cycles=1000"),
     Case("digits-weak", "task=digits stimulation.min=-0.1 stimulation.max=0.1 cycles=1000"),
 )
+LIVING.append(Case("digits-array-long", f"task=digits electrodes=array cycles=3000 {THOROUGH}"))
 
 UPKEEP = [
     *beside_paper(Case("upkeep", "task=digits cycles=1000 upkeep=1000")),
@@ -80,4 +82,5 @@ CONTROLLERS = [
 
 LARGE = [Case("digits-1000", "task=digits n_neurons=1000 threads=1", seeds=1, timed=True)]
 
-SWEEP = "task=ring seed=0,1,2,3,4,5,6,7 threads=1 report=false"
+EIGHT_RUNS = "seed=0,1,2,3,4,5,6,7 threads=1"
+SWEEPS = {"default": EIGHT_RUNS, "short": f"task=ring report=false {EIGHT_RUNS}"}

@@ -96,25 +96,26 @@ class Planning(MeasuredTable):
 
 
 class Sweep(MeasuredTable):
-    CASES: ClassVar = {"sweep-1": "", "sweep-2": "hydra/launcher=joblib hydra.launcher.n_jobs=2"}
+    CASES: ClassVar = {
+        f"sweep-{kind}-{workers}": f"{overrides} {launcher}".split()
+        for kind, overrides in cases.SWEEPS.items()
+        for workers, launcher in ((1, ""), (2, "hydra/launcher=joblib hydra.launcher.n_jobs=2"))
+    }
 
     def take(self, space: Workspace, name: str) -> Record:
         folder = space.root / name
         shutil.rmtree(folder, ignore_errors=True)  # finished jobs would be skipped
-        words = shrunk(self._words(name), "seed=0,1") if space.quick else self._words(name)
+        words = shrunk(self.CASES[name], "seed=0,1") if space.quick else self.CASES[name]
         command = [*COMMAND, "-m", *words, f"hydra.sweep.dir={quoted(folder)}"]
         return space.execute(command, folder.with_suffix(".log"))
 
     def rows(self, space: Workspace, name: str, records: dict[str, Record]) -> Iterator[Row]:
-        seconds, alone = records[name]["process_seconds"], records.get("sweep-1")
+        seconds, alone = records[name]["process_seconds"], records.get(f"{name[:-1]}1")
         yield {
-            "Command": f"`stimtrain -m {' '.join(self._words(name))}`",
+            "Command": f"`stimtrain -m {' '.join(self.CASES[name])}`",
             "Wall time (s)": f"{seconds:.0f}",
             "Speed-up": f"{alone['process_seconds'] / seconds:.2f}" if alone else NOT_RUN,
         }
-
-    def _words(self, name: str) -> list[str]:
-        return f"{cases.SWEEP} {self.CASES[name]}".split()
 
 
 class Floor(MeasuredTable):

@@ -59,6 +59,7 @@ UPKEEP = {
 SECOND_TASK = {**LEARNED, **MARGIN, "Lowest kept margin": each(lowest("kept_margin"), ".3f"), **PROBES}
 CONTROLLERS = {
     "Separated at": each(field("separated_at")),
+    "First cycle (s)": each(first_cycle, ".1f"),
     "Seconds until then": each(field("separated_seconds"), ".1f"),
     "Learned at": each(learned_at),
     "Seconds until learned": each(lambda run: run["wall_seconds"] if run["success"] else None, ".1f"),
