@@ -10,7 +10,7 @@ from stimtrain.model.kernels import activate, kernel, multiply
 
 ZERO, HALF, ONE, TWO = np.float32(0), np.float32(0.5), np.float32(1), np.float32(2)
 ONSET = np.float32(0.002)  # the rate at which a neuron has half its gain
-SETTLING_STEP, SETTLING_STEPS, SETTLING_TOLERANCE = np.float32(0.8), 40, 1e-4
+SETTLING_STEP, SETTLING_STEPS = np.float32(0.8), 40
 
 
 @kernel

@@ -96,7 +96,7 @@ def _pynwb() -> Any:
     try:
         import pynwb
     except ImportError:
-        raise InputError("NWB files need pynwb: pip install 'stimtrain[nwb]'") from None
+        raise InputError("NWB files need pynwb: in a clone of stimtrain, run pip install '.[nwb]'") from None
     return pynwb
 
 

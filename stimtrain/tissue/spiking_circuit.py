@@ -116,8 +116,8 @@ def import_brian() -> Any:
         import brian2
     except (ImportError, AttributeError) as error:  # the second is Brian2 2.9 on NumPy 2.4
         raise InputError(
-            f"tissue=spiking needs Brian2, which could not be imported ({error}). Install it with "
-            "pip install 'stimtrain[spiking]', or in a checkout with pip install -e '.[spiking]'"
+            f"tissue=spiking needs Brian2, which could not be imported ({error}). "
+            "In a clone of stimtrain, run pip install '.[spiking]'"
         ) from error
     signal.signal(signal.SIGINT, on_interrupt)
     sys.excepthook = on_exception

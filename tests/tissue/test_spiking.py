@@ -184,7 +184,7 @@ def test_bad_stimuli_are_refused(stimuli):
 
 def test_without_brian_the_error_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "brian2", None)
-    with pytest.raises(InputError, match=r"pip install 'stimtrain\[spiking\]'"):
+    with pytest.raises(InputError, match=r"pip install '\.\[spiking\]'"):
         SpikingTissue(recurrent(), HebbianRule())
 
 
