@@ -6,20 +6,11 @@ weights are sizes |J|, and `terms` [6, N] is one cycle's change in size for each
 
 import numpy as np
 
-from stimtrain.model.kernels import activate, kernel, multiply
+from stimtrain.model.kernels import activate, add_outer, kernel, multiply, project
 
 ZERO, HALF, ONE, TWO = np.float32(0), np.float32(0.5), np.float32(1), np.float32(2)
 ONSET = np.float32(0.002)  # the rate at which a neuron has half its gain
 SETTLING_STEP, SETTLING_STEPS = np.float32(0.8), 40
-
-
-@kernel
-def _project(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        total = matrix.dtype.type(0)
-        for j in range(len(vector)):
-            total += matrix[i, j] * vector[j]
-        out[i] = total
 
 
 @kernel
@@ -34,7 +25,7 @@ def _settle(
     current, signed = np.empty_like(rates), np.empty_like(rates)
     for _ in range(SETTLING_STEPS):
         np.multiply(signs, rates, signed)
-        _project(sizes, signed, current)
+        project(sizes, signed, current)
         residual = 0.0
         for i in range(len(rates)):
             change = activate(current[i] + drive[i], shape[0], shape[1]) - rates[i]
@@ -74,31 +65,32 @@ def forward(
     rates: np.ndarray,
     modes: np.ndarray,
     tolerance: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fill tape[1:] from tape[0]; return the currents, the feedback, and its gradient on the rates.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Fill tape[1:] from tape[0]; return the currents, the feedback, its slopes in the rates, its directions.
 
     If `drive` has rows, `rates` is a warm start and is solved for in place. `modes` takes one step of
     power iteration in place, after the feedback along it is measured.
     """
-    currents, feedback_slopes = np.empty_like(rates), np.empty_like(rates)
+    currents, feedback_slopes, directions = np.empty_like(rates), np.empty_like(rates), np.empty_like(rates)
     feedback = np.empty_like(lengths)
     received, sent = np.empty_like(signs), np.empty_like(signs)
     for s in range(len(lengths)):
         sizes, state, mode = tape[s], rates[s], modes[s]
         if len(drive):
             _settle(sizes, signs, drive[s], state, shape, tolerance)
-        _project(sizes, signs * state, currents[s])
+        project(sizes, signs * state, currents[s])
         opening, headroom = state / (state + ONSET), ONE - shape[1] * state
         gain = opening * headroom
-        _project(sizes, signs * gain * mode, received)
-        multiply(sizes, gain * mode, sent)
+        direction = np.multiply(gain, mode, directions[s])
+        project(sizes, signs * direction, received)
+        multiply(sizes, direction, sent)
         both = received + signs * sent
-        feedback[s] = HALF * (gain * mode * both).sum()
+        feedback[s] = HALF * (direction * both).sum()
         feedback_slopes[s] = mode * both * (headroom * ONSET / (state + ONSET) ** 2 - shape[1] * opening)
         mode += gain * both  # power iteration on Id + 2 sym(...): the shift favours the top eigenvalue
         mode /= np.sqrt((mode * mode).sum())
         _advance(sizes, mask, terms * lengths[s], state, bound, tape[s + 1])
-    return currents, feedback, feedback_slopes
+    return currents, feedback, feedback_slopes, directions
 
 
 @kernel
@@ -133,15 +125,6 @@ def _retreat(
             on_pre[j] += on_change[j] * (post * by_post[j] + by_pre[j] + post2 * by_post2[j])
         on_rates[i] += on_post
     on_rates += on_pre
-
-
-@kernel
-def _add_outer(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    for i in range(len(left)):
-        factor = left[i]
-        if factor != 0:
-            for j in range(len(right)):
-                matrix[i, j] += factor * right[j]
 
 
 @kernel
@@ -188,5 +171,31 @@ def backward(
                 if not np.abs(change).max() > limit:
                     break
             on_input += slopes[s] * total
-        _add_outer(on_sizes, on_input, signs * rates[s])
-        _add_outer(on_sizes, on_feedback[s] * directions[s], signs * directions[s])
+        add_outer(on_sizes, on_input, signs * rates[s])
+        add_outer(on_sizes, on_feedback[s] * directions[s], signs * directions[s])
+
+
+@kernel
+def infeasibility(
+    rates: np.ndarray,
+    currents: np.ndarray,
+    feedback: np.ndarray,
+    saturation: float,
+    limits: tuple[float, float, float],
+    prices: tuple[float, float],
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """`loss.Infeasibility`, and its gradient on each of the three arrays."""
+    (stable, low, high), (of_feedback, of_range), total = limits, prices, 0.0
+    on_rates, on_currents, on_feedback = np.empty_like(rates), np.empty_like(rates), np.empty_like(feedback)
+    for s in range(len(rates)):
+        excess = max(feedback[s] - stable, 0.0)
+        on_feedback[s] = 2 * of_feedback * excess
+        total += of_feedback * excess**2
+        for i in range(rates.shape[1]):
+            gain = 1 / (1 - saturation * rates[s, i])
+            needed = gain * rates[s, i] - currents[s, i]
+            outside = needed - min(max(needed, low), high)
+            on_currents[s, i] = -2 * of_range * outside
+            on_rates[s, i] = 2 * of_range * outside * gain**2
+            total += of_range * outside**2
+    return total, on_rates, on_currents, on_feedback

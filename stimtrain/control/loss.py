@@ -1,15 +1,19 @@
 """What the planner minimises over a whole protocol."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from stimtrain.control import kernels
 from stimtrain.control.plan import Plan
 from stimtrain.control.rollout import Trajectory, make_rollout
 from stimtrain.estimation.base import Bench
+from stimtrain.model.activation import Activation
+from stimtrain.model.gradient import with_gradient
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 
@@ -49,6 +53,12 @@ class PlanLoss:
         self._lengths = (plan.lengths / substeps).to(plan.controls).repeat_interleave(substeps)
         modes = plan.modes.repeat_interleave(substeps, 0)
         self.rollout = make_rollout(estimate, rule, modes, by_rates=plan.by_rates, slope_floor=SLOPE_FLOOR)
+        top = float(bench.electrodes.high)
+        self._infeasibility = Infeasibility(
+            estimate.activation,
+            limits=(STABLE_FEEDBACK, USABLE_LOW * bench.electrodes.low, top),
+            prices=(STABILITY_WEIGHT / substeps, plan.by_rates * RANGE_WEIGHT / top**2 / substeps),
+        )
 
     def modes(self) -> Tensor:
         return self.rollout.modes[:: self._substeps].clone()
@@ -58,27 +68,50 @@ class PlanLoss:
         checked = [end - turn % (end - start) for start, end in pairwise(self._spans)]
         self.rollout.waypoints = [self._substeps * segment for segment in (*checked, self._segments)]
         held = controls if self._by_rates else electrodes(controls)
-        trajectory = self.rollout(held.repeat_interleave(self._substeps, 0), self._lengths)
-        if not trajectory.weights.detach().sum().isfinite():
+        if self._substeps > 1:
+            held = held.repeat_interleave(self._substeps, 0)
+        trajectory = self.rollout(held, self._lengths)
+        if not math.isfinite(trajectory.weights.detach().sum()):
             return controls.new_tensor(math.inf), trajectory  # a rule without a bound may overflow
         weights = trajectory.weights + self.scaffold * self._lent if self.scaffold else trajectory.weights
         *on_the_way, loss = (goal(at) for goal, at in zip(self._objectives, weights, strict=True))
         if on_the_way:
             loss = loss + KEEPING_WEIGHT * torch.stack(on_the_way).mean()
-        penalty = STABILITY_WEIGHT * (trajectory.feedback - STABLE_FEEDBACK).relu().square().sum()
-        if self._by_rates:
-            needed = self.rollout.activation.drive(trajectory.rates) - trajectory.currents
-            usable = needed.detach().clamp(USABLE_LOW * electrodes.low, electrodes.high)
-            penalty = penalty + RANGE_WEIGHT / electrodes.high**2 * (needed - usable).square().sum()
         if self._effort:
             loss = loss + self._effort / electrodes.high * controls.abs().mean()
-        return loss + penalty / self._substeps, trajectory
+        return loss + self._infeasibility(trajectory), trajectory
 
     @cached_property
     def _lent(self) -> Tensor:
         signs = self._estimate.signs
         crossing = self._estimate.mask * (signs[:, None] != signs)
         return (signs * crossing / crossing.sum(1, keepdim=True).clamp_min(1)).to(self._lengths)
+
+
+@dataclass(frozen=True)
+class Infeasibility:
+    """The squared excess of each state's feedback, and of the stimulation that it needs.
+
+    Attributes:
+        limits: the highest feedback, and the lowest and highest stimulation.
+        prices: of the two excesses.
+    """
+
+    activation: Activation
+    limits: tuple[float, float, float]
+    prices: tuple[float, float]
+    compiled: bool = True
+
+    def __call__(self, trajectory: Trajectory) -> Tensor:
+        _, rates, currents, feedback = trajectory
+        if self.compiled and rates.is_cpu:
+            arrays = rates.detach().numpy(), currents.detach().numpy(), feedback.detach().numpy()
+            saturation = float(self.activation.saturation)
+            value, *gradients = kernels.infeasibility(*arrays, saturation, self.limits, self.prices)
+            return with_gradient(value, *zip((rates, currents, feedback), gradients, strict=True))
+        (stable, low, high), needed = self.limits, self.activation.drive(rates) - currents
+        unstable, outside = (feedback - stable).relu(), needed - needed.detach().clamp(low, high)
+        return self.prices[0] * unstable.square().sum() + self.prices[1] * outside.square().sum()
 
 
 def _substeps(estimate: Network, rule: PlasticityRule, top_amplitude: float, plan: Plan) -> int:

@@ -74,10 +74,6 @@ class Rollout:
                 kept.append(weights)
         return Trajectory(*(torch.stack(parts) for parts in (kept, states, currents, feedback)))
 
-    def gain(self, rates: Tensor) -> Tensor:
-        """A smooth stand-in for D^1/2, the square root of the activation's slope."""
-        return (1 - self.activation.saturation * rates) * rates / (rates + float(kernels.ONSET))
-
     def _settle(self, weights: Tensor, stimulation: Tensor, s: int) -> Tensor:
         solver = Solver(self.tolerance, kernels.SETTLING_STEPS, float(kernels.SETTLING_STEP), strict=False)
         with torch.no_grad():
@@ -89,7 +85,9 @@ class Rollout:
         )
 
     def _feedback(self, weights: Tensor, rates: Tensor, s: int) -> Tensor:
-        gain, mode = self.gain(rates), self.modes[s].clone()
+        # A smooth stand-in for D^1/2, the square root of the activation's slope.
+        gain = (1 - self.activation.saturation * rates) * rates / (rates + float(kernels.ONSET))
+        mode = self.modes[s].clone()
         direction = gain * mode
         with torch.no_grad():
             refined = mode + gain * (weights @ direction + direction @ weights)
@@ -130,42 +128,36 @@ def make_rollout(estimate: Network, rule: PlasticityRule, modes: Tensor, **optio
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, controls: Tensor, lengths: np.ndarray, plan: CompiledRollout) -> tuple[Tensor, ...]:
-        controls = controls.detach().contiguous()
-        rates, drive = (controls, controls[:0]) if plan.by_rates else (plan.last_rates, controls)
-        ctx.modes = plan.modes.clone()
-        currents, feedback, ctx.feedback_slopes = kernels.forward(
-            *plan.constants,
-            lengths,
-            plan.shape,
-            drive.numpy(),
-            rates.numpy(),
-            plan.modes.numpy(),
-            plan.tolerance,
+        # NumPy throughout: on arrays this small, torch's overhead would rival the kernel's time.
+        held, (tape, _, signs, *_) = np.ascontiguousarray(controls.detach().numpy()), plan.constants
+        rates, drive = (held, held[:0]) if plan.by_rates else (plan.last_rates.numpy(), held)
+        currents, feedback, ctx.feedback_slopes, ctx.directions = kernels.forward(
+            *plan.constants, lengths, plan.shape, drive, rates, plan.modes.numpy(), plan.tolerance
         )
-        ctx.plan, ctx.lengths, ctx.rates = plan, lengths, rates.clone()
-        weights = plan.tape[plan.waypoints] * plan.signs
-        return weights, rates.clone(), torch.from_numpy(currents), torch.from_numpy(feedback)
+        ctx.plan, ctx.lengths, ctx.rates = plan, lengths, rates.copy()
+        return tuple(map(torch.from_numpy, (tape[plan.waypoints] * signs, rates.copy(), currents, feedback)))
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        on_weights, on_rates, on_currents, on_feedback = gradients
+        on_weights, on_rates, on_currents, on_feedback = (part.contiguous().numpy() for part in gradients)
         plan: CompiledRollout = ctx.plan
         rates = ctx.rates
-        on_rates = (on_rates + on_feedback[:, None] * torch.from_numpy(ctx.feedback_slopes)).contiguous()
-        slopes = rates[:0] if plan.by_rates else plan.activation.slope(rates)
-        directions = plan.gain(rates) * ctx.modes
+        on_rates = on_rates + on_feedback[:, None] * ctx.feedback_slopes
+        slopes = rates[:0] if plan.by_rates else plan.activation.slope(torch.from_numpy(rates)).numpy()
         kernels.backward(
             *plan.constants,
             ctx.lengths,
-            rates.numpy(),
-            slopes.numpy(),
+            rates,
+            slopes,
             float(plan.revival),
             plan.tolerance,
             np.array(plan.waypoints),
-            (on_weights * plan.signs).contiguous().numpy(),
-            on_currents.contiguous().numpy(),
-            on_feedback.contiguous().numpy(),
-            directions.numpy(),
-            on_rates.numpy(),
+            on_weights * plan.signs.numpy(),
+            on_currents,
+            on_feedback,
+            ctx.directions,
+            on_rates,
         )
-        return on_rates if plan.by_rates else on_rates * slopes.clamp_min(plan.slope_floor), None, None
+        if not plan.by_rates:
+            on_rates *= np.maximum(slopes, plan.slope_floor)
+        return torch.from_numpy(on_rates), None, None

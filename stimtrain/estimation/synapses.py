@@ -114,6 +114,8 @@ class Synapses(nn.Module):
         believed, spread = self.existence() * self.size, (variance + self.variance()).sqrt()
         self.dissent = MEMORY * self.dissent + ((readings - believed) / spread).clamp(-4, 4)
         doubted = self.dissent.abs() > DISSENT / (1 - MEMORY**2) ** 0.5
+        if not doubted.any():
+            return
         offset = ((1 - MEMORY) * self.dissent * spread)[doubted]
         self.size[doubted] = (believed[doubted] + offset / 2).relu()
         self.covariance[0][doubted] = (1.5 * offset).square()

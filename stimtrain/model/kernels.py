@@ -34,6 +34,31 @@ def activate(current: float, softness: float, saturation: float) -> float:
 
 
 @kernel
+def slope(rate: float, softness: float, saturation: float) -> float:
+    headroom = 1 - saturation * rate
+    opening = -math.expm1(-rate / (headroom * softness)) if softness else np.sign(rate)
+    return opening * headroom**2
+
+
+@kernel
+def project(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        total = matrix.dtype.type(0)
+        for j in range(len(vector)):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
+
+
+@kernel
+def add_outer(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    for i in range(len(left)):
+        factor = left[i]
+        if factor != 0:
+            for j in range(len(right)):
+                matrix[i, j] += factor * right[j]
+
+
+@kernel
 def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     """out = matrix.T @ vector, skipping the rows of silent neurons."""
     out[:] = 0

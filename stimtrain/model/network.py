@@ -33,7 +33,7 @@ class Network(nn.Module):
                 f"{n} signs need weights and a mask of shape {(n, n)}, "
                 f"got {tuple(weights.shape)} and {tuple(mask.shape)}"
             )
-        if (weights * signs < 0).any() or (weights[mask == 0] != 0).any():
+        if (weights * signs < 0).any() or ((weights != 0) & (mask == 0)).any():
             raise ValueError("a weight must have the sign of its column, and be 0 outside the mask")
         self.register_buffer("weights", weights.clone())
         self.register_buffer("mask", mask.to(weights, copy=True))

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
-from stimtrain.model.fixed_point import Solver
 from stimtrain.tasks.base import Assessment, Objective, Physics, Task
-from stimtrain.tasks.spectrum import LeadingSingularValues, softplus_regularizer
+from stimtrain.tasks.hinge import CurrentHinge
+from stimtrain.tasks.spectrum import softplus_regularizer
 
 INPUT_STRENGTH = 0.2
 LIT, DARK = 0.04, 0.01  # learned: every lit output fires above the first, every dark one below the second
@@ -91,7 +91,7 @@ class Association(Task):
         return softplus_regularizer(weights)
 
     def objective(self) -> Objective:
-        return _CurrentHinge(self)
+        return CurrentHinge(self.inputs, self.lit, self.outputs.start, self.physics.activation)
 
     def assess(self, weights: Tensor) -> Assessment:
         min_lit, max_dark = self._extremes(self.responses(weights))
@@ -132,33 +132,6 @@ class Association(Task):
     def _extremes(self, responses: Tensor) -> tuple[float, float]:
         lit, dark = self._split(responses.detach())
         return float(lit.min()), float(dark.max())
-
-
-class _CurrentHinge:
-    """A hinge on the outputs' currents, which unlike their rates have a gradient while they are silent."""
-
-    LIT_CURRENT, DARK_CURRENT, SCALE, LARGEST_SINGULAR_VALUE = 0.046, 0.0065, 0.015, 0.975
-
-    def __init__(self, task: Association) -> None:
-        self._task = task
-        self._solver = Solver(tolerance=1e-5, max_steps=60, step=0.8, strict=False)
-        self._singular_values = LeadingSingularValues()
-        self._rates: Tensor | None = None
-        self._wanted = torch.where(task.lit, self.LIT_CURRENT, self.DARK_CURRENT)
-        self._direction = torch.where(task.lit, 1.0, -1.0) / self.SCALE
-
-    def __call__(self, weights: Tensor) -> Tensor:
-        task = self._task
-        rates = self._solver(weights, task.inputs.to(weights), task.physics.activation, self._rates).rates
-        self._rates = rates.detach()
-        currents = rates @ weights[task.outputs].T
-        shortfall = ((self._wanted.to(weights) - currents) * self._direction.to(weights)).relu()
-        excess = (self._singular_values(weights) - self.LARGEST_SINGULAR_VALUE).relu()
-        # The fourth power makes the worst outputs count most, as they do in the test of "learned".
-        return (
-            0.5 * torch.linalg.vector_norm(shortfall, 4).square() / shortfall.numel() ** 0.5
-            + 8 * excess.square().sum()
-        )
 
 
 def _impossible_pairs(patterns: np.ndarray, pictures: np.ndarray, names: list[str]) -> list[str]:

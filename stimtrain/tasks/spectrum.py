@@ -20,12 +20,15 @@ class LeadingSingularValues:
         self._right: Tensor | None = None
 
     def __call__(self, weights: Tensor) -> Tensor:
-        with torch.no_grad():
-            if self._right is None:
-                self._right = _right_vectors(weights)[:, -self._count :]
-            basis = torch.linalg.qr(weights.T @ (weights @ self._right)).Q
-            self._right = basis @ _right_vectors(weights @ basis)
-        return torch.linalg.vector_norm(weights @ self._right, dim=0)
+        return torch.linalg.vector_norm(weights @ self.vectors(weights.detach()).T, dim=0)
+
+    def vectors(self, weights: Tensor) -> Tensor:
+        """Their right singular vectors as rows, smallest first, after one more iteration."""
+        if self._right is None:
+            self._right = _right_vectors(weights)[:, -self._count :]
+        basis = torch.linalg.qr(weights.T @ (weights @ self._right)).Q
+        self._right = basis @ _right_vectors(weights @ basis)
+        return self._right.T.contiguous()
 
 
 def _right_vectors(matrix: Tensor) -> Tensor:
