@@ -33,7 +33,7 @@ DIGITS = Case("digits", "task=digits", seeds=10, timed=True)
 RING = Case("ring", "task=ring", seeds=10, timed=True)
 PAIRS = "task=association task.file=examples/two_pairs.csv"
 LESSON = "task=association task.copies=5 cycles=1000 task.file=examples/digits_{}.csv"
-HASTY = "controller.search_rounds=0 controller.horizon=320 controller.steps=250 controller.review_steps=5"
+HASTY = "controller.search_rounds=0 controller.horizon=265 controller.steps=600 controller.review_steps=20"
 THOROUGH = "controller.search_rounds=3 controller.horizon=1100 controller.steps=4000"
 POSITIVE = "electrodes.positive_only=true"
 ON_OFF = f"{POSITIVE} electrodes.levels=2"
@@ -74,10 +74,10 @@ FIRST_TASK = Case("first-task", LESSON.format("0_and_1"), seeds=3)
 SECOND_TASK = [Case("second-task", LESSON.format("2_and_3"), seeds=3, after=FIRST_TASK)]
 
 CONTROLLERS = [
-    Case("lookahead", "task=digits cycles=2500", seeds=3),
-    Case("lookahead-hasty", f"task=digits cycles=2500 {HASTY}", seeds=3),
-    Case("greedy", "task=digits cycles=2500 controller=greedy", seeds=3),
-    Case("paper", f"task=digits cycles=2500 {PAPER}", seeds=3),
+    Case("lookahead", "task=digits"),
+    Case("lookahead-hasty", f"task=digits {HASTY}"),
+    Case("greedy", "task=digits controller=greedy"),
+    Case("paper", f"task=digits cycles=4000 {PAPER}"),
 ]
 
 LARGE = [Case("digits-1000", "task=digits n_neurons=1000 threads=1", seeds=1, timed=True)]
