@@ -56,10 +56,12 @@ class Descent:
         values, (low, high) = controls.detach(), self._bounds(plan)
         adam, retreat, rounding = _Adam(values), _Retreat(values), must_round(plan, electrodes)
         best, history = Outcome(plan, math.inf, self.estimate.weights, []), []
+        label = f"planning {plan.cycles} cycles"
         for step in range(steps + 1):
             remaining = 1 - step / steps if steps else 0.0
             fixed = math.ceil(len(values) * max(0, 1 - remaining / ROUNDED)) if rounding else 0
-            values[:fixed] = electrodes.limit(values[:fixed])
+            if fixed:
+                values[:fixed] = electrodes.limit(values[:fixed])
             loss_of.rollout.revival = task.revival * min(1, max(explore, 0.5) * 1.4 * remaining)
             loss_of.scaffold = scaffold * task.scaffold * max(0, 1 - (1 - remaining) / SCAFFOLDED)
             turn = step % loss_of.turns if step < steps else 0
@@ -72,15 +74,17 @@ class Descent:
             if step == steps or best.loss == 0 or not math.isfinite(history[-1]):
                 break
             if explore:
-                self.bench.progress(f"planning {plan.cycles} cycles", step + 1, steps)
-            if not plan.by_rates and self._ignites(trajectory.rates):
-                retreat.fall_back(fixed)
-                adam.brake()
-                loss_of.rollout.last_rates.zero_()  # or the warm start would keep the ignited state alive
-                continue
-            retreat.note_calm()
+                self.bench.progress(label, step + 1, steps)
+            if not plan.by_rates:
+                if self._ignites(trajectory.rates):
+                    retreat.fall_back(fixed)
+                    adam.brake()
+                    loss_of.rollout.last_rates.zero_()  # or the warm start would keep the ignited state alive
+                    continue
+                retreat.note_calm()
             (gradient,) = torch.autograd.grad(loss, controls)
-            gradient[:fixed] = 0
+            if fixed:
+                gradient[:fixed] = 0
             direction = (gradient / gradient.norm()).nan_to_num_(0, 0, 0)
             adam.step(direction, step_size * min(1, (step + 1) / 10, 2 * remaining))
             values.clamp_(low, high)
