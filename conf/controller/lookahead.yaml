@@ -1,7 +1,7 @@
 # Plans the whole remaining protocol, and revises it as recordings come in.
 _target_: stimtrain.control.lookahead.Lookahead
 horizon: null # first number of cycles to try; null is the task's own guess
-search_rounds: 7 # shorter or longer horizons tried after it
+search_rounds: 7 # the most descents after the first, in search of the shortest horizon
 segments: 40 # different stimuli in a plan
 steps: 700 # of Adam on the first horizon; half as many in each further round
 step_size: 0.025

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim.adam import adam as adam_update
 
+from stimtrain.control.adam import Adam
 from stimtrain.control.backoff import SATURATING
 from stimtrain.control.levels import must_round
 from stimtrain.control.loss import PlanLoss
@@ -52,9 +52,8 @@ class Descent:
         """
         task, electrodes = self.bench.task, self.bench.electrodes
         loss_of = PlanLoss(self.bench, self.estimate, self.rule, plan, self.effort)
-        controls = plan.controls.clone().requires_grad_()
-        values, (low, high) = controls.detach(), self._bounds(plan)
-        adam, retreat, rounding = _Adam(values), _Retreat(values), must_round(plan, electrodes)
+        values, rounding = plan.controls.clone(), must_round(plan, electrodes)
+        adam, retreat = Adam(values, *self.bounds(plan)), _Retreat(values)
         best, history = Outcome(plan, math.inf, self.estimate.weights, []), []
         label = f"planning {plan.cycles} cycles"
         for step in range(steps + 1):
@@ -65,12 +64,12 @@ class Descent:
             loss_of.rollout.revival = task.revival * min(1, max(explore, 0.5) * 1.4 * remaining)
             loss_of.scaffold = scaffold * task.scaffold * max(0, 1 - (1 - remaining) / SCAFFOLDED)
             turn = step % loss_of.turns if step < steps else 0
-            loss, trajectory = loss_of(controls, turn)
-            history.append(loss.item())
+            loss, trajectory = loss_of(values, turn)
+            history.append(loss)
             feasible = not rounding or torch.equal(values, electrodes.limit(values))
             if feasible and not loss_of.scaffold and not turn and history[-1] < best.loss:
                 found = replace(plan, controls=values.clone(), modes=loss_of.modes())
-                best = Outcome(found, history[-1], trajectory.weights[-1].detach(), history)
+                best = Outcome(found, history[-1], trajectory.weights[-1], history)
             if step == steps or best.loss == 0 or not math.isfinite(history[-1]):
                 break
             if explore:
@@ -82,18 +81,20 @@ class Descent:
                     loss_of.rollout.last_rates.zero_()  # or the warm start would keep the ignited state alive
                     continue
                 retreat.note_calm()
-            (gradient,) = torch.autograd.grad(loss, controls)
+            gradient = loss_of.gradient()
             if fixed:
                 gradient[:fixed] = 0
-            direction = (gradient / gradient.norm()).nan_to_num_(0, 0, 0)
-            adam.step(direction, step_size * min(1, (step + 1) / 10, 2 * remaining))
-            values.clamp_(low, high)
+            adam.step(gradient, step_size * min(1, (step + 1) / 10, 2 * remaining))
         return best
+
+    def works(self, outcome: Outcome) -> bool:
+        """Whether the plan is predicted to teach the task."""
+        return self.bench.task.is_learned(outcome.weights.double())
 
     def _ignites(self, rates: Tensor) -> bool:
         return bool(self.estimate.activation.saturation * rates.max() > SATURATING)
 
-    def _bounds(self, plan: Plan) -> tuple[float, float]:
+    def bounds(self, plan: Plan) -> tuple[float, float]:
         electrodes = self.bench.electrodes
         if not plan.by_rates:
             return electrodes.low, electrodes.high
@@ -114,32 +115,3 @@ class _Retreat:
         """Move all but the first `fixed` segments toward the last calm values, or at first toward rest."""
         self._values[fixed:].lerp_(self._calm[fixed:], self._share)
         self._calm *= 0.99  # they may have been on the very edge
-
-
-class _Adam:
-    """torch.optim's Adam in its functional form: the class imports torch's compiler, which takes seconds."""
-
-    def __init__(self, values: Tensor) -> None:
-        self._values, self._count = values, values.new_zeros(())
-        self._mean, self._square = torch.zeros_like(values), torch.zeros_like(values)
-
-    def brake(self) -> None:
-        self._mean *= 0.5
-
-    def step(self, gradient: Tensor, size: float) -> None:
-        adam_update(
-            [self._values],
-            [gradient],
-            [self._mean],
-            [self._square],
-            [],
-            [self._count],
-            fused=True,
-            amsgrad=False,
-            beta1=0.95,
-            beta2=0.99,
-            lr=size,
-            weight_decay=0,
-            eps=1e-8,
-            maximize=False,
-        )

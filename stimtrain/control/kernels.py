@@ -1,7 +1,8 @@
 """The roll-out of a `PolynomialRule` and its hand-written backward pass, compiled.
 
 `rollout.py` states the same computation in plain torch, and the tests hold the two together. Here the
-weights are sizes |J|, and `terms` [6, N] is one cycle's change in size for each term and column.
+weights are sizes |J| with a row for each presynaptic neuron, so that a row shares its coefficients and a
+segment takes one pass each way. `terms` [6, N] is one cycle's change in size for each term and row.
 """
 
 import numpy as np
@@ -25,7 +26,7 @@ def _settle(
     current, signed = np.empty_like(rates), np.empty_like(rates)
     for _ in range(SETTLING_STEPS):
         np.multiply(signs, rates, signed)
-        project(sizes, signed, current)
+        multiply(sizes, signed, current)
         residual = 0.0
         for i in range(len(rates)):
             change = activate(current[i] + drive[i], shape[0], shape[1]) - rates[i]
@@ -37,19 +38,35 @@ def _settle(
 
 @kernel
 def _advance(
-    sizes: np.ndarray, mask: np.ndarray, terms: np.ndarray, rates: np.ndarray, bound: float, out: np.ndarray
+    sizes: np.ndarray,
+    mask: np.ndarray,
+    signs: np.ndarray,
+    terms: np.ndarray,
+    bound: float,
+    rates: np.ndarray,
+    direction: np.ndarray,
+    later: np.ndarray,
+    currents: np.ndarray,
+    both: np.ndarray,
 ) -> None:
-    linear, constant, square = terms[0] * rates, terms[1] * rates, terms[2] * rates
-    scaling, decay, pull = terms[3], terms[4], terms[5]
+    """Write a segment's final sizes to `later`, J rates to `currents`, and (J + J.T) direction to `both`."""
     inverse_bound = sizes.dtype.type(1 / bound)
-    for i in range(len(rates)):
-        post, post2 = rates[i], rates[i] * rates[i]
-        for j in range(len(rates)):
-            size = sizes[i, j]
+    currents[:] = 0
+    both[:] = 0
+    for j in range(len(rates)):
+        linear, constant, square = terms[0, j] * rates[j], terms[1, j] * rates[j], terms[2, j] * rates[j]
+        scaling, decay, pull = terms[3, j], terms[4, j], terms[5, j]
+        output, push, sent = signs[j] * rates[j], signs[j] * direction[j], sizes.dtype.type(0)
+        for i in range(len(rates)):
+            size, post = sizes[j, i], rates[i]
             excess = max(size * inverse_bound - ONE, ZERO)
-            change = post * linear[j] + constant[j] + post2 * square[j]
-            change += size * (post2 * scaling[j] + decay[j]) + pull[j] * excess * excess
-            out[i, j] = max(size + mask[i, j] * change, ZERO)
+            change = ((square + scaling * size) * post + linear) * post + constant
+            change += decay * size + pull * excess * excess
+            later[j, i] = max(size + mask[j, i] * change, ZERO)
+            currents[i] += size * output
+            both[i] += size * push
+            sent += size * direction[i]
+        both[j] += signs[j] * sent
 
 
 @kernel
@@ -65,66 +82,77 @@ def forward(
     rates: np.ndarray,
     modes: np.ndarray,
     tolerance: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Fill tape[1:] from tape[0]; return the currents, the feedback, its slopes in the rates, its directions.
+    waypoints: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Fill tape[1:] from tape[0].
 
+    Returns J at the waypoints, the currents, the feedback, its slopes in the rates, and its directions.
     If `drive` has rows, `rates` is a warm start and is solved for in place. `modes` takes one step of
     power iteration in place, after the feedback along it is measured.
     """
     currents, feedback_slopes, directions = np.empty_like(rates), np.empty_like(rates), np.empty_like(rates)
-    feedback = np.empty_like(lengths)
-    received, sent = np.empty_like(signs), np.empty_like(signs)
+    feedback, gain, both, n = np.empty_like(lengths), np.empty_like(signs), np.empty_like(signs), len(signs)
     for s in range(len(lengths)):
-        sizes, state, mode = tape[s], rates[s], modes[s]
+        sizes, state, mode, direction = tape[s], rates[s], modes[s], directions[s]
         if len(drive):
             _settle(sizes, signs, drive[s], state, shape, tolerance)
-        project(sizes, signs * state, currents[s])
-        opening, headroom = state / (state + ONSET), ONE - shape[1] * state
-        gain = opening * headroom
-        direction = np.multiply(gain, mode, directions[s])
-        project(sizes, signs * direction, received)
-        multiply(sizes, direction, sent)
-        both = received + signs * sent
-        feedback[s] = HALF * (direction * both).sum()
-        feedback_slopes[s] = mode * both * (headroom * ONSET / (state + ONSET) ** 2 - shape[1] * opening)
-        mode += gain * both  # power iteration on Id + 2 sym(...): the shift favours the top eigenvalue
-        mode /= np.sqrt((mode * mode).sum())
-        _advance(sizes, mask, terms * lengths[s], state, bound, tape[s + 1])
-    return currents, feedback, feedback_slopes, directions
+        for i in range(n):
+            gain[i] = state[i] / (state[i] + ONSET) * (ONE - shape[1] * state[i])
+            direction[i] = gain[i] * mode[i]
+        _advance(
+            sizes, mask, signs, terms * lengths[s], bound, state, direction, tape[s + 1], currents[s], both
+        )
+        twice = squares = sizes.dtype.type(0)
+        for i in range(n):
+            share = ONE / (state[i] + ONSET)
+            gain_slope = share * ((ONE - shape[1] * state[i]) * ONSET * share - shape[1] * state[i])
+            feedback_slopes[s, i] = mode[i] * both[i] * gain_slope
+            twice += direction[i] * both[i]
+            mode[i] += (
+                gain[i] * both[i]
+            )  # power iteration on Id + 2 sym(...), which favours the top eigenvalue
+            squares += mode[i] * mode[i]
+        feedback[s] = HALF * twice
+        mode /= np.sqrt(squares)
+    weights = np.empty((len(waypoints), n, n), tape.dtype)
+    for k in range(len(waypoints)):
+        for i in range(n):
+            for j in range(n):
+                weights[k, i, j] = signs[j] * tape[waypoints[k], j, i]
+    return weights, currents, feedback, feedback_slopes, directions
 
 
 @kernel
 def _retreat(
     sizes: np.ndarray,
-    later: np.ndarray,
     mask: np.ndarray,
+    signs: np.ndarray,
     terms: np.ndarray,
-    rates: np.ndarray,
     bound: float,
+    rates: np.ndarray,
+    later: np.ndarray,
     revival: float,
+    on_currents: np.ndarray,
     on_sizes: np.ndarray,
     on_rates: np.ndarray,
 ) -> None:
-    """Take the gradient `on_sizes` back through `_advance` in place, and add to `on_rates`."""
-    n = len(rates)
-    linear, square = terms[0] * rates, terms[2] * rates
-    by_post, by_pre, by_post2, scaling, decay = terms[0], terms[1], terms[2], terms[3], terms[4]
+    """Take `on_sizes` and `on_currents` back through `_advance`: into `on_sizes`, and added to `on_rates`."""
     inverse_bound, leak = sizes.dtype.type(1 / bound), sizes.dtype.type(revival)
-    pull = TWO * inverse_bound * terms[5]
-    on_pre, on_change = np.zeros_like(rates), np.empty_like(rates)
-    for i in range(n):
-        post, post2, on_post = rates[i], rates[i] * rates[i], sizes.dtype.type(0)
-        for j in range(n):
-            gradient = on_sizes[i, j]
-            gradient = gradient if later[i, j] > ZERO else leak * min(gradient, ZERO)
-            on_change[j] = gradient * mask[i, j]
-            excess = max(sizes[i, j] * inverse_bound - ONE, ZERO)
-            on_sizes[i, j] = gradient + on_change[j] * (post2 * scaling[j] + decay[j] + pull[j] * excess)
-        for j in range(n):
-            on_post += on_change[j] * (linear[j] + TWO * post * (square[j] + sizes[i, j] * scaling[j]))
-            on_pre[j] += on_change[j] * (post * by_post[j] + by_pre[j] + post2 * by_post2[j])
-        on_rates[i] += on_post
-    on_rates += on_pre
+    for j in range(len(rates)):
+        by_post, by_pre, by_post2 = terms[0, j], terms[1, j], terms[2, j]
+        scaling, decay, pull = terms[3, j], terms[4, j], TWO * inverse_bound * terms[5, j]
+        linear, square, output = by_post * rates[j], by_post2 * rates[j], signs[j] * rates[j]
+        on_pre = sent = sizes.dtype.type(0)
+        for i in range(len(rates)):
+            size, post, gradient = sizes[j, i], rates[i], on_sizes[j, i]
+            gradient = gradient if later[j, i] > ZERO else leak * min(gradient, ZERO)
+            on_change, excess = gradient * mask[j, i], max(size * inverse_bound - ONE, ZERO)
+            gradient += on_change * (post * post * scaling + decay + pull * excess)
+            on_sizes[j, i] = gradient + output * on_currents[i]
+            on_rates[i] += on_change * (linear + post * (TWO * square + TWO * scaling * size))
+            on_pre += on_change * ((by_post2 * post + by_post) * post + by_pre)
+            sent += size * on_currents[i]
+        on_rates[j] += on_pre + signs[j] * sent
 
 
 @kernel
@@ -140,39 +168,43 @@ def backward(
     revival: float,
     tolerance: float,
     waypoints: np.ndarray,
-    on_waypoints: np.ndarray,
+    feedback_slopes: np.ndarray,
+    directions: np.ndarray,
+    on_weights: np.ndarray,
+    on_rates: np.ndarray,
     on_currents: np.ndarray,
     on_feedback: np.ndarray,
-    directions: np.ndarray,
-    on_rates: np.ndarray,
-) -> None:
-    """Complete `on_rates` in place. `directions` are the modes of the feedback, times the gains.
+) -> np.ndarray:
+    """The whole gradient on the rates, from those on each part of the trajectory.
 
-    If `slopes` has rows the rates were solved for, and `on_rates` ends as the gradient on each neuron's
-    own rate with the others free to follow: times the slope, that on its stimulation.
+    If `slopes` has rows the rates were solved for, and this is the gradient on each neuron's own rate with
+    the others free to follow: times the slope, that on its stimulation.
     """
-    on_sizes, sent = np.zeros_like(mask), np.empty_like(signs)
+    on_sizes, sent, totals = np.zeros_like(mask), np.empty_like(signs), on_rates.copy()
     waypoint = len(waypoints) - 1
     for s in range(len(lengths) - 1, -1, -1):
         if waypoint >= 0 and waypoints[waypoint] == s + 1:
-            on_sizes += on_waypoints[waypoint]
+            for j in range(len(signs)):
+                for i in range(len(signs)):
+                    on_sizes[j, i] += signs[j] * on_weights[waypoint, i, j]
             waypoint -= 1
-        sizes, total = tape[s], on_rates[s]
-        _retreat(sizes, tape[s + 1], mask, terms * lengths[s], rates[s], bound, revival, on_sizes, total)
-        multiply(sizes, on_currents[s], sent)
-        total += signs * sent
-        on_input = on_currents[s].copy()
+        sizes, total, steps = tape[s], totals[s], terms * lengths[s]
+        _retreat(
+            sizes, mask, signs, steps, bound, rates[s], tape[s + 1], revival, on_currents[s], on_sizes, total
+        )
+        if on_feedback[s]:
+            total += on_feedback[s] * feedback_slopes[s]
+            add_outer(on_sizes, on_feedback[s] * signs * directions[s], directions[s])
         if len(slopes):
             direct, limit = total.copy(), 10 * tolerance * np.abs(total).max()
             for _ in range(SETTLING_STEPS):
-                multiply(sizes, slopes[s] * total, sent)
+                project(sizes, slopes[s] * total, sent)
                 change = direct + signs * sent - total
                 total += SETTLING_STEP * change
                 if not np.abs(change).max() > limit:
                     break
-            on_input += slopes[s] * total
-        add_outer(on_sizes, on_input, signs * rates[s])
-        add_outer(on_sizes, on_feedback[s] * directions[s], signs * directions[s])
+            add_outer(on_sizes, signs * rates[s], slopes[s] * total)
+    return totals
 
 
 @kernel

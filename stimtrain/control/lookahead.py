@@ -10,7 +10,8 @@ from torch import Tensor
 from stimtrain.control.backoff import BackOff
 from stimtrain.control.base import Controller
 from stimtrain.control.descent import Descent, Outcome
-from stimtrain.control.horizon import HOPELESS, SHORTEST, shortest_plan
+from stimtrain.control.glide import SHORTEST
+from stimtrain.control.horizon import HOPELESS, Search
 from stimtrain.control.levels import dither, must_round
 from stimtrain.control.plan import Plan
 from stimtrain.control.upkeep import upkeep_plan
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 
 REVIEWS = 40  # in the course of one plan, if it has as many cycles
 TOLERATED_RISE = 1.005  # a review leaves a plan alone unless its loss has grown by this factor
+HARMLESS_RISE = 1.1  # or by this one, if the plan is still predicted to work
+CLOSING_SHARE = 0.25  # the end of a plan, where a review also asks whether it is still predicted to work
 SEQUEL_SHARE = 0.12  # of the task's horizon: the first guess when a plan has run out just short
 SEQUEL_WORK = 50_000_000  # its most steps times N^2, since the tissue is waiting
 
@@ -34,7 +37,7 @@ class Lookahead(Controller):
 
     Args:
         horizon: the first number of cycles to try; by default the task's own.
-        search_rounds: how many shorter or longer horizons to try after that one.
+        search_rounds: the most descents after the first, in search of the shortest horizon.
         segments: how many different stimuli a plan holds.
         steps: of Adam, on the first horizon; each further round takes half as many.
         step_size: Adam's, in units of r_max.
@@ -135,15 +138,8 @@ class Lookahead(Controller):
         self._backoff.restore(state["backoff"])
 
     def _plan_afresh(self, descent: Descent, horizon: int, budget: int, steps: int, rounds: int) -> None:
-        outcome, works = shortest_plan(
-            descent,
-            min(horizon, budget),
-            budget,
-            steps=steps,
-            step_size=self.step_size,
-            rounds=rounds,
-            segments=self.segments,
-        )
+        search = Search(descent, budget, self.segments, steps, self.step_size)
+        outcome, works = search(horizon, rounds, scaffold=self._plan is None)
         if not works:
             log.info("No protocol found is predicted to teach the task; following the closest one.")
         self._adopt(outcome)
@@ -154,7 +150,11 @@ class Lookahead(Controller):
         )
 
     def _review(self, descent: Descent, plan: Plan, budget: int) -> None:
-        if descent(plan, 0, 0.0).loss <= TOLERATED_RISE * self._loss:
+        forecast = descent(plan, 0, 0.0)
+        is_closing = self._promise is not None and plan.cycles <= CLOSING_SHARE * self._length
+        if forecast.loss <= TOLERATED_RISE * self._loss and not is_closing:
+            return
+        if forecast.loss <= HARMLESS_RISE * self._loss and descent.works(forecast):
             return
         share = 1.0 if must_round(plan, self.bench.electrodes) else 0.2  # small steps reach no other level
         self._adopt(descent(plan, self.review_steps, share * self.step_size))

@@ -13,12 +13,12 @@ from stimtrain.control.plan import Plan
 from stimtrain.control.rollout import Trajectory, make_rollout
 from stimtrain.estimation.base import Bench
 from stimtrain.model.activation import Activation
-from stimtrain.model.gradient import with_gradient
+from stimtrain.model.gradient import by_autograd, value_and_gradient
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 
 STABLE_FEEDBACK, STABILITY_WEIGHT = 0.8, 0.05
-RANGE_WEIGHT = 0.05  # on the squared distance outside the range, in units of its top
+RANGE_WEIGHT = 0.3  # on the squared distance outside the range
 USABLE_LOW = 0.9  # of the lowest amplitude: a neuron needs more than its threshold to be truly silent
 LONGEST_MOVE = 0.13  # of the rule's bound, in one Euler step of the roll-out
 MOST_STEPS, MOST_WORK = 400, 1_200_000  # in one roll-out: Euler steps, and those times N^2
@@ -42,7 +42,8 @@ class PlanLoss:
     def __init__(
         self, bench: Bench, estimate: Network, rule: PlasticityRule, plan: Plan, effort: float
     ) -> None:
-        self._electrodes, self._by_rates, self._effort = bench.electrodes, plan.by_rates, effort
+        self._electrodes, self._by_rates = bench.electrodes, plan.by_rates
+        self._effort = effort / bench.electrodes.high
         kept, self._segments = bench.task if effort else bench.task.kept, len(plan.lengths)
         count = min(WAYPOINTS, self._segments - 1) if kept else 0
         self._spans = [(self._segments - 1) * k // max(count, 1) for k in range(count + 1)]
@@ -50,36 +51,62 @@ class PlanLoss:
         self._objectives = [kept.objective() for _ in range(count) if kept] + [bench.task.objective()]
         self._estimate, self.scaffold = estimate, 0.0
         self._substeps = substeps = _substeps(estimate, rule, bench.electrodes.high, plan)
-        self._lengths = (plan.lengths / substeps).to(plan.controls).repeat_interleave(substeps)
+        self.take_lengths(plan)
         modes = plan.modes.repeat_interleave(substeps, 0)
         self.rollout = make_rollout(estimate, rule, modes, by_rates=plan.by_rates, slope_floor=SLOPE_FLOOR)
         top = float(bench.electrodes.high)
         self._infeasibility = Infeasibility(
             estimate.activation,
             limits=(STABLE_FEEDBACK, USABLE_LOW * bench.electrodes.low, top),
-            prices=(STABILITY_WEIGHT / substeps, plan.by_rates * RANGE_WEIGHT / top**2 / substeps),
+            prices=(STABILITY_WEIGHT / substeps, plan.by_rates * RANGE_WEIGHT / substeps),
         )
+
+    def take_lengths(self, plan: Plan) -> None:
+        self._lengths = (plan.lengths / self._substeps).to(plan.controls).repeat_interleave(self._substeps)
 
     def modes(self) -> Tensor:
         return self.rollout.modes[:: self._substeps].clone()
 
-    def __call__(self, controls: Tensor, turn: int = 0) -> tuple[Tensor, Trajectory]:
-        electrodes = self._electrodes
+    def __call__(self, controls: Tensor, turn: int = 0) -> tuple[float, Trajectory]:
         checked = [end - turn % (end - start) for start, end in pairwise(self._spans)]
         self.rollout.waypoints = [self._substeps * segment for segment in (*checked, self._segments)]
-        held = controls if self._by_rates else electrodes(controls)
+        held = controls if self._by_rates else self._electrodes(controls)
         if self._substeps > 1:
             held = held.repeat_interleave(self._substeps, 0)
         trajectory = self.rollout(held, self._lengths)
-        if not math.isfinite(trajectory.weights.detach().sum()):
-            return controls.new_tensor(math.inf), trajectory  # a rule without a bound may overflow
+        if not math.isfinite(trajectory.weights.sum()):
+            return math.inf, trajectory  # a rule without a bound may overflow
         weights = trajectory.weights + self.scaffold * self._lent if self.scaffold else trajectory.weights
-        *on_the_way, loss = (goal(at) for goal, at in zip(self._objectives, weights, strict=True))
-        if on_the_way:
-            loss = loss + KEEPING_WEIGHT * torch.stack(on_the_way).mean()
+        loss, on_weights = self._objective(weights)
+        penalty, on_states = self._infeasibility(trajectory)
+        self._controls, self._gradients = controls, Trajectory(on_weights, *on_states)
         if self._effort:
-            loss = loss + self._effort / electrodes.high * controls.abs().mean()
-        return loss + self._infeasibility(trajectory), trajectory
+            loss += self._effort * float(controls.abs().mean())
+        return loss + penalty, trajectory
+
+    def gradient(self) -> Tensor:
+        """On the controls of the last call, if its loss was finite.
+
+        The chain rule is spelled out, since autograd's bookkeeping would take a third of a step.
+        """
+        gradient, reach = self.rollout.pull_back(self._gradients), self._electrodes.reach
+        if self._substeps > 1:
+            gradient = gradient.unflatten(0, (-1, self._substeps)).sum(1)
+        if reach is not None:
+            gradient = gradient @ reach.to(gradient)
+        if self._effort:
+            gradient += self._effort / gradient.numel() * self._controls.sign()
+        return gradient
+
+    def _objective(self, weights: Tensor) -> tuple[float, Tensor]:
+        *on_the_way, (loss, gradient) = (
+            value_and_gradient(objective, weights[k]) for k, objective in enumerate(self._objectives)
+        )
+        if not on_the_way:
+            return loss, gradient[None]
+        share = KEEPING_WEIGHT / len(on_the_way)
+        loss += share * sum(value for value, _ in on_the_way)
+        return loss, torch.stack([*(share * part for _, part in on_the_way), gradient])
 
     @cached_property
     def _lent(self) -> Tensor:
@@ -102,13 +129,18 @@ class Infeasibility:
     prices: tuple[float, float]
     compiled: bool = True
 
-    def __call__(self, trajectory: Trajectory) -> Tensor:
-        _, rates, currents, feedback = trajectory
-        if self.compiled and rates.is_cpu:
-            arrays = rates.detach().numpy(), currents.detach().numpy(), feedback.detach().numpy()
-            saturation = float(self.activation.saturation)
-            value, *gradients = kernels.infeasibility(*arrays, saturation, self.limits, self.prices)
-            return with_gradient(value, *zip((rates, currents, feedback), gradients, strict=True))
+    def __call__(self, trajectory: Trajectory) -> tuple[float, tuple[Tensor, ...]]:
+        """The penalty, and its gradients on the rates, the currents and the feedback."""
+        states = trajectory[1:]
+        if not (self.compiled and trajectory.rates.is_cpu):
+            return by_autograd(self._penalty, *states)
+        rates, currents, feedback = (part.numpy() for part in states)
+        value, *gradients = kernels.infeasibility(
+            rates, currents, feedback, float(self.activation.saturation), self.limits, self.prices
+        )
+        return value, tuple(map(torch.from_numpy, gradients))
+
+    def _penalty(self, rates: Tensor, currents: Tensor, feedback: Tensor) -> Tensor:
         (stable, low, high), needed = self.limits, self.activation.drive(rates) - currents
         unstable, outside = (feedback - stable).relu(), needed - needed.detach().clamp(low, high)
         return self.prices[0] * unstable.square().sum() + self.prices[1] * outside.square().sum()

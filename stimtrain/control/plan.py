@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -35,6 +37,15 @@ class Plan:
         """The same course over another number of cycles. Segments that shrink to nothing are dropped."""
         ends = (self.lengths.cumsum(0).double() * cycles / self.cycles).round().long()
         return self._with_lengths(ends.diff(prepend=ends.new_zeros(1)))
+
+    def nudged(self, cycles: int) -> "Plan":
+        """A little longer or shorter. Unlike `stretched` it changes few segments, and keeps empty ones."""
+        lengths = self.lengths.clone()
+        while (total := int(lengths.sum())) != cycles:
+            # Multiples of the golden ratio spread successive changes evenly over the protocol.
+            segment = int((lengths.cumsum(0) <= total * (total * GOLDEN_RATIO % 1)).sum())
+            lengths[segment] += 1 if total < cycles else -1
+        return replace(self, lengths=lengths)
 
     def refined(self, segments: int) -> "Plan":
         """The same protocol, with its longest segments halved until there are `segments`, if there can be."""

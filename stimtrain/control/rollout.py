@@ -62,6 +62,16 @@ class Rollout:
 
     def __call__(self, controls: Tensor, lengths: Tensor) -> Trajectory:
         """Hold each row of `controls` [segments, N] for its number of cycles, `lengths` [segments]."""
+        with torch.enable_grad():
+            self._controls = controls.detach().requires_grad_()
+            self._traced = self._trace(self._controls, lengths)
+        return Trajectory(*(part.detach() for part in self._traced))
+
+    def pull_back(self, gradients: Trajectory) -> Tensor:
+        """The gradient on the last call's controls, from those on each part of its trajectory."""
+        return torch.autograd.grad(self._traced, self._controls, gradients)[0]
+
+    def _trace(self, controls: Tensor, lengths: Tensor) -> Trajectory:
         weights, kept, states, currents, feedback = self.weights, [], [], [], []
         for s, (control, length) in enumerate(zip(controls, lengths, strict=True)):
             rates = control if self.by_rates else self._settle(weights, control, s)
@@ -96,21 +106,59 @@ class Rollout:
 
 
 class CompiledRollout(Rollout):
-    """The same for a `PolynomialRule` on the CPU, many times faster. Each call outdates the last graph."""
+    """The same for a `PolynomialRule` on the CPU, many times faster."""
 
     def __init__(self, estimate: Network, rule: PolynomialRule, modes: Tensor, **options: Any) -> None:
         super().__init__(estimate, rule, modes, **options)
-        n = estimate.n_neurons
         terms = rule.gain * rule.dt * torch.cat(rule.by_column(self.signs))
         terms[:5] *= self.signs  # from a change in J to one in |J|; the last term holds its own sign
-        self.tape = self.weights.new_empty(len(modes) + 1, n, n)
-        self.tape[0] = self.weights * self.signs
-        mask, signs = self.mask.contiguous().numpy(), self.signs.contiguous().numpy()
-        self.constants = (self.tape.numpy(), mask, signs, terms.numpy(), float(rule.bound))
-        self.shape = modes.new_tensor([self.activation.softness, self.activation.saturation]).numpy()
+        tape = self.weights.new_empty(len(modes) + 1, *self.weights.shape)
+        tape[0] = (self.weights * self.signs).T
+        mask = self.mask.T.contiguous().numpy()
+        self._constants = (
+            tape.numpy(),
+            mask,
+            self.signs.contiguous().numpy(),
+            terms.numpy(),
+            float(rule.bound),
+        )
+        self._shape = modes.new_tensor([self.activation.softness, self.activation.saturation]).numpy()
 
     def __call__(self, controls: Tensor, lengths: Tensor) -> Trajectory:
-        return Trajectory(*_Compiled.apply(controls, lengths.to(controls).numpy(), self))
+        # NumPy throughout: on arrays this small, torch's overhead would rival the kernel's time.
+        held = np.ascontiguousarray(controls.numpy())
+        rates, drive = (held, held[:0]) if self.by_rates else (self.last_rates.numpy(), held)
+        self._lengths, self._waypoints = lengths.numpy().astype(held.dtype), np.array(self.waypoints)
+        weights, currents, feedback, *self._of_feedback = kernels.forward(
+            *self._constants,
+            self._lengths,
+            self._shape,
+            drive,
+            rates,
+            self.modes.numpy(),
+            self.tolerance,
+            self._waypoints,
+        )
+        self._rates = rates.copy()
+        return Trajectory(*map(torch.from_numpy, (weights, self._rates, currents, feedback)))
+
+    def pull_back(self, gradients: Trajectory) -> Tensor:
+        rates = self._rates
+        slopes = rates[:0] if self.by_rates else self.activation.slope(torch.from_numpy(rates)).numpy()
+        on_rates = kernels.backward(
+            *self._constants,
+            self._lengths,
+            rates,
+            slopes,
+            float(self.revival),
+            self.tolerance,
+            self._waypoints,
+            *self._of_feedback,
+            *(np.ascontiguousarray(part.numpy()) for part in gradients),
+        )
+        if not self.by_rates:
+            on_rates *= np.maximum(slopes, self.slope_floor)
+        return torch.from_numpy(on_rates)
 
 
 def make_rollout(estimate: Network, rule: PlasticityRule, modes: Tensor, **options: Any) -> Rollout:
@@ -123,41 +171,3 @@ def make_rollout(estimate: Network, rule: PlasticityRule, modes: Tensor, **optio
     ):
         return CompiledRollout(estimate, rule, modes, **options)
     return Rollout(estimate, rule, modes, **options)
-
-
-class _Compiled(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, controls: Tensor, lengths: np.ndarray, plan: CompiledRollout) -> tuple[Tensor, ...]:
-        # NumPy throughout: on arrays this small, torch's overhead would rival the kernel's time.
-        held, (tape, _, signs, *_) = np.ascontiguousarray(controls.detach().numpy()), plan.constants
-        rates, drive = (held, held[:0]) if plan.by_rates else (plan.last_rates.numpy(), held)
-        currents, feedback, ctx.feedback_slopes, ctx.directions = kernels.forward(
-            *plan.constants, lengths, plan.shape, drive, rates, plan.modes.numpy(), plan.tolerance
-        )
-        ctx.plan, ctx.lengths, ctx.rates = plan, lengths, rates.copy()
-        return tuple(map(torch.from_numpy, (tape[plan.waypoints] * signs, rates.copy(), currents, feedback)))
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        on_weights, on_rates, on_currents, on_feedback = (part.contiguous().numpy() for part in gradients)
-        plan: CompiledRollout = ctx.plan
-        rates = ctx.rates
-        on_rates = on_rates + on_feedback[:, None] * ctx.feedback_slopes
-        slopes = rates[:0] if plan.by_rates else plan.activation.slope(torch.from_numpy(rates)).numpy()
-        kernels.backward(
-            *plan.constants,
-            ctx.lengths,
-            rates,
-            slopes,
-            float(plan.revival),
-            plan.tolerance,
-            np.array(plan.waypoints),
-            on_weights * plan.signs.numpy(),
-            on_currents,
-            on_feedback,
-            ctx.directions,
-            on_rates,
-        )
-        if not plan.by_rates:
-            on_rates *= np.maximum(slopes, plan.slope_floor)
-        return torch.from_numpy(on_rates), None, None

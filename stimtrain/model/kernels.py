@@ -104,7 +104,7 @@ def _put_column(rows: np.ndarray, j: int, values: Four) -> None:
 
 
 @kernel
-def _currents(weights: np.ndarray, lanes: np.ndarray, out: np.ndarray) -> None:
+def project_lanes(weights: np.ndarray, lanes: np.ndarray, out: np.ndarray) -> None:
     """out = lanes @ weights.T, four neurons at a time, which keeps sixteen sums in registers."""
     last, zero = len(weights) - 1, weights.dtype.type(0)
     for i0 in range(0, len(weights), 4):
@@ -119,7 +119,7 @@ def _currents(weights: np.ndarray, lanes: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _feedback(weights: np.ndarray, lanes: np.ndarray, out: np.ndarray) -> None:
+def multiply_lanes(weights: np.ndarray, lanes: np.ndarray, out: np.ndarray) -> None:
     """out = lanes @ weights, four neurons at a time. Transposing would cost as much as ten of these."""
     n = len(weights)
     out[:] = 0
@@ -181,7 +181,7 @@ def relax(
     for first in range(0, len(rates), LANES):
         for _ in range(max_steps):
             _load(rates, first, lanes)
-            _currents(weights, lanes, currents)
+            project_lanes(weights, lanes, currents)
             moving = False
             for sample in range(first, min(first + LANES, len(rates))):
                 if residuals[sample] > tolerance:
@@ -213,7 +213,7 @@ def relax_adjoint(
     for first in range(0, len(adjoint), LANES):
         for _ in range(max_steps):
             _load(adjoint, first, lanes)
-            _feedback(weights, lanes, feedback)
+            multiply_lanes(weights, lanes, feedback)
             moving = False
             for sample in range(first, min(first + LANES, len(adjoint))):
                 if residuals[sample] > tolerance:

@@ -46,7 +46,7 @@ class Task(ABC):
         cycles: the default budget.
         horizon: a first guess at the cycles needed, from which the planner searches.
         revival: how much gradient the planner lets through synapses at zero; see `clip_signs`.
-        scaffold: how much inhibition the planner lends a network for which it finds no plan; see `PlanLoss`.
+        scaffold: how much inhibition the planner lends a plan that is still far off; see `PlanLoss`.
         kept: a task that is already learned, and must hold all through training.
     """
 

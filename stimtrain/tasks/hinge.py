@@ -6,16 +6,17 @@ from torch import Tensor
 
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import MANY_NEURONS, Solver
-from stimtrain.model.gradient import with_gradient
+from stimtrain.model.gradient import Differentiated, by_autograd
 from stimtrain.model.kernels import add_outer, kernel, multiply, project, relax, relax_adjoint, slope
 from stimtrain.tasks.spectrum import LeadingSingularValues
 
-LIT_CURRENT, DARK_CURRENT, SCALE = 0.046, 0.0065, 0.015
+LIT_CURRENT, DARK_CURRENT, SCALE = 0.046, 0.0055, 0.015
 LARGEST_SINGULAR_VALUE, SPECTRUM_WEIGHT = 0.975, 8.0
 STEP, MAX_STEPS = 0.8, 60
+GRADIENT_SLACK = 100  # times the tolerance of the rates: descent needs no more than a direction
 
 
-class CurrentHinge:
+class CurrentHinge(Differentiated):
     """A hinge on the outputs' currents, which unlike their rates have a gradient while they are silent.
 
     Its 4-norm makes the worst outputs count most, as they do in the test of "learned". Singular values
@@ -41,16 +42,20 @@ class CurrentHinge:
         self._wanted = torch.where(lit, LIT_CURRENT, DARK_CURRENT)
         self._direction = torch.where(lit, 1.0, -1.0) / SCALE
         self._compiled = compiled and inputs.shape[1] <= MANY_NEURONS
-        self._singular_values = LeadingSingularValues()
+        self._singular_values = LeadingSingularValues(compiled=self._compiled)
         self._rates: Tensor | None = None
 
-    def __call__(self, weights: Tensor) -> Tensor:
+    def value_and_gradient(self, weights: Tensor) -> tuple[float, Tensor]:
         if self._rates is None:
             self._inputs = self._inputs.to(weights)
             self._wanted, self._direction = self._wanted.to(weights), self._direction.to(weights)
             self._rates = torch.zeros_like(self._inputs)
         if self._compiled and weights.is_cpu:
-            return self._in_one_pass(weights, self._rates)
+            return self._in_one_pass(weights.contiguous(), self._rates)
+        value, (gradient,) = by_autograd(self._plain, weights)
+        return value, gradient
+
+    def _plain(self, weights: Tensor) -> Tensor:
         solver = Solver(self._tolerance, MAX_STEPS, STEP, strict=False)
         rates = solver(weights, self._inputs, self._activation, self._rates).rates
         self._rates = rates.detach()
@@ -59,11 +64,11 @@ class CurrentHinge:
         hinge = 0.5 * torch.linalg.vector_norm(shortfall, 4).square() / shortfall.numel() ** 0.5
         return hinge + SPECTRUM_WEIGHT * excess.square().sum()
 
-    def _in_one_pass(self, weights: Tensor, rates: Tensor) -> Tensor:
-        matrix = weights.detach().contiguous()
-        gradient = np.zeros_like(matrix.numpy())
+    def _in_one_pass(self, weights: Tensor, rates: Tensor) -> tuple[float, Tensor]:
+        matrix = weights.numpy()
+        gradient = np.zeros(matrix.shape, matrix.dtype)
         value = _add_hinge(
-            matrix.numpy(),
+            matrix,
             self._inputs.numpy(),
             rates.numpy(),
             self._wanted.numpy(),
@@ -74,8 +79,8 @@ class CurrentHinge:
             self._tolerance,
             gradient,
         )
-        value += _add_excess(matrix.numpy(), self._singular_values.vectors(matrix).numpy(), gradient)
-        return with_gradient(value, (weights, gradient))
+        value += _add_excess(matrix, self._singular_values.vectors(weights).numpy(), gradient)
+        return value, torch.from_numpy(gradient)
 
 
 @kernel
@@ -113,7 +118,7 @@ def _add_hinge(
             on_rates[pair, i] /= sizes[pair]
             slopes[pair, i] = slope(rates[pair, i], softness, saturation)
             adjoint[pair, i] = slopes[pair, i] * on_rates[pair, i]
-    relax_adjoint(weights, slopes, on_rates, adjoint, STEP, tolerance, MAX_STEPS)
+    relax_adjoint(weights, slopes, on_rates, adjoint, STEP, GRADIENT_SLACK * tolerance, MAX_STEPS)
     factor = (total * wanted.size) ** -0.5
     for pair in range(len(rates)):
         for i in range(len(weights)):

@@ -4,7 +4,8 @@ import torch
 
 from stimtrain import Electrodes, Noise, RateTissue, digits
 from stimtrain.control.descent import Descent
-from stimtrain.control.horizon import shortest_plan
+from stimtrain.control.glide import glide
+from stimtrain.control.horizon import Search
 from stimtrain.control.levels import dither, must_round
 from stimtrain.control.loss import PlanLoss
 from stimtrain.control.plan import Plan
@@ -74,10 +75,11 @@ def test_only_the_scaffold_gives_a_gradient_to_synapses_onto_inhibitory_neurons_
     naive = descent.estimate
     dead = Network(naive.weights.clamp_min(0), naive.mask, naive.signs)
     loss_of, pulls = PlanLoss(descent.bench, dead, descent.rule, plan, 0.0), []
+    loss_of.rollout.pull_back = lambda gradients: pulls.append(gradients.weights[-1, 80:].abs().max())
     for scaffold in (0.0, 0.4):
         loss_of.scaffold = scaffold
-        loss, trajectory = loss_of(plan.controls.clone().requires_grad_())
-        pulls.append(torch.autograd.grad(loss, trajectory.weights)[0][-1, 80:].abs().max())
+        loss_of(plan.controls)
+        loss_of.gradient()
     assert pulls[0] == 0
     assert pulls[1] > 0.01
 
@@ -85,13 +87,22 @@ def test_only_the_scaffold_gives_a_gradient_to_synapses_onto_inhibitory_neurons_
 @pytest.mark.slow
 def test_the_search_finds_a_plan_that_separates_the_digits_with_weak_stimuli():
     descent = descent_for((-0.1, 0.1))
-    outcome, _ = shortest_plan(descent, 450, 1000, steps=700, step_size=0.025, rounds=3, segments=40)
+    outcome, _ = Search(descent, 1000, segments=40, steps=700, step_size=0.025)(450, rounds=3)
     assert descent.bench.task.assess(outcome.weights.double()).metrics["margin"] > 0.02
+
+
+def test_a_glide_ends_on_a_shorter_plan_that_works_and_within_the_budget_or_on_none():
+    descent = descent_for()
+    roomy = descent(random_plan(0.1, 340, True), 500, 0.025, 1.0, scaffold=True).plan
+    edge = glide(descent, roomy, 1000, 300, 0.025).plan
+    assert edge.cycles < 0.95 * roomy.cycles
+    assert descent.bench.task.is_learned(descent(edge, 0, 0.0).weights.double())
+    assert glide(descent, roomy.stretched(120), 125, 100, 0.025) is None
 
 
 def test_the_loss_that_a_descent_reports_is_without_the_scaffold():
     descent = descent_for()
     outcome = descent(random_plan(0.1, 40, True), 10, 1e-4, scaffold=True)
     loss_of = PlanLoss(descent.bench, descent.estimate, descent.rule, outcome.plan, 0.0)
-    assert outcome.loss == pytest.approx(loss_of(outcome.plan.controls)[0].item(), rel=1e-3)
+    assert outcome.loss == pytest.approx(loss_of(outcome.plan.controls)[0], rel=1e-3)
     assert outcome.history[0] != pytest.approx(outcome.loss, rel=1e-2)

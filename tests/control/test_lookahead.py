@@ -64,6 +64,20 @@ def test_a_plan_that_runs_out_is_followed_by_another():
     assert result.cycles > 35
 
 
+def test_near_its_end_a_plan_that_no_longer_works_is_revised_though_its_loss_has_not_risen():
+    class Watching(Rig):
+        def stimulate(self, stimulation):
+            task.is_learned = lambda weights: False
+            revised[controller.diagnostics()["control/planned_cycles"]] = bool(controller.inner_objective())
+            return super().stimulate(stimulation)
+
+    task, controller, revised = two_pairs(), quick(horizon=100, search_rounds=0, segments=40), {}
+    train(task, Watching(tissue_for(task)), controller=controller, cycles=100)
+    reviews = range(2, 100, 3)
+    assert all(revised[left] for left in reviews if left < 25)
+    assert not all(revised[left] for left in reviews if 25 < left < 50)
+
+
 def test_stimuli_and_probes_obey_shared_on_off_electrodes():
     task = two_pairs()
     electrodes = Electrodes(70, (-0.2, 0.2), reach=groups(70), positive_only=True, levels=2)

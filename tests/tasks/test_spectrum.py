@@ -35,8 +35,9 @@ def test_values_and_gradients_match_the_svd(n):
     )
 
 
-def test_a_drifting_matrix_is_tracked_from_below():
-    track, start, end = LeadingSingularValues(8), matrix(0), matrix(1)
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_drifting_matrix_is_tracked_from_below(compiled):
+    track, start, end = LeadingSingularValues(8, compiled), matrix(0), matrix(1)
     for share in np.linspace(0, 1, 100):
         weights = start.lerp(end, share)
         ours, exact = ranked(track(weights)), leading(weights, 8)
@@ -44,8 +45,10 @@ def test_a_drifting_matrix_is_tracked_from_below():
         assert ours[0] > 0.995 * exact[0]
 
 
-def test_it_recovers_after_a_jump_from_zero():
-    track, zero, weights = LeadingSingularValues(8), torch.zeros(30, 30).double().requires_grad_(), matrix(1)
+@pytest.mark.parametrize("compiled", [True, False])
+def test_it_recovers_after_a_jump_from_zero(compiled):
+    track, weights = LeadingSingularValues(8, compiled), matrix(1)
+    zero = torch.zeros(30, 30).double().requires_grad_()
     track(zero).sum().backward()
     assert zero.grad.isfinite().all()
     for _ in range(50):
