@@ -54,7 +54,7 @@ class Synapses(nn.Module):
         trust = spread / (spread + variance)
         self.size, self.pace = mean + trust * (readings - mean), torch.ones_like(weights)
         self.covariance[0], self.covariance[2] = trust * variance, PACE_SPREAD**2
-        self._keep_plausible()
+        self.keep_plausible()
 
     def existence(self) -> Tensor:
         probability = self.odds.sigmoid()
@@ -102,7 +102,7 @@ class Synapses(nn.Module):
         paces -= mixed.square() / total
         self.covariance[:2] *= variance / total
         self._revise_types(readings, cautious)
-        self._keep_plausible()
+        self.keep_plausible()
 
     def rescale(self, factor: float) -> None:
         """Widen or narrow the beliefs about the synapses that are thought to exist."""
@@ -136,7 +136,7 @@ class Synapses(nn.Module):
             self._reopen(wrong.expand_as(self.odds), 10 * NEWCOMER_SPREAD)
             self.odds[:, wrong] = 0
 
-    def _keep_plausible(self) -> None:
+    def keep_plausible(self) -> None:
         self._reopen(self.odds <= LEAST_ODDS, NEWCOMER_SPREAD)
         self.odds.clamp_(LEAST_ODDS, MOST_ODDS)
         self.size.clamp_(min=0)

@@ -26,6 +26,7 @@ INPUTS_A_CYCLE = 4  # a task with more takes turns
 NOISY = 1e-6  # recordings with more noise than this are not treated as exact
 LEAST_DOUBT, LEAST_DOUBT_IF_NOISY, MOST_DOUBT = 1e-10, 0.3, 100.0
 SURE, PROBES_WHEN_SURE = 1e-8, 2  # below this doubt the rule explains everything, and probes only keep watch
+FORESEEN = 1e-8  # and if their rates are this near to the prediction, they have nothing to teach
 
 
 class TrackingEstimator(Estimator):
@@ -84,11 +85,17 @@ class TrackingEstimator(Estimator):
         self._publish()
 
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
-        # Clipped noise makes silent neurons read high, and they are many.
-        typical = self._read(stimulation[None], rates[None]).rates[0]
-        self._predict(torch.where(typical < self._noise.recording, typical, rates))
+        if _is_noisy(self._noise):
+            # Clipped noise makes silent neurons read high, and they are many.
+            typical = self._read(stimulation[None], rates[None]).rates[0]
+            rates = torch.where(typical < self._noise.recording, typical, rates)
+        self._predict(rates)
         probes = self._choose_probes()
-        self._correct(self._read(probes, self.bench.probe(probes)))
+        recorded = self.bench.probe(probes)
+        if self._doubt < SURE and self._largest_error(probes, recorded) < FORESEEN:
+            self._synapses.keep_plausible()
+        else:
+            self._correct(self._read(probes, recorded))
 
     def plausible_weights(self, count: int) -> list[Tensor]:
         weights, spread = self.network.weights, self._synapses.variance().sqrt()
@@ -119,6 +126,10 @@ class TrackingEstimator(Estimator):
 
     def _read(self, stimulation: Tensor, rates: Tensor) -> Equations:
         return Equations.read(stimulation, rates, self.network.activation, self._noise, self.network.weights)
+
+    def _largest_error(self, stimulation: Tensor, rates: Tensor) -> float:
+        expected = self.network.activation(torch.addmm(stimulation, rates, self.network.weights.T))
+        return float((rates - expected).abs().max())
 
     def _predict(self, rates: Tensor) -> None:
         rule, noise, before = self.rule, self._noise, self.network.weights

@@ -57,6 +57,14 @@ def test_a_known_rule_is_tracked_exactly():
     assert Experiment().run(30).error() < 1e-8
 
 
+def test_a_rule_that_changes_after_being_exact_is_noticed():
+    experiment = Experiment().run(30)
+    network = experiment.network
+    reached = Network(torch.as_tensor(experiment.tissue.true_weights()), network.mask, network.signs)
+    experiment.tissue = RateTissue(reached, TASK.physics.rule, mismatch=0.3)
+    assert experiment.run(60).error() < 0.01
+
+
 def test_a_mismatched_rule_is_corrected_by_the_probes():
     assert Experiment(mismatch=0.3).run(60).error() < 0.01
 
