@@ -1,6 +1,7 @@
 """The `stimtrain` command: a Hydra application."""
 
 import contextlib
+import gc
 import logging
 import math
 import os
@@ -25,9 +26,11 @@ from stimtrain.errors import InputError, TissueError
 log = logging.getLogger("stimtrain")
 
 FAILED, BAD_INPUT, SIGNALLED = 1, 2, 128
+ALLOCATIONS_A_COLLECTION = 50_000  # at Python's default, the garbage collector slows imports and Hydra
 
 
 def main() -> None:
+    gc.set_threshold(ALLOCATIONS_A_COLLECTION)
     sys.argv[1:] = for_hydra(sys.argv[1:])
     try:
         with env_override({"HYDRA_FULL_ERROR": "1"}):  # hands Hydra's errors to us
@@ -48,6 +51,7 @@ def main() -> None:
 
 def run(config: DictConfig) -> float:
     """Run one job, and return the number for a sweeper to minimise; infinite if the job failed."""
+    gc.set_threshold(ALLOCATIONS_A_COLLECTION)  # again, as this may be a sweep's worker
     if "" not in sys.path:
         sys.path.append("")  # a user's own classes may be in the working directory
     context = HydraConfig.get()

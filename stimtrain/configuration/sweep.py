@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -18,6 +19,7 @@ class SweepWatcher(Callback):
     """Notes where the sweep goes. Hydra's own end-of-sweep hook is skipped if a worker dies."""
 
     folder: ClassVar[Path | None] = None
+    pool: ClassVar[dict[str, Any]] = {}  # the joblib launcher's arguments, by which its workers are reached
 
     def on_multirun_start(self, config: Any, **_: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
@@ -25,7 +27,9 @@ class SweepWatcher(Callback):
             sys.exit(f"stimtrain: {folder} already holds a run: choose another folder for the sweep")
         for note in folder.rglob(REFUSED):
             note.unlink()
+        launcher = config.hydra.launcher
         SweepWatcher.folder = folder
+        SweepWatcher.pool = {key: launcher[key] for key in ("n_jobs", "max_nbytes") if "n_jobs" in launcher}
 
 
 def conclude_sweep() -> int:
@@ -52,8 +56,21 @@ def conclude_sweep() -> int:
     for folder, trouble in troubles.items():
         print(f"  {folder}: {'; '.join(trouble.splitlines())}")
     if results:
-        from stimtrain.report.page import write_sweep_report
-
-        report = write_sweep_report(list(results), sweep)
+        report = _in_a_worker(_write_report, list(results), sweep)
         print(f"Table: {sweep / 'results.csv'}\nReport: {report}")
     return len(troubles)
+
+
+def _in_a_worker(function: Callable[..., Path], *arguments: Any) -> Path:
+    """If the sweep has workers. They have imported torch and matplotlib, which takes this process seconds."""
+    if not SweepWatcher.pool:
+        return function(*arguments)
+    from joblib import Parallel, delayed
+
+    return Parallel(**SweepWatcher.pool)([delayed(function)(*arguments)])[0]
+
+
+def _write_report(folders: list[Path], sweep: Path) -> Path:
+    from stimtrain.report.page import write_sweep_report
+
+    return write_sweep_report(folders, sweep)

@@ -4,7 +4,9 @@ import csv
 import io
 import os
 import re
+import threading
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,8 @@ from stimtrain.training.stored import load_run
 
 HYDRA_OVERRIDES = Path(".hydra", "overrides.yaml")
 CSV_START = "run,outcome,"
+MOST_RUNS_IN_MEMORY = 4
+_LOADING = threading.Lock()  # NumPy parses headers with `ast`, which is not thread-safe in Python 3.11
 _NOT_SETTINGS = ("hydra", "resume", "report")
 _RESULTS = (
     *("status", "success", "judged_on", "cycles", "learned_at", "separated_at", "learned_lost_at"),
@@ -90,7 +94,12 @@ def read_jobs(folders: Iterable[Path]) -> list[Job]:
     if not unique:
         raise InputError("there are no runs to compare")
     parent = common_parent(unique)
-    return [_read_job(folder, folder.relative_to(parent).as_posix()) for folder in unique]
+    names = [folder.relative_to(parent).as_posix() for folder in unique]
+    pool = ThreadPoolExecutor(min(MOST_RUNS_IN_MEMORY, os.cpu_count() or 1))  # replays release the GIL
+    try:
+        return list(pool.map(_read_job, unique, names))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def common_parent(folders: Iterable[Path]) -> Path:
@@ -142,7 +151,8 @@ def results_csv(jobs: Sequence[Job]) -> str:
 
 def _read_job(folder: Path, name: str) -> Job:
     try:
-        run = load_run(folder)
+        with _LOADING:
+            run = load_run(folder)
     except InputError as error:
         given = _parsed(_hydra_overrides(folder))
         status = "unreadable" if (folder / "result.json").exists() else "failed"

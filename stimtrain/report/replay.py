@@ -9,8 +9,7 @@ from stimtrain.model.fixed_point import Solver
 from stimtrain.training.stored import StoredRun
 
 MOST_FRAMES = 16
-# The ring's "300 tau_n". Uncompiled, since compiling would take longer than all of a report's solves.
-_SOLVER = Solver(tolerance=1e-6, max_steps=600, step=0.5, strict=False, compiled=False)
+_SOLVER = Solver(tolerance=1e-6, max_steps=600, step=0.5, strict=False)  # the ring's "300 tau_n"
 
 
 class Replay:
@@ -47,11 +46,12 @@ class Replay:
 
     def settle(self, weights: np.ndarray, stimuli: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The rates [..., N] after 300 tau_n of `stimuli`, from rest or from `start`."""
-        matrix, drive = (torch.tensor(part, dtype=torch.float32) for part in (weights, stimuli))
-        initial = None if start is None else torch.tensor(start, dtype=torch.float32)
+        # In float64, for which training has already compiled the solver.
+        matrix, drive = (torch.tensor(part, dtype=torch.float64) for part in (weights, stimuli))
+        initial = None if start is None else torch.tensor(start, dtype=torch.float64)
         state = _SOLVER(matrix, drive, self.run.activation, initial)
         self.unsettled += int((~state.converged).sum())
-        return state.rates.numpy()
+        return state.rates.float().numpy()
 
     def over_time(self, stimuli: np.ndarray) -> np.ndarray:
         """The rates [frames, ..., N] that `stimuli` evoke at each frame."""
