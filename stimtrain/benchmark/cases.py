@@ -33,7 +33,6 @@ DIGITS = Case("digits", "task=digits", seeds=10, timed=True)
 RING = Case("ring", "task=ring", seeds=10, timed=True)
 PAIRS = "task=association task.file=examples/two_pairs.csv"
 LESSON = "task=association task.copies=5 cycles=1000 task.file=examples/digits_{}.csv"
-HASTY = "controller.search_rounds=0 controller.horizon=265 controller.steps=600 controller.review_steps=20"
 THOROUGH = "controller.search_rounds=3 controller.horizon=1100 controller.steps=4000"
 POSITIVE = "electrodes.positive_only=true"
 ON_OFF = f"{POSITIVE} electrodes.levels=2"
@@ -75,7 +74,6 @@ SECOND_TASK = [Case("second-task", LESSON.format("2_and_3"), seeds=3, after=FIRS
 
 CONTROLLERS = [
     Case("lookahead", "task=digits"),
-    Case("lookahead-hasty", f"task=digits {HASTY}"),
     Case("greedy", "task=digits controller=greedy"),
     Case("paper", f"task=digits cycles=4000 {PAPER}"),
 ]
@@ -83,4 +81,8 @@ CONTROLLERS = [
 LARGE = [Case("digits-1000", "task=digits n_neurons=1000 threads=1", seeds=1, timed=True)]
 
 EIGHT_RUNS = "seed=0,1,2,3,4,5,6,7 threads=1"
-SWEEPS = {"default": EIGHT_RUNS, "short": f"task=ring report=false {EIGHT_RUNS}"}
+SWEEPS = {
+    "digits": EIGHT_RUNS,
+    "ring": f"task=ring report=false {EIGHT_RUNS}",
+    "noise": f"noise.recording=0.002 {EIGHT_RUNS}",
+}

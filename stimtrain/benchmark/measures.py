@@ -96,25 +96,31 @@ class Planning(MeasuredTable):
 
 
 class Sweep(MeasuredTable):
-    CASES: ClassVar = {
-        f"sweep-{kind}-{workers}": f"{overrides} {launcher}".split()
-        for kind, overrides in cases.SWEEPS.items()
-        for workers, launcher in ((1, ""), (2, "hydra/launcher=joblib hydra.launcher.n_jobs=2"))
-    }
+    """One worker and two take turns, so that a change in the machine's speed touches both."""
+
+    CASES: ClassVar = {f"sweep-{kind}": overrides.split() for kind, overrides in cases.SWEEPS.items()}
+    TWO_WORKERS = ("hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    ROUNDS = 3
 
     def take(self, space: Workspace, name: str) -> Record:
-        folder = space.root / name
-        shutil.rmtree(folder, ignore_errors=True)  # finished jobs would be skipped
+        folder, seconds = space.root / name, []
         words = shrunk(self.CASES[name], "seed=0,1") if space.quick else self.CASES[name]
-        command = [*COMMAND, "-m", *words, f"hydra.sweep.dir={quoted(folder)}"]
-        return space.execute(command, folder.with_suffix(".log"))
+        for launcher in [(), self.TWO_WORKERS] * (1 if space.quick else self.ROUNDS):
+            shutil.rmtree(folder, ignore_errors=True)  # finished jobs would be skipped
+            command = [*COMMAND, "-m", *words, *launcher, f"hydra.sweep.dir={quoted(folder)}"]
+            record = space.execute(command, folder.with_suffix(".log"))
+            if record["exit_status"]:
+                return record
+            seconds.append(record["process_seconds"])
+        return record | {"value": {"one": seconds[::2], "two": seconds[1::2]}}
 
     def rows(self, space: Workspace, name: str, records: dict[str, Record]) -> Iterator[Row]:
-        seconds, alone = records[name]["process_seconds"], records.get(f"{name[:-1]}1")
+        one, two = (records[name]["value"][workers] for workers in ("one", "two"))
         yield {
             "Command": f"`stimtrain -m {' '.join(self.CASES[name])}`",
-            "Wall time (s)": f"{seconds:.0f}",
-            "Speed-up": f"{alone['process_seconds'] / seconds:.2f}" if alone else NOT_RUN,
+            "One worker (s)": ", ".join(f"{seconds:.1f}" for seconds in one),
+            "Two workers (s)": ", ".join(f"{seconds:.1f}" for seconds in two),
+            "Speed-up": f"{statistics.median(one) / statistics.median(two):.2f}",
         }
 
 
