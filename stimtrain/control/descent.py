@@ -67,10 +67,10 @@ class Descent:
             loss, trajectory = loss_of(values, turn)
             history.append(loss)
             feasible = not rounding or torch.equal(values, electrodes.limit(values))
-            if feasible and not loss_of.scaffold and not turn and history[-1] < best.loss:
+            if feasible and not loss_of.scaffold and not turn and loss < best.loss:
                 found = replace(plan, controls=values.clone(), modes=loss_of.modes())
-                best = Outcome(found, history[-1], trajectory.weights[-1], history)
-            if step == steps or best.loss == 0 or not math.isfinite(history[-1]):
+                best = Outcome(found, loss, trajectory.weights[-1], history)
+            if step == steps or best.loss == 0 or not math.isfinite(loss):
                 break
             if explore:
                 self.bench.progress(label, step + 1, steps)
@@ -87,9 +87,9 @@ class Descent:
             adam.step(gradient, step_size * min(1, (step + 1) / 10, 2 * remaining))
         return best
 
-    def works(self, outcome: Outcome) -> bool:
-        """Whether the plan is predicted to teach the task."""
-        return self.bench.task.is_learned(outcome.weights.double())
+    def works(self, weights: Tensor) -> bool:
+        """Whether a plan that is predicted to end on `weights` teaches the task."""
+        return self.bench.task.is_learned(weights.double())
 
     def _ignites(self, rates: Tensor) -> bool:
         return bool(self.estimate.activation.saturation * rates.max() > SATURATING)

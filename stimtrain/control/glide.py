@@ -39,7 +39,7 @@ def glide(descent: Descent, plan: Plan, budget: int, steps: int, step_size: floa
         gradient = loss_of.gradient()
         if on_trial:
             bench.progress(f"trimming {plan.cycles} cycles", step, steps)
-            if bench.task.is_learned(trajectory.weights[-1].double()):
+            if descent.works(trajectory.weights[-1]):
                 found = replace(plan, controls=values.clone(), modes=loss_of.modes()).stretched(plan.cycles)
                 shortest = Outcome(found, loss, trajectory.weights[-1], history)
                 plan = plan.nudged(max(SHORTEST, plan.cycles - math.ceil(SHRINKING * plan.cycles)))

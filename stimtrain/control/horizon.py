@@ -38,7 +38,7 @@ class Search:
         guess, closest, shortest = outcome.plan.cycles, outcome, None
         stride, worked_before, bracketed = FIRST_STRIDE, None, False
         for done in range(rounds + 1):
-            works, cycles = self.descent.works(outcome), outcome.plan.cycles
+            works, cycles = self.descent.works(outcome.weights), outcome.plan.cycles
             if works:
                 shortest = min(shortest or outcome, outcome, key=_cycles)
             if done < rounds and 0 < outcome.loss < NEAR and (edge := self._glide(outcome.plan)):

@@ -108,9 +108,8 @@ def forward(
             gain_slope = share * ((ONE - shape[1] * state[i]) * ONSET * share - shape[1] * state[i])
             feedback_slopes[s, i] = mode[i] * both[i] * gain_slope
             twice += direction[i] * both[i]
-            mode[i] += (
-                gain[i] * both[i]
-            )  # power iteration on Id + 2 sym(...), which favours the top eigenvalue
+            # Power iteration on Id + 2 sym(...), which favours the top eigenvalue.
+            mode[i] += gain[i] * both[i]
             squares += mode[i] * mode[i]
         feedback[s] = HALF * twice
         mode /= np.sqrt(squares)

@@ -154,7 +154,7 @@ class Lookahead(Controller):
         is_closing = self._promise is not None and plan.cycles <= CLOSING_SHARE * self._length
         if forecast.loss <= TOLERATED_RISE * self._loss and not is_closing:
             return
-        if forecast.loss <= HARMLESS_RISE * self._loss and descent.works(forecast):
+        if forecast.loss <= HARMLESS_RISE * self._loss and descent.works(forecast.weights):
             return
         share = 1.0 if must_round(plan, self.bench.electrodes) else 0.2  # small steps reach no other level
         self._adopt(descent(plan, self.review_steps, share * self.step_size))

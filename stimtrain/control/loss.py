@@ -16,6 +16,7 @@ from stimtrain.model.activation import Activation
 from stimtrain.model.gradient import by_autograd, value_and_gradient
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
+from stimtrain.tissue.electrodes import by_electrode
 
 STABLE_FEEDBACK, STABILITY_WEIGHT = 0.8, 0.05
 RANGE_WEIGHT = 0.3  # on the squared distance outside the range
@@ -89,11 +90,10 @@ class PlanLoss:
 
         The chain rule is spelled out, since autograd's bookkeeping would take a third of a step.
         """
-        gradient, reach = self.rollout.pull_back(self._gradients), self._electrodes.reach
+        gradient = self.rollout.pull_back(self._gradients)
         if self._substeps > 1:
             gradient = gradient.unflatten(0, (-1, self._substeps)).sum(1)
-        if reach is not None:
-            gradient = gradient @ reach.to(gradient)
+        gradient = by_electrode(gradient, self._electrodes)
         if self._effort:
             gradient += self._effort / gradient.numel() * self._controls.sign()
         return gradient

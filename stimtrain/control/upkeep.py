@@ -18,7 +18,7 @@ def upkeep_plan(descent: Descent) -> Plan:
     idle = Plan.starting_from(silence, bench.electrodes.n_neurons, by_rates=False)
 
     def survives_rest(cycles: int) -> bool:
-        return bench.task.is_learned(descent(idle.stretched(cycles), 0, 0.0).weights.double())
+        return descent.works(descent(idle.stretched(cycles), 0, 0.0).weights)
 
     if survives_rest(2 * REST):
         return idle.stretched(REST)

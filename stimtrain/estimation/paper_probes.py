@@ -8,6 +8,7 @@ from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.structure import Structure
+from stimtrain.tissue.electrodes import by_electrode
 
 DETECTABLE_RATE = 2e-4
 REDRAWS = 3
@@ -35,19 +36,16 @@ def _waking_probes(bench: Bench, estimate: Network, count: int) -> Tensor:
     electrodes, weights = bench.electrodes, estimate.weights.float()
     half = electrodes.high / 2
 
-    def by_electrode(values: Tensor) -> Tensor:
-        return values if electrodes.reach is None else values @ electrodes.reach.to(values)
-
     def silent(amplitudes: Tensor) -> Tensor:
         rates = _ROUGHLY(weights, electrodes.deliver(amplitudes).float(), estimate.activation).rates
         return (rates < DETECTABLE_RATE).double()
 
-    excitatory = by_electrode(estimate.signs) >= 0
+    excitatory = by_electrode(estimate.signs, electrodes) >= 0
     probes = estimate.weights.new_empty(count, electrodes.n_electrodes)
     wanted = torch.arange(count, device=probes.device)
     for _ in range(1 + REDRAWS):  # the last draw stays: its other neurons still tell something
         drawn = half * (excitatory + _uniform(bench, len(wanted)))
-        asleep = by_electrode(silent(drawn)) > 0
+        asleep = by_electrode(silent(drawn), electrodes) > 0
         probes[wanted] = drawn + half * asleep * _uniform(bench, len(wanted))
         wanted = wanted[asleep.any(1)]
         wanted = wanted[silent(probes[wanted]).any(1)] if len(wanted) else wanted

@@ -68,6 +68,11 @@ class Electrodes(nn.Module):
         return self(self.limit(amplitudes.detach().double())).clamp(self.low, self.high)
 
 
+def by_electrode(values: Tensor, electrodes: Electrodes) -> Tensor:
+    """Sums `values` [..., N] over each electrode's reach: the transpose of the map to the neurons."""
+    return values if electrodes.reach is None else values @ electrodes.reach.to(values)
+
+
 def groups(n_neurons: int, size: int = 2) -> Tensor:
     """The reach of electrodes that each drive `size` consecutive neurons alike."""
     if not (isinstance(size, int) and 1 <= size <= n_neurons):
