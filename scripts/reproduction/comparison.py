@@ -8,14 +8,22 @@ from reproduction.tables import markdown, summary
 from stimtrain.runs.stored_run import load_run
 
 SEEDS = "seed=range(5)"
-_LOOKAHEAD = ("controller=lookahead", "estimator=tracking", "cycles=null")
+_TRACKING = "estimator=tracking"
+_LOOKAHEAD = ("controller=lookahead", _TRACKING, "cycles=null")
 
-# By part and method, the overrides. Only first passages count, so the budgets need not be the parts' own.
+# By part and method, the overrides. The paper's method shares its runs with the part itself. Only first
+# passages count, so the faster methods get shorter budgets.
 METHODS: dict[str, dict[str, tuple[str, ...]]] = {
-    "digits": {"paper": ("cycles=800",), "lookahead": _LOOKAHEAD},
+    "digits": {
+        "paper": (),
+        "paper, tracking": (_TRACKING, "cycles=1500"),
+        "greedy": ("controller=greedy", _TRACKING, "cycles=1500"),
+        "lookahead": _LOOKAHEAD,
+    },
     "ring": {
-        "paper": ("cycles=200",),
-        "greedy": ("controller=greedy", "estimator=tracking", "cycles=120"),
+        "paper": (),
+        "paper, tracking": (_TRACKING, "cycles=200"),
+        "greedy": ("controller=greedy", _TRACKING, "cycles=200"),
         "lookahead": _LOOKAHEAD,
     },
 }

@@ -26,6 +26,7 @@ MILESTONES: dict[str, list[tuple[str, str, Callable[[np.ndarray], np.ndarray]]]]
     ],
 }
 DESCENT_STEPS = 20_000
+EARLY_CYCLES = 10  # descent's first step is as large as the largest of these
 AND_COSTS = (0.1, 0.001)
 
 
@@ -86,11 +87,15 @@ def _and_gate(run: StoredRun) -> Figures:
 
 
 def _descent_steps(run: StoredRun) -> list[float]:
-    """Return when free gradient descent passes each of `AND_COSTS`, if its first step is the run's size."""
+    """Return when free gradient descent passes each of `AND_COSTS`, if it starts at the run's pace.
+
+    The paper matches the first step. That one can be nearly silent, which would cripple descent.
+    """
     if len(run.snapshots) < 2:
         return [math.inf] * len(AND_COSTS)
-    task, (start, second) = AndGate(), run.snapshots[:2]
-    path = torch.as_tensor(gradient_descent(start, float(np.linalg.norm(second - start)), DESCENT_STEPS))
+    task, early = AndGate(), run.snapshots[: EARLY_CYCLES + 1]
+    pace = float(np.linalg.norm(np.diff(early, axis=0), axis=(1, 2)).max())
+    path = torch.as_tensor(gradient_descent(early[0], pace, DESCENT_STEPS))
 
     def first_below(level: float) -> float:  # the cost falls at every step, which allows bisection
         first = bisect_left(range(len(path)), True, key=lambda step: bool(task.cost(path[step]) < level))

@@ -189,9 +189,9 @@ class PaperController(Controller):
         return pace * steps_left <= gap
 
     def _draw(self) -> Tensor:
+        """Draw from the whole range. Positive draws would ignite a strong network, and lead nowhere."""
         electrodes = self.bench.electrodes
-        low = 0.0 if isinstance(self.bench.task, Structure) else electrodes.low
-        draw = self.bench.rng.uniform(low, electrodes.high, electrodes.n_electrodes)
+        draw = self.bench.rng.uniform(electrodes.low, electrodes.high, electrodes.n_electrodes)
         return torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)
 
     def _tissue_agrees(self, planned: Candidates) -> bool:
