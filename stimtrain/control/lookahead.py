@@ -13,7 +13,7 @@ from torch import Tensor
 from stimtrain.control.base import Controller, Forecast
 from stimtrain.control.planning.backoff import BackOff
 from stimtrain.control.planning.descent import Descent, Outcome
-from stimtrain.control.planning.effort import find_plan, improve, is_large, one_cycle_on
+from stimtrain.control.planning.effort import find_plan, improve, is_large, one_cycle_on, with_slack
 from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.levels import dither, must_round
 from stimtrain.control.planning.optimizer import OptimizerFactory, optimizer_problems
@@ -154,7 +154,8 @@ class Lookahead(Controller):
         self._backoff.restore(state["backoff"])
 
     def _descent(self, estimate: Network, rule: PlasticityRule, effort: float = 0.0) -> Descent:
-        return Descent(self.bench, estimate, rule, self.optimizer, self.step_size, self.settings, effort)
+        bench = self.bench if effort else with_slack(self.bench, self.settings.effort)
+        return Descent(bench, estimate, rule, self.optimizer, self.step_size, self.settings, effort)
 
     def _update_plan(self, descent: Descent, budget: int) -> None:
         settings, shortest = self.settings.replanning, self.settings.horizon.shortest
@@ -198,7 +199,7 @@ class Lookahead(Controller):
     def _improve(self, descent: Descent, plan: Plan, budget: int) -> None:
         history = self._history
         with count_unconverged() as unconverged:
-            outcome = improve(descent, plan, budget)
+            outcome = improve(descent, plan, budget, self._promise is None)
             if self._promise is None and descent.works(outcome.weights):
                 self._promise = outcome.loss
         self._unconverged += unconverged.count

@@ -45,7 +45,7 @@ class Association(Task):
         marks: the rates that a lit output must exceed and a dark one stay below.
         gap: the hinge's delta r, by which every lit output should exceed every dark one.
         sharpness: a factor on the hinge's gamma = 1 / (gap / 2)^2, which makes the worst pairs count more.
-        aims, loop_gain: see `CurrentHinge`.
+        aims, loop_gain, slack: see `CurrentHinge`.
     """
 
     name = "association"
@@ -55,6 +55,7 @@ class Association(Task):
     gap, sharpness = MARGIN, 1.0
     loop_gain: float | None = None
     aims: Tensor | None = None
+    slack = 1.0
     rests_on_estimate = True
 
     def __init__(
@@ -136,6 +137,7 @@ class Association(Task):
             self.physics.activation,
             aims=self.aims,
             loop_gain=self.loop_gain,
+            slack=self.slack,
         )
 
     def assess(self, weights: Tensor) -> Assessment:

@@ -14,6 +14,7 @@ from stimtrain.tasks.spectrum import LeadingSingularValues
 
 # Currents, in units of r_max, that evoke rates a little beyond the pass marks of a lit and a dark output.
 LIT_CURRENT, DARK_CURRENT = 0.046, 0.0055
+SLACK_CURRENT = 0.0043  # how far beyond
 SCALE = 0.015  # the shortfall in current that counts as 1
 SPECTRUM_SHARE, SPECTRUM_WEIGHT = 0.975, 8.0  # of the singular values' mark; the price of the squared excess
 SHIFT = 1.5  # makes a symmetric matrix's highest eigenvalues its largest singular values
@@ -32,6 +33,7 @@ class CurrentHinge:
         compiled: use the compiled path where it is faster.
         aims: [pairs, outputs], the recurrent currents to aim for, if not those of the model's own cells.
         loop_gain: a limit on `spectrum.loop_gain`, which then takes the place of the singular values' limit.
+        slack: the share of the aims' distance beyond the pass marks that is kept.
     """
 
     def __init__(
@@ -44,16 +46,18 @@ class CurrentHinge:
         compiled: bool = True,
         aims: Tensor | None = None,
         loop_gain: float | None = None,
+        slack: float = 1.0,
     ) -> None:
         if len(outputs) != lit.shape[1]:  # the kernel checks no index
             raise ValueError(f"expected {lit.shape[1]} output neurons, got {len(outputs)}")
         self._inputs, self._activation = inputs, activation
         self._solver = Solver(tolerance, max_steps=60, step=0.8, strict=False)
         self._outputs = torch.as_tensor(outputs)
-        self._wanted = torch.where(lit, LIT_CURRENT, DARK_CURRENT) if aims is None else aims
+        sides, share = torch.where(lit, 1.0, -1.0), SPECTRUM_SHARE + (1 - slack) * (1 - SPECTRUM_SHARE)
+        aims = torch.where(lit, LIT_CURRENT, DARK_CURRENT) if aims is None else aims
+        self._wanted, self._direction = aims - (1 - slack) * SLACK_CURRENT * sides.to(aims), sides / SCALE
         self._is_symmetric = loop_gain is not None
-        self._spectrum_limit = SPECTRUM_SHARE if loop_gain is None else SPECTRUM_SHARE * loop_gain + SHIFT
-        self._direction = torch.where(lit, 1.0, -1.0) / SCALE
+        self._spectrum_limit = share if loop_gain is None else share * loop_gain + SHIFT
         self._compiled = compiled and inputs.shape[1] <= MANY_NEURONS
         self._singular_values = LeadingSingularValues(compiled=self._compiled)
         self._rates: Tensor | None = None

@@ -83,7 +83,7 @@ def test_the_default_parts_resume_exactly(tmp_path, monkeypatch, levels, segment
         tissue.cycles_left = stop_at
         options = {"cycles": 12, "folder": tmp_path / name, "resume": True, "report": False}
         electrodes = stimtrain.Electrodes(5, task.physics.stimulation_range, levels=levels)
-        settings = Settings(effort=EffortSettings(more_steps=1, steps_a_cycle=5))
+        settings = Settings(effort=EffortSettings(starts=2, more_steps=1, steps_a_cycle=5))
         controller = Lookahead(steps=30, review_steps=5, segments=segments, settings=settings)
         stimtrain.train(task, tissue, controller=controller, electrodes=electrodes, effort=effort, **options)
 

@@ -8,8 +8,14 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.planning.descent import Descent, Outcome
+from stimtrain.control.planning.halving import halving_search
 from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.plan import Plan
+from stimtrain.control.planning.settings import EffortSettings
+from stimtrain.control.planning.trimming import can_trim
+from stimtrain.estimation.base import Bench
+from stimtrain.tasks.association import Association
+from stimtrain.tissue.noise import Noise
 
 
 def find_plan(search: HorizonSearch, horizon: int, rounds: int, is_first: bool) -> tuple[Outcome, bool]:
@@ -21,12 +27,25 @@ def find_plan(search: HorizonSearch, horizon: int, rounds: int, is_first: bool) 
         if rough.loss < descent.settings.horizon.hopeless_loss:
             return rough, descent.works(rough.weights)
     outcome, works = search(horizon, rounds, borrow=is_first)
-    if not is_thorough or is_large(descent):
+    if not (is_first and is_thorough) or is_large(descent):
         return outcome, works
-    # A slow descent ends in a better minimum. A shorter horizon or larger steps would make that a gamble.
-    steps = math.ceil(settings.more_steps * search.steps)
-    annealed = search.anneal(outcome.plan.cycles, steps, rounds, borrow=is_first)
-    return min((outcome, works), annealed, key=_rank)
+    cycles = outcome.plan.cycles
+    if works and can_trim(outcome.plan, descent.settings.horizon):
+        cycles = math.ceil(settings.ambition * cycles)
+    return min((outcome, works), halving_search(search, cycles, rounds), key=_rank)
+
+
+def with_slack(bench: Bench, settings: EffortSettings) -> Bench:
+    """Return the bench to plan on. A thorough plan for an association aims closer to the pass marks.
+
+    Noisy recordings need the whole slack to confirm the task, and so does a calibrated goal.
+    """
+    task, is_exact = bench.task, bench.noise == Noise()
+    if not (bench.effort == "thorough" and is_exact and isinstance(task, Association) and task.aims is None):
+        return bench
+    task = copy.copy(task)
+    task.slack = settings.slack
+    return replace(bench, task=task)
 
 
 def is_large(descent: Descent) -> bool:
@@ -56,16 +75,24 @@ def one_cycle_on(descent: Descent, rates: Tensor) -> Descent:
     return replace(descent, estimate=network)
 
 
-def improve(descent: Descent, plan: Plan, budget: int) -> Outcome:
+def improve(descent: Descent, plan: Plan, budget: int, is_rough: bool) -> Outcome:
     """Optimise `plan` by a fixed number of steps, and make it a cycle shorter if it still works then.
 
     One that nearly works is tried a cycle longer instead, if the `budget` of cycles allows.
+
+    Args:
+        is_rough: the plan has never been predicted to work. Any other is so near its minimum that ordinary
+            steps, and the gradient through synapses at zero, would undo more than these few steps can mend.
     """
     settings = descent.settings.effort
-    outcome = descent(plan, settings.steps_a_cycle, settings.step)
+    if not is_rough:
+        exact = replace(descent.settings.descent, least_explore=0.0)
+        descent = replace(descent, settings=replace(descent.settings, descent=exact))
+    share = settings.rough_step if is_rough else settings.fine_step
+    outcome = descent(plan, settings.steps_a_cycle, share)
     works = descent.works(outcome.weights)
     cycles = plan.cycles - 1 if works else plan.cycles + 1
     if not 1 <= cycles <= budget or not (works or outcome.loss < descent.settings.horizon.near_loss):
         return outcome
-    other = descent(outcome.plan.nudged(cycles).stretched(cycles), settings.steps_a_cycle, settings.step)
+    other = descent(outcome.plan.nudged(cycles).stretched(cycles), settings.steps_a_cycle, share)
     return other if descent.works(other.weights) else outcome

@@ -8,7 +8,7 @@ import torch
 from stimtrain.control.planning.descent import Descent, Outcome
 from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import HorizonSettings
-from stimtrain.control.planning.trimming import trim
+from stimtrain.control.planning.trimming import can_trim, trim
 
 _cycles, _loss = attrgetter("plan.cycles"), attrgetter("loss")
 
@@ -32,15 +32,11 @@ class HorizonSearch:
         """Return the shortest plan found that works and True, or else the one of lowest loss and False."""
         start = self.random_plan(min(horizon, self.budget), strong=False)
         first = self.descent(start, self.steps, explore=1.0, borrow=borrow)
-        outcome, works = self._bracket(first, rounds)
-        return outcome._replace(history=first.history), works
+        return self.bracket(first, rounds)
 
-    def anneal(self, cycles: int, steps: int, rounds: int, borrow: bool = False) -> tuple[Outcome, bool]:
-        """Search with one long descent of `steps` steps, and half as many to trim its plan if that can be."""
-        first = self.descent(self.random_plan(cycles, strong=False), steps, explore=1.0, borrow=borrow)
-        is_near = rounds and first.loss < self._settings.near_loss
-        edge = trim(self.descent, first.plan, self.budget, steps // 2) if is_near else None
-        outcome, works = (edge, True) if edge else self._bracket(first, rounds)
+    def bracket(self, first: Outcome, rounds: int) -> tuple[Outcome, bool]:
+        """Search on from the descent that gave `first`, whose history the result keeps."""
+        outcome, works = self._bracket(first, rounds)
         return outcome._replace(history=first.history), works
 
     @property
@@ -97,6 +93,8 @@ class HorizonSearch:
         return edge
 
     def _trim(self, outcome: Outcome) -> Outcome | None:
+        if not can_trim(outcome.plan, self._settings):
+            return None
         return trim(self.descent, outcome.plan, self.budget, self.steps // 2)
 
     def _warm_start(self, plan: Plan, cycles: int, borrow: bool = False) -> Outcome:

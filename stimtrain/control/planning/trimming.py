@@ -7,6 +7,12 @@ import torch
 
 from stimtrain.control.planning.descent import Descent, Outcome
 from stimtrain.control.planning.plan import Plan
+from stimtrain.control.planning.settings import HorizonSettings
+
+
+def can_trim(plan: Plan, settings: HorizonSettings) -> bool:
+    """Plans of amplitudes are not trimmed, since only `Descent` handles their ignition and their rounding."""
+    return plan.by_rates and plan.cycles >= settings.trim_from * len(plan.lengths)
 
 
 @torch.enable_grad()
@@ -14,11 +20,8 @@ def trim(descent: Descent, plan: Plan, budget: int, steps: int) -> Outcome | Non
     """Return the shortest plan met that is predicted to teach the task, if any.
 
     The horizon grows, up to `budget` cycles, until a plan works. From then on it shrinks whenever one does.
-    Plans of amplitudes are not trimmed, since only `Descent` handles their ignition and their rounding.
     """
     bench, settings = descent.bench, descent.settings.horizon
-    if not plan.by_rates or plan.cycles < settings.trim_from * len(plan.lengths):
-        return None
     controls, loss_of, optimizer = descent.prepare(plan)
     shortest, history = None, []
     first, last = settings.first_trim_step, settings.last_trim_step

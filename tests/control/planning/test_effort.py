@@ -11,7 +11,7 @@ TASK = Structure(0.04 * np.kron(np.eye(2), np.ones((4, 4))))
 
 
 def run(kind=RateTissue, horizon=40, tuning=None, hopeless=0.15, **options):
-    effort = EffortSettings(**{"more_steps": 3, "steps_a_cycle": 12} | (tuning or {}))
+    effort = EffortSettings(**{"starts": 2, "steps_a_cycle": 12} | (tuning or {}))
     settings = Settings(effort=effort, horizon=HorizonSettings(hopeless_loss=hopeless))
     controller = lookahead.Lookahead(horizon, search_rounds=0, segments=8, steps=60, settings=settings)
     tissue = kind(TASK.naive_network(), TASK.physics.rule)
