@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 def reproduce(root: Path, part: str, overrides: Sequence[str], quick: bool = False) -> str:
     """Finish the part's runs under `root`, draw them, and return its table."""
     from reproduction.fields import draw_fields
-    from reproduction.tables import table
+    from reproduction.tables import markdown, table
     from stimtrain.report.page import write_sweep_report
     from stimtrain.runs.stored_run import load_run
 
@@ -62,7 +62,8 @@ def reproduce(root: Path, part: str, overrides: Sequence[str], quick: bool = Fal
         print(f"Report: {write_sweep_report([run.folder for run in runs], folder)}", file=sys.stderr)
     paragraphs = [f"## {' '.join([part, *overrides])}", table(runs)]
     if part == "ring" and not any(run.setting for run in runs):
-        paragraphs.append(draw_fields([load_run(run.folder) for run in runs], folder / "fields.png"))
+        stages = draw_fields([load_run(run.folder) for run in runs], folder / "fields.png")
+        paragraphs += [markdown(stages), f"See {folder / 'fields.png'}"]
     return "\n\n".join(paragraphs)
 
 

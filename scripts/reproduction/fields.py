@@ -12,7 +12,7 @@ from stimtrain.report.analyses import bump_offsets
 from stimtrain.report.ring import CUES
 from stimtrain.runs.stored_run import StoredRun
 
-STAGES = (0.0, 0.1, 0.3, 1.0)  # as shares of the run
+STAGES = (0.0, 0.1, 0.3, 0.75)  # as shares of the run
 _WAIT = Solver(tolerance=1e-6, max_steps=600, strict=False)  # 300 tau_n, as in the ring's own test
 
 
@@ -28,20 +28,23 @@ def pointing_error(fields: np.ndarray) -> float:
     return float(np.abs(bump_offsets(fields, angles, angles)).mean())
 
 
-def draw_fields(runs: Sequence[StoredRun], file: Path) -> str:
-    """Draw the averaged fields at `STAGES` beside the target's, and return a sentence on the last stage."""
-    last, panels = max(run.snapshot_cycles[-1] for run in runs), {}
-    longest = next(run.snapshot_cycles for run in runs if run.snapshot_cycles[-1] == last)
-    for cycle in sorted({longest[np.abs(longest - share * last).argmin()] for share in STAGES}):
+def draw_fields(runs: Sequence[StoredRun], file: Path) -> list[dict[str, str]]:
+    """Draw the averaged fields at `STAGES` beside the target's, and return a row of figures for each."""
+    longest, panels = max((run.snapshot_cycles for run in runs), key=max), {}
+    for cycle in sorted({longest[np.abs(longest - share * longest[-1]).argmin()] for share in STAGES}):
         matrices = [run.snapshots[np.abs(run.snapshot_cycles - cycle).argmin()] for run in runs]
         panels[f"cycle {cycle}"] = np.array(list(map(cued_responses, runs, matrices)))
-    final = panels[f"cycle {last}"].mean(0)
     panels["target"] = cued_responses(runs[0], runs[0].task["target"])[None]
     _figure(panels, len(runs)).savefig(file, dpi=110)
-    return (
-        f"Averaged over {len(runs)} trainings, the cued fields peak at {final.max(1).mean():.2f} and point "
-        f"{pointing_error(final):.1f} degrees from their cues. See {file}"
-    )
+    return [
+        {
+            "Fields at": title,
+            "Peak of the mean": f"{fields.mean(0).max(1).mean():.2f}",
+            "Error of the mean (degrees)": f"{pointing_error(fields.mean(0)):.0f}",
+            "Median error of one training": f"{np.median(list(map(pointing_error, fields))):.0f}",
+        }
+        for title, fields in panels.items()
+    ]
 
 
 def _figure(panels: dict[str, np.ndarray], trainings: int) -> Figure:

@@ -56,7 +56,7 @@ def _association(run: StoredRun) -> Figures:
         "Weakest lit": metrics["min_lit"],
         "Strongest dark": metrics["max_dark"],
         "Singular value": metrics["singular_value"],
-        "Relaxation": run.scalars["dynamics/relaxation_time"][1][-1],
+        "Median relaxation": float(np.median(run.scalars["dynamics/relaxation_time"][1])),
     }
 
 
@@ -66,6 +66,7 @@ def _ring(run: StoredRun) -> Figures:
     tenth = max(1, len(modes) // 10)
     early, late = (part[np.isfinite(part)] for part in (modes[:tenth], modes[-tenth:]))
     return {
+        "Lowest cost": run.scalars["cost/task"][1].min(),
         "Cost": run.scalars["cost/task"][1][-1],
         "Cued peak": float(cued_responses(run, run.snapshots[-1]).max(1).mean()),
         "Cued error": metrics["cued_error"],

@@ -13,7 +13,7 @@ from stimtrain.estimation.base import Bench
 from stimtrain.estimation.paper import PaperEstimator
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.model.rules import BCMRule, OjaRule
+from stimtrain.model.rules import BCMRule, HebbianRule, OjaRule
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring
@@ -72,6 +72,20 @@ def test_the_and_gate_is_learned_from_a_silent_output(controller):
             break
     assert true_cost(task, tissue) < 1e-3
     assert tissue.true_weights()[3] == pytest.approx([1, 1, -1, 0], abs=0.12)
+
+
+def test_a_ring_that_any_positive_stimulus_ignites_is_corrected_and_not_left_silent():
+    task, controller = Ring(), PaperController()
+    rule = HebbianRule(eta=(1, -1.1), theta=(0.175, 0.1), beta1=6.25, beta2=2.5, bound=0.1)
+    network = task.naive_network()
+    network.weights = task.target * torch.where(network.signs > 0, 2.0, 0.0)
+    controller.attach(bench_for(task, tissue := RateTissue(network, rule), rule))
+    before, peaks = true_cost(task, tissue), []
+    for _ in range(20):
+        network.weights = torch.as_tensor(tissue.true_weights())
+        peaks.append(tissue.stimulate(controller.plan(network, rule, 1).numpy()).max())
+    assert np.median(peaks) > 0.01
+    assert true_cost(task, tissue) < 0.7 * before
 
 
 @both

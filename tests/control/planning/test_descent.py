@@ -1,13 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 from stimtrain import Electrodes, Noise, RateTissue, digits
 from stimtrain.control.planning.descent import Descent
+from stimtrain.control.planning.effort import improve
+from stimtrain.control.planning.halving import best_of_starts, halving_search
 from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.levels import dither, must_round
 from stimtrain.control.planning.loss import PlanLoss
 from stimtrain.control.planning.plan import Plan
+from stimtrain.control.planning.settings import EffortSettings, Settings
 from stimtrain.control.planning.trimming import trim
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
@@ -88,6 +93,42 @@ def test_the_search_finds_a_plan_that_separates_the_digits_with_weak_stimuli():
     descent = descent_for((-0.1, 0.1))
     outcome, _ = HorizonSearch(descent, 1000, segments=40, steps=700)(450, rounds=3)
     assert descent.bench.task.assess(outcome.weights.double()).metrics["margin"] > 0.02
+
+
+def test_successive_halving_keeps_the_best_start_in_twice_as_many_descents():
+    losses = []
+
+    class Idle(Descent):
+        def __call__(self, plan, *_, **__):
+            outcome = super().__call__(plan, steps=0)
+            losses.append(outcome.loss)
+            return outcome
+
+    real = descent_for()
+    best = best_of_starts(HorizonSearch(Idle(real.bench, real.estimate, real.rule), 1000, 5, 0), 200, 0)
+    assert len(set(losses[:16])) == 16
+    assert len(losses) == 31
+    assert best.loss == pytest.approx(min(losses[:16]), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_plan_that_halving_keeps_is_split_finer_and_separates_the_digits_on_the_tissue():
+    descent = replace(descent_for(), settings=Settings(effort=EffortSettings(starts=2)))
+    outcome, works = halving_search(HorizonSearch(descent, 1000, 20, 200), 300, rounds=1)
+    assert works
+    assert len(outcome.plan.lengths) > 40
+    network = descent.bench.task.naive_network(seed=21)
+    tissue = RateTissue(descent.estimate, descent.rule)
+    for rates in outcome.plan.controls.double().repeat_interleave(outcome.plan.lengths, 0):
+        tissue.stimulate(network.stimulation_for(rates, -0.2, 0.2).numpy())
+        network.weights = torch.as_tensor(tissue.true_weights())
+    assert descent.bench.task.assess(network.weights).metrics["margin"] > 0.025
+
+
+def test_the_steps_of_one_cycle_improve_a_finished_descent():
+    descent = descent_for()
+    converged = descent(random_plan(0.1, 150, True), 700, explore=1.0, borrow=True).plan
+    assert improve(descent, converged, 150, is_rough=False).loss < 0.999 * descent(converged, 0).loss
 
 
 def test_trimming_ends_on_a_shorter_plan_that_works_and_within_the_budget_or_on_none():

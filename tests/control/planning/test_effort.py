@@ -3,7 +3,7 @@ import threading
 import numpy as np
 import pytest
 
-from stimtrain import InputError, RateTissue, Structure, train
+from stimtrain import Association, InputError, Noise, RateTissue, Structure, train
 from stimtrain.control import lookahead
 from stimtrain.control.planning.settings import EffortSettings, HorizonSettings, Settings
 
@@ -29,6 +29,26 @@ def test_a_thorough_run_shortens_its_plan_on_the_way():
     ends = (cycles + left)[cycles > 0]
     assert result.success
     assert ends[-1] < ends[0] - 10
+
+
+@pytest.mark.parametrize(
+    ("effort", "noise", "is_less"),
+    [("quick", Noise(), False), ("thorough", Noise(), True), ("thorough", Noise(recording=1e-4), False)],
+)
+def test_slack_is_given_up_only_by_a_thorough_run_without_noise(effort, noise, is_less):
+    slacks = set()
+
+    class Watched(Association):
+        def objective(self):
+            slacks.add(self.slack)
+            return super().objective()
+
+    task = Watched([[1]], [[1]], n_neurons=20)
+    controller = lookahead.Lookahead(segments=2, steps=2, search_rounds=0)
+    tissue = RateTissue(task.naive_network(), task.physics.rule, noise=noise)
+    train(task, tissue, controller=controller, noise=noise, effort=effort, cycles=1, report=False)
+    assert (min(slacks) < 1) == is_less
+    assert task.slack == 1
 
 
 def test_planning_goes_on_during_the_stimulus_and_its_timing_changes_nothing(monkeypatch):
