@@ -37,8 +37,6 @@ class Bench:
         cycles: returns how many cycles the tissue has had in this run, whoever chose their stimuli.
         effort: "quick", or "thorough" if the user would rather spend computing time than tissue time.
         resumed: whether the tissue had been trained before the run was last started.
-        lost_channels: returns the channels found dead or stuck so far. Their neurons are held silent, and
-            their rates are given as phi(f), as of a neuron without synapses.
         phase: `with bench.phase("calibration"):` names what the tissue's time is being spent on.
     """
 
@@ -55,7 +53,6 @@ class Bench:
     cycles: Callable[[], int] = int
     effort: str = "quick"
     resumed: bool = field(default=False, kw_only=True)
-    lost_channels: Callable[[], list[int]] = list
     phase: Callable[[str], AbstractContextManager[Any]] = nullcontext
 
 
@@ -99,6 +96,10 @@ class Estimator(nn.Module, ABC):
     def survey_is_due(self) -> bool:
         """Whether `survey` must be called again before the next cycle, as after priming."""
         return False
+
+    def stuck_channels(self) -> dict[int, float]:
+        """Return what each channel reads that the estimator has itself left out, if it `checks_channels`."""
+        return {}
 
     def recall(self, trials: Iterable[Trial]) -> None:
         """Take in the earlier trials of a resumed run on a living tissue. `survey` is called next."""

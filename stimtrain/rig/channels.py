@@ -25,6 +25,11 @@ CAUSES = (
 )
 
 
+def describe_lost(readings: dict[int, float]) -> list[str]:
+    """Name each lost channel, with what it reads."""
+    return [f"channel {channel} reads a constant {reading:.2g}" for channel, reading in readings.items()]
+
+
 class Channels:
     """Stands between the gate and the learning cycle, and watches every recording.
 
@@ -83,10 +88,6 @@ class Channels:
             self._recorded = None
         return both[0], both[1]
 
-    def describe(self, channels: list[int] | None = None) -> list[str]:
-        """Name the lost `channels`, by default all, with what each reads."""
-        return [f"channel {k} reads a constant {self.lost[k]:.2g}" for k in channels or self.lost]
-
     def snapshot(self) -> dict[str, Any]:
         return {"lost": dict(self.lost), "flat": self._flat.clone(), "patience": self._patience.clone()}
 
@@ -141,9 +142,12 @@ class Channels:
                 self._flat[2:, channel] = 0
                 continue
             self.lost[channel] = reading
-            log.warning("Whatever is sent, %s.%s", self.describe()[-1], CAUSES * (len(self.lost) == 1))
+            log.warning(
+                "Whatever is sent, %s.%s", describe_lost(self.lost)[-1], CAUSES * (len(self.lost) == 1)
+            )
             if needed := self._task.needs(list(self.lost)):
-                raise StopRun(f"{' and '.join(self.describe(needed))}, and the task cannot do without it")
+                named = describe_lost({k: self.lost[k] for k in needed})
+                raise StopRun(f"{' and '.join(named)}, and the task cannot do without it")
         return len(self.lost) > known
 
     def _constant_reading(self, channel: int, usual: Tensor) -> float | None:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from stimtrain.estimation.base import Bench
 from stimtrain.randomness import stream
-from stimtrain.rig.channels import Channels
+from stimtrain.rig.channels import Channels, describe_lost
 from stimtrain.rig.gate import Gate, StopRun, perform_on
 from stimtrain.rig.journal import Journal
 from stimtrain.rig.trial import Trial
@@ -75,7 +75,6 @@ class Run:
             cycles=lambda: self.gate.cycles,
             effort=setup.effort,
             resumed=self.gate.cycles > 0,
-            lost_channels=lambda: list(self.channels.lost),
             phase=self.gate.phase,
         )
         self.estimator.attach(self.bench)
@@ -174,7 +173,7 @@ class Run:
             reason=reason,
             test=self.confirmation.test,
             confidence=self.confirmation.confidence if self._looked_at == gate.cycles else None,
-            lost_channels=self.channels.describe(),
+            lost_channels=describe_lost(self.channels.lost | self.estimator.stuck_channels()),
             judged_on=measurements.judged_on,
             cycles=gate.cycles,
             budget=self.setup.cycles,

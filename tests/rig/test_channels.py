@@ -20,10 +20,9 @@ def run(task=PAIRS, cycles=12, expected=None, **faults):
 @pytest.mark.parametrize("reading", [0.0, 0.3])
 @pytest.mark.parametrize("since", [0, 3])
 def test_a_constant_channel_is_named_and_the_run_goes_on_without_it(caplog, reading, since):
-    result, rig, estimator = run(stuck={INNER: reading}, stuck_from=since)
+    result, rig, _ = run(stuck={INNER: reading}, stuck_from=since)
     assert result.lost_channels == [f"channel 11 reads a constant {reading:g}"]
     assert "channel 11" in caplog.text
-    assert estimator.bench.lost_channels() == [INNER]
     assert result.cycles == 12
     others = np.arange(20) != INNER
     assert result.stimulation[-1, INNER] == -0.2

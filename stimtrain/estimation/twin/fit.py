@@ -94,14 +94,13 @@ class TissueFit(nn.Module):
             pattern if is_probe else torch.full_like(pattern, -1),
         )
 
-    def find_stuck(self) -> dict[int, float]:
-        """Leave out the channels that have read one constant above 0 all along, and return their readings."""
+    def find_stuck(self) -> None:
+        """Leave out the channels that have read one constant above 0 all along."""
         rows = self.recordings.rows()
         answered = rows.recorded[rows.recorded.isfinite().all(1)]
         is_stuck = (answered == answered[:1]).all(0) & (answered > 0).any(0)
         self.stuck = answered.mean(0).where(is_stuck, torch.nan)
         rows.recorded[:, is_stuck] = rows.rates[:, is_stuck] = 0
-        return {channel: float(self.stuck[channel]) for channel in is_stuck.nonzero().flatten().tolist()}
 
     def calibrate(self) -> None:
         """Fit the cells of a naive tissue, trusting the predictions more at each reading (annealing)."""

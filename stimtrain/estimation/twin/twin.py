@@ -111,6 +111,10 @@ class TwinEstimator(Estimator):
     def survey_is_due(self) -> bool:
         return self.progress.stage in ("calibration", "survey")
 
+    def stuck_channels(self) -> dict[int, float]:
+        stuck = self.fit.stuck
+        return {channel: float(stuck[channel]) for channel in stuck.isfinite().nonzero().flatten().tolist()}
+
     def priming(self) -> Tensor | None:
         stage, bout = self.progress.stage, self.progress.cycles // BOUT
         if stage == "exploration":
@@ -223,7 +227,8 @@ class TwinEstimator(Estimator):
         progress.probes = progress.cycles = progress.blocks = progress.revised_at = progress.refitted_at = 0
 
     def _calibrate(self) -> None:
-        for channel, reading in self.fit.find_stuck().items():
+        self.fit.find_stuck()
+        for channel, reading in self.stuck_channels().items():
             log.warning("Recording channel %d reads a constant %.2g, and is left out.", channel, reading)
         self.fit.calibrate()
         self._enter("priming")

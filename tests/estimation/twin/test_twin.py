@@ -164,9 +164,10 @@ def test_a_target_matrix_is_judged_on_a_checked_estimate():
 def test_a_stuck_channel_is_named_and_left_out(caplog):
     task = pairs()
     with caplog.at_level(logging.WARNING):
-        twin, _ = run(task, Rig(culture(task), stuck={40: 0.3}), cycles=2)
+        twin, result = run(task, Rig(culture(task), stuck={40: 0.3}), cycles=2)
     assert "channel 40 reads a constant 0.3" in caplog.text
     assert twin.network.deaf[40]
+    assert result.lost_channels == ["channel 40 reads a constant 0.3"]
 
 
 def test_a_living_tissue_is_resumed_from_its_journal_without_a_new_survey(tmp_path):
