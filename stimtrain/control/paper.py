@@ -189,9 +189,14 @@ class PaperController(Controller):
         return pace * steps_left <= gap
 
     def _draw(self) -> Tensor:
-        """Draw from the whole range. Positive draws would ignite a strong network, and lead nowhere."""
+        """Structures grow sooner from positive starts, but those can ignite them and lead nowhere.
+
+        So a search that has failed, in this cycle or by ending the last in silence, uses the whole range.
+        """
         electrodes = self.bench.electrodes
-        draw = self.bench.rng.uniform(electrodes.low, electrodes.high, electrodes.n_electrodes)
+        has_failed = self._resets or (self._previous is not None and (self._previous == electrodes.low).all())
+        low = 0.0 if isinstance(self.bench.task, Structure) and not has_failed else electrodes.low
+        draw = self.bench.rng.uniform(low, electrodes.high, electrodes.n_electrodes)
         return torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)
 
     def _tissue_agrees(self, planned: Candidates) -> bool:
