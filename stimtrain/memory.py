@@ -9,6 +9,7 @@ import psutil
 PROGRAM_BYTES = 0.4e9
 BYTES_A_WEIGHT = 850  # while training: the estimate's filters, a plan's roll-out, a checkpoint
 SURVEY_BYTES_A_WEIGHT, BYTES_A_RECORDING = 200, 120  # while the survey is fitted
+CGROUP_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # by controller: versions 2 and 1
 
 
 def needed_bytes(n_neurons: int, survey_probes: int = 0) -> float:
@@ -32,9 +33,14 @@ def memory_problems(n_neurons: int, survey_probes: int = 0) -> list[str]:
 def memory_limit() -> int:
     """Return the computer's memory in bytes, or less if a container or a cluster's job is held to less."""
     limits = [int(psutil.virtual_memory().total)]
-    with suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text(encoding="utf-8").rpartition("::/")[2].strip())
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # "max" stands for no limit
-                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text(encoding="utf-8")))
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text(encoding="utf-8").splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controllers not in CGROUP_FILES:
+                continue
+            group = Path(name.lstrip("/"))
+            for folder in (group, *group.parents):
+                file = Path("/sys/fs/cgroup", controllers, folder, CGROUP_FILES[controllers])
+                with suppress(OSError, ValueError):  # "max" stands for no limit
+                    limits.append(int(file.read_text(encoding="utf-8")))
     return min(limits)

@@ -29,11 +29,14 @@ def test_train_refuses_a_network_or_a_survey_that_cannot_fit(monkeypatch, room, 
         train(digits(), Untouchable(), noise=Noise(recording=0.002))
 
 
-def test_the_limit_of_an_enclosing_control_group_counts(monkeypatch):
-    files = {
-        "/proc/self/cgroup": "0::/job/step\n",
-        "/sys/fs/cgroup/job/step/memory.max": "max\n",
-        "/sys/fs/cgroup/job/memory.max": "12345\n",
-    }
+@pytest.mark.parametrize(
+    ("groups", "file"),
+    [
+        ("0::/job/step\n", "job/memory.max"),
+        ("5:cpu:/\n4:memory:/job/step\n", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_an_enclosing_control_group_counts(monkeypatch, groups, file):
+    files = {"/proc/self/cgroup": groups, f"/sys/fs/cgroup/{file}": "12345\n"}
     monkeypatch.setattr(memory.Path, "read_text", lambda path, encoding: files.get(path.as_posix(), "max"))
     assert memory.memory_limit() == 12345

@@ -71,7 +71,9 @@ def compare(root: Path, overrides: Sequence[str], quick: bool = False) -> str:
     """Finish each method's runs of the digits and the ring, and return a table for each task."""
     from reproduction.comparison import METHODS, SEEDS, comparison
 
-    asked, paragraphs = [*(QUICK if quick else ()), *overrides], []
+    # The rows are named by their methods, which an override must not change.
+    shared = [text for text in overrides if text.partition("=")[0] not in ("controller", "estimator")]
+    asked, paragraphs = [*(QUICK if quick else ()), *shared], []
     for part, methods in METHODS.items():
         runs = {
             name: _finished(root, part, _last_of_each(SEEDS, *own, *asked), quick)

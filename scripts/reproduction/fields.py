@@ -34,7 +34,8 @@ def draw_fields(runs: Sequence[StoredRun], file: Path) -> list[dict[str, str]]:
     for cycle in sorted({longest[np.abs(longest - share * longest[-1]).argmin()] for share in STAGES}):
         matrices = [run.snapshots[np.abs(run.snapshot_cycles - cycle).argmin()] for run in runs]
         panels[f"cycle {cycle}"] = np.array(list(map(cued_responses, runs, matrices)))
-    panels["target"] = cued_responses(runs[0], runs[0].task["target"])[None]
+    if "target" in runs[0].task:  # a ring that is trained by its function has none
+        panels["target"] = cued_responses(runs[0], runs[0].task["target"])[None]
     _figure(panels, len(runs)).savefig(file, dpi=110)
     return [
         {
@@ -51,7 +52,7 @@ def _figure(panels: dict[str, np.ndarray], trainings: int) -> Figure:
     """`panels` holds responses [trainings, cues, excitatory] by title."""
     figure = Figure(figsize=(2.1 * len(panels), 3.0), layout="constrained")
     rim = 1.05 * max(responses.max() for responses in panels.values())
-    all_axes = figure.subplots(1, len(panels), subplot_kw={"projection": "polar"})
+    all_axes = figure.subplots(1, len(panels), subplot_kw={"projection": "polar"}, squeeze=False)[0]
     for axes, (title, responses) in zip(all_axes, panels.items(), strict=True):
         n = responses.shape[-1]
         around = np.arange(n + 1)

@@ -102,10 +102,10 @@ class Lookahead(Controller):
         descent, plan, rates = self._descent(estimate, rule), self._plan, self._backoff.expected
         if plan is None or not plan.cycles or rates is None or self._holding:
             return None
-        if self.bench.effort == "thorough":
-            plan = plan.refined(round(self.settings.effort.more_segments * self.segments))
-        elif self._promise is not None or not is_large(descent):
+        if self.bench.effort == "quick" and (self._promise is not None or not is_large(descent)):
             return None  # the quick effort only finishes a rough plan
+        if not is_large(descent):  # each segment takes N^2 more memory
+            plan = plan.refined(round(self.settings.effort.more_segments * self.segments))
         return partial(self._improve, one_cycle_on(descent, rates), plan, cycles_left - 1)
 
     def observe(self, rates: Tensor) -> None:

@@ -26,12 +26,19 @@ def test_quick_mode_starts_every_part_and_never_twice(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_the_comparison_has_a_row_for_each_method(tmp_path, capsys):
-    short = ["cycles=2", "controller=paper", "estimator=paper"]  # so that all methods share one quick run
-    main(["comparison", *short, "--quick", "--to", str(tmp_path)])
+def test_each_row_of_the_comparison_is_run_with_its_own_method(tmp_path, capsys):
+    main(["comparison", "cycles=0", "controller=random", "--quick", "--to", str(tmp_path)])
     rows = [line for line in capsys.readouterr().out.splitlines() if line.endswith("| - | - | - | - |")]
     assert [row.split("|")[1].strip() for row in rows] == [name for own in METHODS.values() for name in own]
-    assert len(list(tmp_path.rglob("result.json"))) == 2
+    settings = [load_run(file.parent).settings for file in tmp_path.rglob("result.json")]
+    assert sorted((one["controller"], one["estimator"]) for one in settings) == sorted(
+        2 * [("paper", "paper"), ("paper", "tracking"), ("greedy", "tracking"), ("lookahead", "tracking")]
+    )
+
+
+def test_a_ring_without_a_target_gets_its_fields(tmp_path, capsys):
+    main(["ring", "task.goal=function", "n_neurons=10", "cycles=1", "--quick", "--to", str(tmp_path)])
+    assert "| cycle 0 |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

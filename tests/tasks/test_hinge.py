@@ -67,11 +67,19 @@ def test_weights_that_pass_with_room_cost_nothing():
 
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize(
-    ("rate", "slack", "is_free"), [(0.042, 1, False), (0.042, 0.4, True), (0.04, 0.1, False)]
+    ("lit", "rate", "slack", "is_free"),
+    [
+        (True, 0.042, 1, False),
+        (True, 0.042, 0.4, True),
+        (True, 0.04, 0.1, False),
+        (False, 0.008, 1, False),
+        (False, 0.008, 0.4, True),
+        (False, 0.01, 0.1, False),
+    ],
 )
-def test_less_slack_frees_a_narrow_pass_and_never_a_failure(compiled, rate, slack, is_free):
+def test_less_slack_frees_a_narrow_pass_and_never_a_failure(compiled, lit, rate, slack, is_free):
     activation, inputs = Activation(), torch.tensor([[0.2, 0.0]]).double()
     weights = torch.zeros(2, 2).double()
     weights[1, 0] = activation.inverse(torch.tensor([rate]).double())[0] / activation(inputs)[0, 0]
-    objective = CurrentHinge(inputs, torch.tensor([[True]]), [1], activation, compiled=compiled, slack=slack)
+    objective = CurrentHinge(inputs, torch.tensor([[lit]]), [1], activation, compiled=compiled, slack=slack)
     assert (objective(weights).item() == 0) == is_free

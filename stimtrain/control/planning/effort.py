@@ -14,6 +14,7 @@ from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import EffortSettings
 from stimtrain.control.planning.trimming import can_trim
 from stimtrain.estimation.base import Bench
+from stimtrain.model.activation import Activation
 from stimtrain.tasks.association import Association
 from stimtrain.tissue.noise import Noise
 
@@ -27,7 +28,7 @@ def find_plan(search: HorizonSearch, horizon: int, rounds: int, is_first: bool) 
         if rough.loss < descent.settings.horizon.hopeless_loss:
             return rough, descent.works(rough.weights)
     outcome, works = search(horizon, rounds, borrow=is_first)
-    if not (is_first and is_thorough) or is_large(descent):
+    if not (is_first and is_thorough) or is_large(descent) or descent.bench.resumed:
         return outcome, works
     cycles = outcome.plan.cycles
     if works and can_trim(outcome.plan, descent.settings.horizon):
@@ -40,12 +41,23 @@ def with_slack(bench: Bench, settings: EffortSettings) -> Bench:
 
     Noisy recordings need the whole slack to confirm the task, and so does a calibrated goal.
     """
-    task, is_exact = bench.task, bench.noise == Noise()
-    if not (bench.effort == "thorough" and is_exact and isinstance(task, Association) and task.aims is None):
+    task = bench.task
+    if not (bench.effort == "thorough" and bench.noise == Noise() and isinstance(task, Association)):
+        return bench
+    if task.aims is not None or not _has_usual_marks(task, bench.device):
         return bench
     task = copy.copy(task)
     task.slack = settings.slack
     return replace(bench, task=task)
+
+
+def _has_usual_marks(task: Association, device: str) -> bool:
+    """The hinge knows its slack only for the currents that the usual cells need to reach the usual marks."""
+    own, usual = (
+        torch.tensor(marks, dtype=torch.float64, device=device)[:, None].expand(2, task.n_neurons)
+        for marks in (task.marks, Association.marks)
+    )
+    return torch.allclose(task.physics.activation.inverse(own), Activation().inverse(usual))
 
 
 def is_large(descent: Descent) -> bool:

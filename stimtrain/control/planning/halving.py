@@ -20,7 +20,7 @@ def halving_search(search: HorizonSearch, cycles: int, rounds: int) -> tuple[Out
     best = best_of_starts(search, cycles, steps)
     if rounds and best.loss < settings.horizon.near_loss and can_trim(best.plan, settings.horizon):
         finer = best.plan.refined(round(settings.effort.more_segments * search.segments))
-        # The price is a sum over segments, and should weigh as it did.
+        # The price is a sum over segments, and would stiffen this descent. Trimming charges it in full.
         price = settings.loss.range_price * len(best.plan.lengths) / len(finer.lengths)
         eased = replace(settings, loss=replace(settings.loss, range_price=price))
         share, steps = settings.horizon.warm_share, math.ceil(settings.effort.more_segments * steps)
@@ -40,8 +40,10 @@ def best_of_starts(search: HorizonSearch, cycles: int, steps: int) -> Outcome:
     """
     descent, settings = search.descent, search.descent.settings
     step, warm = settings.effort.search_step, settings.horizon.warm_share
-    log.info("Comparing %d plans of %d cycles.", settings.effort.starts, cycles)
-    plans = [search.random_plan(cycles, strong=False) for _ in range(settings.effort.starts)]
+    share = min(1, settings.effort.usual_size / descent.estimate.n_neurons) ** 2  # a step costs N^2
+    starts = math.ceil(share * settings.effort.starts)
+    log.info("Comparing %d plans of %d cycles.", starts, cycles)
+    plans = [search.random_plan(cycles, strong=False) for _ in range(starts)]
     outcomes = [descent(plan, steps, step, explore=1.0, borrow=True) for plan in plans]
     while len(outcomes) > 1:
         better = sorted(outcomes, key=_loss)[: len(outcomes) // 2]

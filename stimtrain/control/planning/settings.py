@@ -104,11 +104,13 @@ class EffortSettings(Validated):
     large_from: PositiveCount = 500  # neurons; beyond, a full search keeps the tissue waiting too long
     usual_size: PositiveCount = 125  # neurons; a rough plan's cycles and segments fall as sqrt(this / N)
     rough_steps: Share = 0.7  # of the steps; the rest of the work is done while stimuli are being held
-    starts: PositiveCount = 16  # random plans, of which successive halving keeps one
+    starts: PositiveCount = (
+        16  # random plans, of which successive halving keeps one; fewer beyond `usual_size`
+    )
     ambition: Share = 0.87  # of the usual search's cycles, for those; from far fewer they end worse
     more_steps: Positive = 2.0  # factor on the steps, for each of their descents
     search_step: Positive = 2.0  # factor on the step size there, to leave poor minima
-    more_segments: Factor = 3.0  # factor on the segments of the plan that is kept
+    more_segments: Factor = 3.0  # factor on the segments of the plan that is kept, and on its steps
     slack: Share = 0.4  # of the usual distance from an association's pass marks to its objective's aims
     steps_a_cycle: Count = 40  # in each of two descents, while a stimulus is being held
     rough_step: Share = 0.3  # of the step size in those, until the plan is first predicted to work

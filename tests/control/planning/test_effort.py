@@ -3,9 +3,15 @@ import threading
 import numpy as np
 import pytest
 
-from stimtrain import Association, InputError, Noise, RateTissue, Structure, train
+from stimtrain import Association, Electrodes, InputError, Noise, RateTissue, Structure, train
 from stimtrain.control import lookahead
+from stimtrain.control.planning import effort as efforts
+from stimtrain.control.planning.descent import Descent
+from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.settings import EffortSettings, HorizonSettings, Settings
+from stimtrain.estimation.base import Bench
+from stimtrain.model.activation import Activation
+from stimtrain.tasks.base import Physics
 
 TASK = Structure(0.04 * np.kron(np.eye(2), np.ones((4, 4))))
 
@@ -32,10 +38,15 @@ def test_a_thorough_run_shortens_its_plan_on_the_way():
 
 
 @pytest.mark.parametrize(
-    ("effort", "noise", "is_less"),
-    [("quick", Noise(), False), ("thorough", Noise(), True), ("thorough", Noise(recording=1e-4), False)],
+    ("effort", "noise", "saturation", "is_less"),
+    [
+        ("thorough", Noise(), 1.0, True),
+        ("quick", Noise(), 1.0, False),
+        ("thorough", Noise(recording=1e-4), 1.0, False),
+        ("thorough", Noise(), 2.0, False),
+    ],
 )
-def test_slack_is_given_up_only_by_a_thorough_run_without_noise(effort, noise, is_less):
+def test_slack_is_given_up_only_by_a_thorough_run_on_usual_cells(effort, noise, saturation, is_less):
     slacks = set()
 
     class Watched(Association):
@@ -43,12 +54,30 @@ def test_slack_is_given_up_only_by_a_thorough_run_without_noise(effort, noise, i
             slacks.add(self.slack)
             return super().objective()
 
-    task = Watched([[1]], [[1]], n_neurons=20)
+    task = Watched([[1]], [[1]], n_neurons=20, physics=Physics(activation=Activation(saturation=saturation)))
     controller = lookahead.Lookahead(segments=2, steps=2, search_rounds=0)
     tissue = RateTissue(task.naive_network(), task.physics.rule, noise=noise)
     train(task, tissue, controller=controller, noise=noise, effort=effort, cycles=1, report=False)
     assert (min(slacks) < 1) == is_less
     assert task.slack == 1
+
+
+@pytest.mark.parametrize(("found", "works", "followed"), [(50, True, 50), (50, False, 100), (120, True, 100)])
+def test_halving_s_plan_is_followed_only_if_it_works_and_is_shorter(monkeypatch, found, works, followed):
+    horizons = []
+
+    def halving(search, cycles, rounds):
+        horizons.append(cycles)
+        return search.descent(search.random_plan(found, strong=False), 0), works
+
+    monkeypatch.setattr(efforts, "halving_search", halving)
+    monkeypatch.setattr(Descent, "works", lambda *_: True)
+    electrodes, rule = Electrodes(8, TASK.physics.stimulation_range), TASK.physics.rule
+    bench = Bench(TASK, rule, electrodes, Noise(), None, np.random.default_rng(0), effort="thorough")
+    search = HorizonSearch(Descent(bench, TASK.naive_network(), rule), 1000, 8, 2)
+    assert efforts.find_plan(search, 100, 0, is_first=True)[0].plan.cycles == followed
+    efforts.find_plan(search, 100, 0, is_first=False)
+    assert horizons == [87]
 
 
 def test_planning_goes_on_during_the_stimulus_and_its_timing_changes_nothing(monkeypatch):
