@@ -9,3 +9,4 @@ guard: 0.05 # plan again if a probed rate is this far from the planned one; null
 wake: true # not in the paper: lift the warm start's silenced neurons to their threshold
 gap: 0.055 # between lit and dark outputs, in the hinge that is descended; printed: 0.12
 sharpness: 2.0 # factor on that hinge's gamma = 1 / (gap / 2)^2; printed: 1
+positive_starts: false  # faster on the Hebbian ring at first, but anti-Hebbian rings then run away

@@ -8,7 +8,7 @@ from reproduction.tables import markdown, summary
 from stimtrain.runs.stored_run import load_run
 
 SEEDS = "seed=range(5)"
-_TRACKING = "estimator=tracking"
+_TRACKING, _POSITIVE = "estimator=tracking", "controller.positive_starts=true"
 _LOOKAHEAD = ("controller=lookahead", _TRACKING, "cycles=null")
 
 # By part and method, the overrides. The paper's method shares its runs with the part itself. Only first
@@ -22,7 +22,8 @@ METHODS: dict[str, dict[str, tuple[str, ...]]] = {
     },
     "ring": {
         "paper": (),
-        "paper, tracking": (_TRACKING, "cycles=200"),
+        "paper, positive starts": (_POSITIVE, "cycles=400"),
+        "paper, positive starts, tracking": (_POSITIVE, _TRACKING, "cycles=200"),
         "greedy": ("controller=greedy", _TRACKING, "cycles=200"),
         "lookahead": _LOOKAHEAD,
     },

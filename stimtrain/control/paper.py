@@ -53,6 +53,8 @@ class PaperController(Controller):
         gap: the delta r of the hinge that is descended for an association, in units of r_max. The cost that
             is logged keeps the task's own.
         sharpness: the factor on that hinge's gamma = 1 / (gap / 2)^2.
+        positive_starts: draw random starts from the positive half of the range. A structure grows sooner
+            from them, but they lead nowhere once they ignite the network.
     """
 
     step_penalty: Amount | None = None
@@ -64,6 +66,7 @@ class PaperController(Controller):
     wake: Switch = True
     gap: Positive = 0.055
     sharpness: Positive = 2.0
+    positive_starts: Switch = False
 
     def __post_init__(self) -> None:
         refuse(range_problems(self, PaperController, "controller"))
@@ -189,13 +192,8 @@ class PaperController(Controller):
         return pace * steps_left <= gap
 
     def _draw(self) -> Tensor:
-        """Structures grow sooner from positive starts, but those can ignite them and lead nowhere.
-
-        So a search that has failed, in this cycle or by ending the last in silence, uses the whole range.
-        """
         electrodes = self.bench.electrodes
-        has_failed = self._resets or (self._previous is not None and (self._previous == electrodes.low).all())
-        low = 0.0 if isinstance(self.bench.task, Structure) and not has_failed else electrodes.low
+        low = 0.0 if self.positive_starts else electrodes.low
         draw = self.bench.rng.uniform(low, electrodes.high, electrodes.n_electrodes)
         return torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)
 

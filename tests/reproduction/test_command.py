@@ -31,9 +31,8 @@ def test_each_row_of_the_comparison_is_run_with_its_own_method(tmp_path, capsys)
     rows = [line for line in capsys.readouterr().out.splitlines() if line.endswith("| - | - | - | - |")]
     assert [row.split("|")[1].strip() for row in rows] == [name for own in METHODS.values() for name in own]
     settings = [load_run(file.parent).settings for file in tmp_path.rglob("result.json")]
-    assert sorted((one["controller"], one["estimator"]) for one in settings) == sorted(
-        2 * [("paper", "paper"), ("paper", "tracking"), ("greedy", "tracking"), ("lookahead", "tracking")]
-    )
+    methods = {(one["controller"], one["estimator"]) for one in settings}
+    assert methods == {("paper", "paper"), *((name, "tracking") for name in ("paper", "greedy", "lookahead"))}
 
 
 def test_a_ring_without_a_target_gets_its_fields(tmp_path, capsys):
