@@ -11,7 +11,6 @@ from benchmarks.columns import (
     known,
     learned_at,
     lowest,
-    median,
     metric,
     minutes_until_learned,
     ranged,
@@ -42,12 +41,12 @@ LIVING = {
 }
 CULTURE = {
     "Learned on": count(learned_at),
-    "Median minutes": median(minutes_until_learned, ".0f"),
-    "Each seed": each(minutes_until_learned),
+    **MINUTES,
+    BY_SEED: each(minutes_until_learned),
     "False claims": lambda runs: str(
         sum(run.get("learned_at") is not None and not run["success"] for run in runs)
     ),
-    "Final margin": each(metric("margin"), ".3f"),
+    **MARGIN,
     "Highest rate": if_measured("peak_rate", known(max, metric("peak_rate"), ".2f")),
 }
 BUMPS = {

@@ -72,7 +72,7 @@ def compare(root: Path, overrides: Sequence[str], quick: bool = False) -> str:
     from reproduction.comparison import METHODS, SEEDS, comparison
 
     # The rows are named by their methods, which an override must not change.
-    shared = [text for text in overrides if text.partition("=")[0] not in ("controller", "estimator")]
+    shared = [text for text in overrides if not text.lstrip("+~").startswith(("controller", "estimator"))]
     asked, paragraphs = [*(QUICK if quick else ()), *shared], []
     for part, methods in METHODS.items():
         runs = {
