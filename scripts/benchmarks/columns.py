@@ -66,10 +66,6 @@ def count(figure: Figure) -> Column:
     return column
 
 
-def median(figure: Figure, form: str = "g") -> Column:
-    return lambda outcomes: text(statistics.median(ended(figure, outcomes)), form)
-
-
 def ranged(figure: Figure, form: str = "g") -> Column:
     return lambda outcomes: spread(ended(figure, outcomes), form)
 
