@@ -10,7 +10,6 @@ from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.trimming import can_trim, trim
 
 log = logging.getLogger(__name__)
-_loss = attrgetter("loss")
 
 
 def halving_search(search: HorizonSearch, cycles: int, rounds: int) -> tuple[Outcome, bool]:
@@ -46,7 +45,7 @@ def best_of_starts(search: HorizonSearch, cycles: int, steps: int) -> Outcome:
     plans = [search.random_plan(cycles, strong=False) for _ in range(starts)]
     outcomes = [descent(plan, steps, step, explore=1.0, borrow=True) for plan in plans]
     while len(outcomes) > 1:
-        better = sorted(outcomes, key=_loss)[: len(outcomes) // 2]
+        better = sorted(outcomes, key=attrgetter("loss"))[: len(outcomes) // 2]
         log.info("Going on with the best %d.", len(better))
         outcomes = [descent(outcome.plan, steps, warm * step, explore=warm) for outcome in better]
     return outcomes[0]

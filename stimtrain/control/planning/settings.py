@@ -104,9 +104,7 @@ class EffortSettings(Validated):
     large_from: PositiveCount = 500  # neurons; beyond, a full search keeps the tissue waiting too long
     usual_size: PositiveCount = 125  # neurons; a rough plan's cycles and segments fall as sqrt(this / N)
     rough_steps: Share = 0.7  # of the steps; the rest of the work is done while stimuli are being held
-    starts: PositiveCount = (
-        16  # random plans, of which successive halving keeps one; fewer beyond `usual_size`
-    )
+    starts: PositiveCount = 16  # random plans for successive halving; fewer beyond `usual_size`
     ambition: Share = 0.87  # of the usual search's cycles, for those; from far fewer they end worse
     more_steps: Positive = 2.0  # factor on the steps, for each of their descents
     search_step: Positive = 2.0  # factor on the step size there, to leave poor minima
