@@ -27,6 +27,7 @@ limits:  # hard limits, in units of r_max; null: none
   min: null  # on every number sent, the task's inputs and all probes included
   max: null
   rate: null  # a recorded rate that the tissue must not be left above
+  total: null  # on the sum of a row's absolute amplitudes: a laser's power, or a charge
 clock:  # from which tissue time is counted; tissue=spiking supplies its own
   cycle_seconds: 30.0
   probe_seconds: 0.5
@@ -37,6 +38,7 @@ noise:  # standard deviations
   stimulation: 0.0
   synaptic: 0.0
   counting: false  # true if recordings are spike counts
+  missing: false  # true if a reading may be NaN (null over HTTP): not recorded
 mismatch: 0.0  # relative error between the simulated tissue's rule and the controller's
 learn_rule: false
 

@@ -14,7 +14,7 @@ import numpy as np
 import stimtrain
 from stimtrain.estimation.recordings.trials import Recordings
 from stimtrain.estimation.recordings.validation import fit_ridge, noise_ceiling, r_squared
-from stimtrain.files.recordings import Selection, read_recordings
+from stimtrain.files.recordings.read import Selection, read_recordings
 
 CULTURES = {"bic": 6, "mix50": 4}
 BLOCKS, BLOCK = 10, 256  # every block has the same stimuli in the same order

@@ -31,12 +31,12 @@ import scipy.sparse
 import xlwt
 
 from stimtrain.errors import InputError
-from stimtrain.files.connections import read_connections
-from stimtrain.files.labels import read_labels
 from stimtrain.files.pairs import read_pairs
-from stimtrain.files.recordings import read_recordings
-from stimtrain.files.source import open_source
+from stimtrain.files.recordings.read import read_recordings
+from stimtrain.files.tables.source import open_source
 from stimtrain.files.wiring import read_wiring
+from stimtrain.files.wiring.connections import read_connections
+from stimtrain.files.wiring.labels import read_labels
 
 TABLES = [
     "name,in0,in1,out0\na,1,0.5,1\nb,0,1,0\n",

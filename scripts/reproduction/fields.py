@@ -8,8 +8,8 @@ import torch
 from matplotlib.figure import Figure
 
 from stimtrain.model.fixed_point import Solver
-from stimtrain.report.analyses import bump_offsets
-from stimtrain.report.ring import CUES
+from stimtrain.report.tasks.analyses import bump_offsets
+from stimtrain.report.tasks.ring import CUES
 from stimtrain.runs.stored_run import StoredRun
 
 STAGES = (0.0, 0.1, 0.3, 0.75)  # as shares of the run

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from reproduction.fields import cued_responses
-from stimtrain.report.analyses import fourier_amplitudes, mean_mode
+from stimtrain.report.tasks.analyses import fourier_amplitudes, mean_mode
 from stimtrain.runs.stored_run import StoredRun
 from stimtrain.tasks.and_gate import AndGate, gradient_descent
 

@@ -44,9 +44,9 @@ def _fit(options: argparse.Namespace) -> None:
     import torch
 
     from stimtrain.api.fit import fit_and_report
-    from stimtrain.files.recordings import ROLES, Selection, read_recordings
+    from stimtrain.files.recordings.read import ROLES, Selection, read_recordings
     from stimtrain.model.fixed_point import MANY_NEURONS
-    from stimtrain.report.fit_page import findings
+    from stimtrain.report.fit.page import findings
 
     path = options.path.expanduser()
     names = {role: name for role in ROLES if (name := getattr(options, role)) is not None}

@@ -119,7 +119,7 @@ class _Builder:
         make_task = factory("task", config["task"], n_neurons=n_neurons or config["n_neurons"])
         if config["wiring"] is not None and not self._run_config.is_external:
             from stimtrain.files.problem import wired
-            from stimtrain.files.wiring import read_wiring
+            from stimtrain.files.wiring.connectome import read_wiring
 
             return wired(make_task, read_wiring(config["wiring"], **config["connectome"]), self._seed)
         task = make_task()

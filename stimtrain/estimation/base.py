@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from stimtrain.estimation.verdict import Confirmation
 from stimtrain.model.network import Network
+from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.limits import Limits
@@ -55,6 +56,11 @@ class Bench:
     resumed: bool = field(default=False, kw_only=True)
     phase: Callable[[str], AbstractContextManager[Any]] = nullcontext
 
+    @property
+    def observation(self) -> Observation:
+        """How rates become readings, by what the user says of the noise."""
+        return self.noise.observation(self.clock.max_hertz)
+
 
 class Estimator(nn.Module, ABC):
     """Infers the weights, the mask and the neurons' types from recordings alone (the paper's Eq. 5).
@@ -67,12 +73,16 @@ class Estimator(nn.Module, ABC):
         rule: the plasticity to plan with: a copy of the assumed one, unless the estimator fits it.
         goal: the task to plan for, if a calibration makes it differ from the bench's.
         checks_channels: whether the estimator copes with flat channels itself, and wants none replaced.
+        handles_gaps: whether it takes readings that are NaN, as under `noise.missing`.
+        learns_reach: whether it finds what electrodes reach, as under `electrodes=mea`.
     """
 
     network: Network
     rule: PlasticityRule
     goal: Task | None = None
     checks_channels = False
+    handles_gaps = False
+    learns_reach = False
 
     def attach(self, bench: Bench) -> None:
         """Take the bench. Called once, before `survey` or `restore`."""
@@ -103,6 +113,15 @@ class Estimator(nn.Module, ABC):
 
     def recall(self, trials: Iterable[Trial]) -> None:
         """Take in the earlier trials of a resumed run on a living tissue. `survey` is called next."""
+
+    def condition(self, stimulation: Tensor, rates: Tensor) -> None:
+        """Take in probes [probes, E] that another part of the run sent, and their `rates` [probes, N]."""
+
+    def rest(self, seconds: float) -> None:
+        """Carry the estimate through a pause without stimulation, which came before the latest trial.
+
+        It is called as soon as that trial is answered, and so before its rates reach the estimator.
+        """
 
     @abstractmethod
     def update(self, stimulation: Tensor, rates: Tensor) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from stimtrain.files.cells import counted, is_text, listed, named_columns, number, shown
-from stimtrain.files.source import MAX_NEURONS, open_source
-from stimtrain.files.tables import Row, Table, read_table
+from stimtrain.files.tables.cells import counted, is_text, listed, named_columns, number, shown
+from stimtrain.files.tables.source import MAX_NEURONS, open_source
+from stimtrain.files.tables.table import Row, Table, read_table
 
 MAX_PAIRS = 1000
 

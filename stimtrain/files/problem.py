@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from stimtrain.errors import InputError
-from stimtrain.files.cells import listed
-from stimtrain.files.source import reading_again
-from stimtrain.files.wiring import Wiring
+from stimtrain.files.tables.cells import listed
+from stimtrain.files.tables.source import reading_again
+from stimtrain.files.wiring.connectome import Wiring
 from stimtrain.model.network import Network
 from stimtrain.tasks.association import FEWEST_HIDDEN, Association
 from stimtrain.tasks.base import Task

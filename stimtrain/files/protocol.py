@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stimtrain.errors import InputError
-from stimtrain.files import nwb
-from stimtrain.files.nwb_session import dandi_note
-from stimtrain.files.source import open_source
-from stimtrain.files.tables import read_table
+from stimtrain.files.export import nwb
+from stimtrain.files.export.nwb_session import dandi_note
+from stimtrain.files.tables.source import open_source
+from stimtrain.files.tables.table import read_table
 
 if TYPE_CHECKING:
     from stimtrain.runs.stored_run import StoredRun

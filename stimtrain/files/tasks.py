@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from stimtrain.errors import InputError
-from stimtrain.files.connections import read_connections
 from stimtrain.files.pairs import read_pairs
-from stimtrain.files.signs import inhibitory_cells
-from stimtrain.files.source import MAX_NEURONS, open_source
+from stimtrain.files.tables.source import MAX_NEURONS, open_source
+from stimtrain.files.wiring.connections import read_connections
+from stimtrain.files.wiring.signs import inhibitory_cells
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.channels import ChannelList

@@ -38,8 +38,8 @@ def _report(paths: list[Path], out_dir: Path | None) -> Path:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder" if folder.exists() else f"{folder} does not exist")
 
-    from stimtrain.report.jobs import common_parent, find_jobs, is_job
     from stimtrain.report.page import write_run_report, write_sweep_report
+    from stimtrain.report.sweep.jobs import common_parent, find_jobs, is_job
 
     if len(folders) == 1 and is_job(folders[0]) and out_dir is None:
         return write_run_report(folders[0])

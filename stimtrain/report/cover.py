@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from stimtrain.errors import InputError
-from stimtrain.report.association import RATES, stage_cycles
-from stimtrain.report.chart import shorten
-from stimtrain.report.pictures import fold
-from stimtrain.report.replay import Replay
-from stimtrain.report.style import INK, RATE, SIGNED, styled
-from stimtrain.report.verdict import headline
+from stimtrain.report.drawing.chart import shorten
+from stimtrain.report.drawing.pictures import fold
+from stimtrain.report.drawing.style import INK, RATE, SIGNED, styled
+from stimtrain.report.run.replay import Replay
+from stimtrain.report.run.verdict import headline
+from stimtrain.report.tasks.association import RATES, stage_cycles
 from stimtrain.runs.stored_run import StoredRun, load_run
 
 MOST_PATTERNS, DOTS_PER_INCH = 4, 130

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from stimtrain.errors import InputError
-from stimtrain.report.markup import GENERATOR
-from stimtrain.report.run_page import run_page
-from stimtrain.report.style import styled
+from stimtrain.report.drawing.markup import GENERATOR
+from stimtrain.report.drawing.style import styled
+from stimtrain.report.run.page import run_page
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.stored_run import load_run
 
@@ -22,8 +22,8 @@ def write_run_report(folder: str | Path) -> Path:
 
 def write_sweep_report(folders: Iterable[str | Path], out_dir: str | Path) -> Path:
     """Compare the runs in `folders`, failed ones included, in report.html and results.csv in `out_dir`."""
-    from stimtrain.report.jobs import CSV_START, read_jobs, results_csv
-    from stimtrain.report.sweep_page import sweep_page
+    from stimtrain.report.sweep.jobs import CSV_START, read_jobs, results_csv
+    from stimtrain.report.sweep.page import sweep_page
 
     out_dir = Path(out_dir)
     if (out_dir / "result.json").exists():

@@ -22,16 +22,18 @@ class Limits:
         min: no number below it is sent, in a probe or in a cycle. It is at most 0, which is no stimulation.
         max: no number above it is sent.
         rate: a recorded rate that the tissue must not be left above.
+        total: no row is sent whose absolute amplitudes sum to more: a laser's power, or a charge.
     """
 
     min: float | None = None
     max: float | None = None
     rate: float | None = None
+    total: float | None = None
 
     def __post_init__(self) -> None:
         problems = [
             f"limits.{name} must be a finite number above 0, got {value!r}"
-            for name, value in (("max", self.max), ("rate", self.rate))
+            for name, value in (("max", self.max), ("rate", self.rate), ("total", self.total))
             if value is not None and not (is_number(value) and value > 0)
         ]
         if self.min is not None and not (is_number(self.min) and self.min <= 0):
@@ -47,6 +49,7 @@ class Limits:
         """Return a copy of `electrodes` whose range lies within the limits, so that plans allow for them."""
         narrowed, (low, high) = copy.deepcopy(electrodes), self.range
         narrowed.low, narrowed.high = float(max(electrodes.low, low)), float(min(electrodes.high, high))
+        narrowed.total = min(electrodes.total, self.total or math.inf)
         return narrowed
 
     def input_problems(self, inputs: "Tensor") -> list[str]:

@@ -20,6 +20,7 @@ class Trial:
         seconds: how long each row lasts, a probe's settling time included.
         number: how many trials of the run came before this one.
         sent_at: when it was sent, in seconds since 1970 by the computer's clock, if that is known.
+        idle_seconds: how long the tissue rested before it, if the rig said so.
     """
 
     kind: Kind
@@ -28,6 +29,7 @@ class Trial:
     seconds: float
     number: int = 0
     sent_at: float | None = None
+    idle_seconds: float = 0.0
 
     @property
     def duration(self) -> float:

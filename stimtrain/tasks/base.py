@@ -47,9 +47,10 @@ class Task(ABC):
         cell_names: the neurons' names, if they come from a connectome.
         cycles: the default budget.
         horizon: a first guess at the cycles needed, from which the planner searches.
+        lasts: the minutes for which the task must go on passing while the tissue rests.
         highest_rate: the planner asks for no higher rate.
         revival: how much gradient the planner lets through synapses at zero; see `clip_signs`.
-        scaffold: how much inhibition the planner lends a plan that is still far off; see `PlanLoss`.
+        scaffold: extra weight between the two cell types, which the planner anneals to zero; see `PlanLoss`.
         kept: a task that is already learned, and must hold all through training.
         rests_on_estimate: whether part of the test is beyond any probe, so that fresh recordings must
             check the estimate on which it is judged; see `tolerates`.
@@ -58,6 +59,7 @@ class Task(ABC):
     name = "task"
     cycles = 1000
     horizon = 250
+    lasts = 0.0
     highest_rate = float("inf")
     revival = 1.0
     scaffold = 0.0

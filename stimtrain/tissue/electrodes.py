@@ -19,6 +19,11 @@ class Electrodes(nn.Module):
         stimulation_range: the paper's (f_min, f_max), in units of r_max.
         positive_only: no amplitude below 0.
         levels: how many evenly spaced amplitudes there are; 2 with `positive_only` is on/off.
+        count: so many electrodes that are not the recorded channels, and whose reach is not known, as on a
+            multi-electrode array. A stimulation is then their amplitudes [..., count], and not [..., N].
+
+    Attributes:
+        total: the most that a stimulation's absolute values may sum to; see `Limits.total`.
     """
 
     reach: Tensor | None
@@ -31,6 +36,7 @@ class Electrodes(nn.Module):
         reach: Tensor | None = None,
         positive_only: bool = False,
         levels: int | None = None,
+        count: int | None = None,
     ) -> None:
         super().__init__()
         low, high = stimulation_range
@@ -45,12 +51,27 @@ class Electrodes(nn.Module):
             len(reach) != n_neurons or not (reach.min() >= 0 and reach.sum(1).max() <= 1 + 1e-9)
         ):
             problems.append(f"reach needs {n_neurons} rows of shares of at least 0 that sum to at most 1")
+        if count is not None and not (type(count) is int and count >= 1):
+            problems.append(f"electrodes.count must be a whole number of at least 1, got {count!r}")
+        elif count and reach is not None:
+            problems.append("electrodes.count is for a reach that is not known, so it excludes a reach")
         refuse(problems)
         self.n_neurons = n_neurons
-        self.n_electrodes = n_neurons if reach is None else reach.shape[1]
+        self.count, self.total = count, math.inf
+        self.n_electrodes = (count or n_neurons) if reach is None else reach.shape[1]
         self.low, self.high = 0.0 if positive_only else float(low), float(high)
         self.levels = levels
         self.register_buffer("reach", reach)
+
+    @property
+    def width(self) -> int:
+        """How many numbers a stimulation has, as it is sent to the tissue."""
+        return self.count or self.n_neurons
+
+    @property
+    def one_per_neuron(self) -> bool:
+        """Whether electrode i is meant for neuron i alone."""
+        return self.reach is None and self.count is None
 
     def forward(self, amplitudes: Tensor) -> Tensor:
         return amplitudes if self.reach is None else amplitudes @ self.reach.to(amplitudes).T

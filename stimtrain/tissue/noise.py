@@ -6,6 +6,9 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from stimtrain.errors import refuse
+from stimtrain.model.observation import Observation
+
+SWITCHES = ("counting", "missing")
 
 
 @dataclass(frozen=True)
@@ -18,22 +21,31 @@ class Noise:
         synaptic: on each existing synapse's change in a cycle; in units of weight.
         counting: whether a recording is a count of spikes over the stimulus's duration, divided by the
             count that the maximal rate would give.
+        missing: whether a reading may be NaN, which stands for not recorded.
     """
 
     recording: float = 0.0
     stimulation: float = 0.0
     synaptic: float = 0.0
     counting: bool = False
+    missing: bool = False
 
     def __post_init__(self) -> None:
         problems = [
             f"noise.{name} must be a finite number of at least 0, got {level!r}"
             for name, level in asdict(self).items()
-            if name != "counting" and not (isinstance(level, int | float) and 0 <= level < math.inf)
+            if name not in SWITCHES and not (isinstance(level, int | float) and 0 <= level < math.inf)
         ]
-        if not isinstance(self.counting, bool):
-            problems.append(f"noise.counting must be true or false, got {self.counting!r}")
+        problems += [
+            f"noise.{name} must be true or false, got {getattr(self, name)!r}"
+            for name in SWITCHES
+            if not isinstance(getattr(self, name), bool)
+        ]
         refuse(problems)
+
+    def observation(self, max_hertz: float = 200.0) -> Observation:
+        """Return how rates become readings under this noise."""
+        return Observation(self.recording, self.counting, max_hertz)
 
     def on_stimulation(self, sent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return what a simulator's neurons receive of the stimulation that was `sent`."""

@@ -24,6 +24,7 @@ class Result:
         confidence: what that test gave at its last look, if it states one and looked after the last cycle.
         lost_channels: those that read a constant, each named with its reading.
         tissue_minutes: the time of all cycles and all probes, the survey included.
+        idle_minutes: the pauses that the rig reported, which `tissue_minutes` leaves out.
         cycles: how many were applied, upkeep included.
         weights: the true ones [N, N], if the tissue offers them.
         stimulation: [cycles, N] as delivered, and `rates` as recorded.
@@ -52,6 +53,7 @@ class Result:
     separated_seconds: float | None = None
     tissue_seconds: float = 0.0
     tissue_minutes: float = field(default=0.0, kw_only=True)
+    idle_minutes: float = field(default=0.0, kw_only=True)
     minutes_by_phase: dict[str, float] = field(default_factory=dict, kw_only=True)
     first_probes: int = 0
     probes_per_cycle: float = 0.0

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stimtrain.control.goal import goal_for
+from stimtrain.control.priming import priming_stimulus
 from stimtrain.estimation.base import Bench
 from stimtrain.randomness import stream
 from stimtrain.rig.channels import Channels, describe_lost
@@ -109,12 +111,12 @@ class Run:
     def choose_stimulus(self, phase: Phase) -> Tensor:
         """Return the stimulation [N] for a cycle of `phase`."""
         estimator, controller = self.estimator, self.controller
-        if (priming := estimator.priming()) is not None:
+        if (priming := priming_stimulus(self.bench, estimator)) is not None:
             return priming
         if phase.name == "resting":
             return torch.zeros(self.bench.task.n_neurons)
-        if estimator.goal is not None:
-            controller.aim(estimator.goal)
+        if (goal := goal_for(self.bench, estimator)) is not None:
+            controller.aim(goal)
         choose = controller.hold if phase.name == "upkeep" else controller.plan
         return self.bench.electrodes.deliver(choose(estimator.network, estimator.rule, phase.cycles_left))
 

@@ -7,7 +7,7 @@ from harness import GROW, command
 
 from stimtrain import load_run
 from stimtrain.configuration.references import keep_references
-from stimtrain.files.command import main as export
+from stimtrain.files.export.command import main as export
 
 RIG = [*GROW, "tissue=external", "tissue._target_=doubles.LockedDish"]
 KEY = "+tissue.key=Bearer ${oc.env:RIG_KEY}"

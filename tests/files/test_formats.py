@@ -12,7 +12,7 @@ import xlwt
 from forms import edited, links, saved, write, xlsx, zipped
 
 from stimtrain.errors import InputError
-from stimtrain.files import source
+from stimtrain.files.tables import source
 from stimtrain.files.wiring import read_wiring
 
 ROWS = [["pre", "post", "weight"], [1, 2, 2], [2, 3, -1], [3, 1, 0]]

@@ -4,9 +4,9 @@ import pytest
 from forms import edited, links, write, xlsx
 
 from stimtrain.errors import InputError
-from stimtrain.files.connections import read_connections
-from stimtrain.files.source import open_source
+from stimtrain.files.tables.source import open_source
 from stimtrain.files.wiring import read_wiring
+from stimtrain.files.wiring.connections import read_connections
 
 CHAIN = "A,0,2,0\nB,0,0,3\nC,0,0,0\n"
 FORMULAS = xlsx([["pre/post", "A", "B"], ["A", None, "=1+1"], ["B", 1, '=""']])

@@ -16,9 +16,9 @@ from hypothesis.extra.numpy import arrays
 
 from fuzz_readers import fuzz
 from stimtrain.errors import InputError
-from stimtrain.files import matlab, source
-from stimtrain.files.matrices import read_matrix
-from stimtrain.files.source import open_source
+from stimtrain.files.tables import matlab, source
+from stimtrain.files.tables.source import open_source
+from stimtrain.files.wiring.matrices import read_matrix
 
 MATRIX = np.array([[0, 0.05, -0.02], [0.1, 0, -0.1], [0.025, 0.075, 0]])
 QUICK = settings(max_examples=200, deadline=None, derandomize=True)

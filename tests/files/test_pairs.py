@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stimtrain.errors import InputError
-from stimtrain.files.cells import as_text
 from stimtrain.files.pairs import read_pairs
+from stimtrain.files.tables.cells import as_text
 
 CLEAN = "name,in0,in1,out0,out1\nléft,1,0.25,1,0\nright one,0.5,1,0,1\n"
 QUICK = settings(max_examples=150, deadline=None, derandomize=True)

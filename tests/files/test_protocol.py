@@ -12,7 +12,7 @@ import stimtrain
 from stimtrain.control.base import Controller
 from stimtrain.errors import InputError, TissueError
 from stimtrain.estimation.paper import PaperEstimator
-from stimtrain.files.command import main
+from stimtrain.files.export.command import main
 from stimtrain.files.protocol import read_stimulation
 from stimtrain.tasks.structure import Structure
 from stimtrain.tissue.rate import RateTissue

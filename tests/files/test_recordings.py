@@ -11,7 +11,7 @@ import scipy.sparse
 
 import stimtrain
 from stimtrain.errors import InputError
-from stimtrain.files.recordings import Selection, read_recordings
+from stimtrain.files.recordings.read import Selection, read_recordings
 
 RNG = np.random.default_rng(0)
 SENT, COUNTS = RNG.integers(0, 3, (24, 2)) / 2, RNG.poisson(4, (24, 3))

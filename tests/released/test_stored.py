@@ -10,7 +10,7 @@ import yaml
 from harness import command
 
 from stimtrain import load_run
-from stimtrain.files.command import main as export
+from stimtrain.files.export.command import main as export
 from stimtrain.files.protocol import read_stimulation
 from stimtrain.report.command import main as report
 

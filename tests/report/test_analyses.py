@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cosine
 
-from stimtrain.report import analyses
+from stimtrain.report.tasks import analyses
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -8,7 +8,7 @@ import pytest
 
 from stimtrain.errors import TissueError
 from stimtrain.report.page import write_run_report
-from stimtrain.report.run_page import run_page
+from stimtrain.report.run.page import run_page
 from stimtrain.runs.stored_run import load_run
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.association import Association

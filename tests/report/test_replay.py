@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from stimtrain.report import and_gate
-from stimtrain.report.replay import Replay
+from stimtrain.report.run.replay import Replay
+from stimtrain.report.tasks import and_gate
 from stimtrain.runs.stored_run import load_run
 from stimtrain.tasks.and_gate import AndGate
 

@@ -8,8 +8,8 @@ from stimtrain import Association, InputError, RateTissue, digits, load_run, tra
 from stimtrain.control.random import RandomController
 from stimtrain.files.feasibility import refuse_impossible
 from stimtrain.model.network import Network
-from stimtrain.report import and_gate
-from stimtrain.report.replay import Replay
+from stimtrain.report.run.replay import Replay
+from stimtrain.report.tasks import and_gate
 from stimtrain.tasks.and_gate import AndGate
 
 PAIRS = np.eye(2), np.eye(2)

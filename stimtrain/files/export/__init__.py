@@ -1,0 +1,1 @@
+"""A run's protocol, for other programs."""

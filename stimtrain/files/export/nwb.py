@@ -1,0 +1,171 @@
+"""A protocol in Neurodata Without Borders. The layout is in docs/export.md."""
+
+import json
+import math
+import pickle
+import uuid
+from collections.abc import Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stimtrain.errors import InputError, refuse
+from stimtrain.files.export.nwb_session import PLACEHOLDERS, bad_facts
+from stimtrain.rig.trial import Trial
+
+if TYPE_CHECKING:
+    from stimtrain.runs.stored_run import StoredRun
+
+FORMAT_VERSION = 2
+UNIT = "r_max"
+
+
+def write_nwb(run: "StoredRun", names: list[str], path: Path, facts: Mapping[str, str]) -> None:
+    pynwb = _pynwb()
+    refuse(bad_facts(facts))
+    facts = {**PLACEHOLDERS, **facts}
+    nwb = pynwb.NWBFile(
+        session_description=f"Training by stimulation, task {run.settings.get('task', run.task['kind'])}",
+        experiment_description="A plastic network is taught a task by stimulation alone, with stimtrain",
+        keywords=["synaptic plasticity", "closed-loop stimulation"],
+        identifier=str(uuid.uuid4()),
+        session_start_time=_start(run),
+        experimenter=facts.get("experimenter"),
+        institution=facts.get("institution"),
+        notes=json.dumps({"format_version": FORMAT_VERSION, "settings": run.settings, "result": run.result}),
+        subject=pynwb.file.Subject(
+            subject_id=facts["subject_id"],
+            species=facts.get("species"),
+            sex=facts["sex"],
+            age=facts["age"],
+            description="The trained tissue" if run.weights is None else "A simulated network",
+        ),
+    )
+    trials = run.trials() or [  # a simulator's probes are not kept
+        Trial("stimulate", sent[None], rates[None], run.cycle_seconds, k)
+        for k, (sent, rates) in enumerate(zip(run.stimulation, run.rates, strict=True))
+    ]
+    starts = np.cumsum([0.0, *(trial.duration for trial in trials)])
+    for kind in ("stimulate", "probe"):
+        if chosen := [trial for trial in trials if trial.kind == kind]:
+            _add_trials(nwb, chosen, starts, back_to_back=len(chosen) == len(trials))
+    column = pynwb.core.VectorData(name="cell", description="The neuron's name or number", data=names)
+    nwb.add_analysis(
+        pynwb.core.DynamicTable(
+            name="neurons", description="One row a column of the series", columns=[column]
+        )
+    )
+    with pynwb.NWBHDF5IO(path, "w") as file:
+        file.write(nwb)
+
+
+def read_nwb(path: Path) -> tuple[int, np.ndarray]:
+    """Return the format version, and the cycles' stimulation [cycles, N]."""
+    pynwb = _pynwb()
+    try:
+        _refuse_other_files(path)
+        with pynwb.NWBHDF5IO(path, "r") as file:
+            nwb = file.read()
+            data = nwb.stimulus["stimulation"].data
+            return json.loads(nwb.notes)["format_version"], data[:: len(data) // len(nwb.trials)]
+    except (OSError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read as a protocol from stimtrain-export ({error})") from error
+
+
+def _refuse_other_files(path: Path) -> None:
+    """HDF5 can take its data from any other file. An export never does, and this one may be a stranger's."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        names: list[bytes] = []
+        file.id.links.visit(names.append)
+        for name in names:
+            link = file.get(name, getlink=True)
+            item = file[name] if isinstance(link, h5py.HardLink) else None
+            is_stored_elsewhere = isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)
+            if is_stored_elsewhere or isinstance(link, h5py.ExternalLink):
+                raise ValueError(f"{name.decode(errors='replace')!r} is kept in another file")
+
+
+def _add_trials(nwb: Any, trials: list[Trial], starts: np.ndarray, back_to_back: bool) -> None:
+    """Add trials of one kind: what was sent, what was recorded, and a table of each row's times.
+
+    `starts` holds the tissue time at which each trial of the run began, by its number.
+    """
+    pynwb, seconds = _pynwb(), trials[0].seconds
+    prefix, table, row = (
+        ("probe_", "probes", "probe") if trials[0].kind == "probe" else ("", "trials", "cycle")
+    )
+    sent = np.vstack([trial.stimulation for trial in trials])
+    rates = np.vstack([np.nan * t.stimulation if t.rates is None else t.rates for t in trials])
+    onsets = np.concatenate([starts[t.number] + seconds * np.arange(len(t.stimulation)) for t in trials])
+    # NWB tools take the longest axis for time, so a short run holds each value for several samples.
+    samples = math.ceil(sent.shape[1] / len(sent))
+    timing: dict[str, Any] = {"starting_time": 0.0, "rate": samples / seconds}
+    if not back_to_back:
+        timing = {"timestamps": (onsets[:, None] + seconds * np.arange(samples) / samples).ravel()}
+
+    def series(name: str, values: np.ndarray, description: str) -> Any:
+        return pynwb.TimeSeries(
+            name=prefix + name,
+            description=f"{description}, as a fraction of the maximal firing rate. One column a neuron.",
+            comments=f"One value a {row} of {seconds:g} s, held for {samples} sample(s).",
+            data=pynwb.H5DataIO(values.repeat(samples, axis=0), compression="gzip"),
+            unit=UNIT,
+            continuity="step",
+            **timing,
+        )
+
+    nwb.add_stimulus(series("stimulation", sent, f"The input delivered in each {row}"))
+    nwb.add_acquisition(series("rates", rates, f"The rate recorded in each {row}"))
+    columns = {
+        "start_time": ("The onset, in seconds of tissue time", onsets),
+        "stop_time": ("The end, in seconds of tissue time", onsets + seconds),
+    }
+    if any(trial.sent_at for trial in trials):
+        began = nwb.session_start_time.timestamp()
+        sent_at = [(t.sent_at or math.nan) - began for t in trials for _ in t.stimulation]
+        columns["sent_at"] = (
+            "When its trial was sent, in seconds by the computer's clock",
+            np.array(sent_at),
+        )
+    intervals = pynwb.epoch.TimeIntervals(
+        name=table,
+        description=f"One row a {row}",
+        columns=[
+            pynwb.core.VectorData(name=name, description=description, data=data)
+            for name, (description, data) in columns.items()
+        ],
+    )
+    if table == "trials":
+        nwb.trials = intervals
+    else:
+        nwb.add_time_intervals(intervals)
+
+
+def _pynwb() -> Any:
+    try:
+        import pynwb
+    except ImportError:
+        raise InputError("NWB files need pynwb: in a clone of stimtrain, run pip install '.[nwb]'") from None
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise InputError(
+            f"pynwb cannot make its cache folder: {error.filename}: {error.strerror}. "
+            "Set XDG_CACHE_HOME to a folder that can be written"
+        ) from error
+    except (EOFError, pickle.UnpicklingError) as error:
+        raise InputError(
+            f"pynwb's cache is damaged ({error}). Set PYNWB_NO_CACHE_DIR=1 to do without it"
+        ) from error
+    return pynwb
+
+
+def _start(run: "StoredRun") -> datetime:
+    if started := run.result.get("started_at"):
+        return datetime.fromisoformat(started)
+    ended = (run.path / "result.json").stat().st_mtime
+    return datetime.fromtimestamp(ended - run.result.get("wall_seconds", 0)).astimezone()

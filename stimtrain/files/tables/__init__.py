@@ -1,0 +1,1 @@
+"""From a file of any format to rows of cells, or to arrays."""

@@ -1,0 +1,1 @@
+"""What every page is made of: markup, charts, pictures and their style."""

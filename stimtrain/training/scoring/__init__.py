@@ -1,0 +1,1 @@
+"""What is measured for people to read. Only this folder reads a simulator's truth."""

@@ -1,0 +1,1 @@
+"""Whether a task is learned, from recordings alone."""
