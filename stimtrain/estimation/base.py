@@ -114,6 +114,11 @@ class Estimator(nn.Module, ABC):
     def recall(self, trials: Iterable[Trial]) -> None:
         """Take in the earlier trials of a resumed run on a living tissue. `survey` is called next."""
 
+    def seen_task(self) -> Task:
+        """Return the bench's task in the currents that the estimate expects of its inputs."""
+        network, task = self.network, self.bench.task
+        return task.in_currents(network.currents(task.inputs.to(network.weights)), network.activation)
+
     def condition(self, stimulation: Tensor, rates: Tensor) -> None:
         """Take in probes [probes, E] that another part of the run sent, and their `rates` [probes, N]."""
 
