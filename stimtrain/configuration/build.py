@@ -1,9 +1,10 @@
 """Builds a run from its configuration, and names all that is wrong with it in one message."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from stimtrain.configuration.checks import combination_problems, has_true_rule, value_problems
+from stimtrain.configuration.checks import NEEDS_COUNT, combination_problems, has_true_rule, value_problems
 from stimtrain.configuration.factories import factory, make_electrodes, make_estimator, make_rule, takes
 from stimtrain.configuration.run_config import RunConfig
 from stimtrain.errors import InputError, refuse
@@ -15,9 +16,11 @@ from stimtrain.runs.run_folder import RunFolder
 from stimtrain.tasks.base import Task
 from stimtrain.tissue.base import SimulatedTissue
 from stimtrain.tissue.noise import Noise
-from stimtrain.training.setup import Setup, limit_problems, tissue_problems
+from stimtrain.training.setup import Setup, count_problems, limit_problems, tissue_problems
 
 Part = TypeVar("Part")
+
+PROVISIONAL_COUNT = 1024  # of electrodes, for checking the rest before an external tissue says its own
 
 
 def check(run_config: RunConfig, known_problems: dict[str, str]) -> None:
@@ -30,9 +33,12 @@ def build_setup(run_config: RunConfig) -> Setup:
     builder = _Builder(run_config, {})
     config = run_config.readable_config()
     if run_config.is_external:
-        tissue = _connect(config["tissue"])
-        if config["n_neurons"] is None and tissue.n_neurons != builder.task.n_neurons:
-            builder = _Builder(run_config, {}, int(tissue.n_neurons))
+        tissue = _connect(
+            config["tissue"], builder.count if run_config.choices["tissue"] == "remote" else None
+        )
+        n_neurons, count = config["n_neurons"] or int(tissue.n_neurons), _count(config["electrodes"], tissue)
+        if (n_neurons, count) != (builder.task.n_neurons, builder.count):
+            builder = _Builder(run_config, {}, n_neurons, count)
     else:
         tissue = builder.simulate()
     return Setup(
@@ -61,7 +67,11 @@ class _Builder:
     """Builds all but the tissue. It skips a part if a value or another part that it needs is at fault."""
 
     def __init__(
-        self, run_config: RunConfig, known_problems: dict[str, str], n_neurons: int | None = None
+        self,
+        run_config: RunConfig,
+        known_problems: dict[str, str],
+        n_neurons: int | None = None,
+        count: int | None = None,
     ) -> None:
         self._run_config, config, attempt = run_config, run_config.readable_config(), self._attempt
         self._bad_values = known_problems | value_problems(run_config)
@@ -70,6 +80,9 @@ class _Builder:
         while earlier := self._lineage[0].earlier():
             self._lineage.insert(0, earlier)
         self._seed = 0 if "seed" in self._bad_values else self._lineage[0].values["seed"]
+        self.count = count or config["electrodes"].get("count", 0)
+        if self.count is None or "electrodes.count" in self._bad_values:
+            self.count = PROVISIONAL_COUNT
 
         self.noise = attempt("noise", lambda: Noise(**config["noise"]))
         self.clock = attempt("clock", lambda: Clock(**config["clock"]))
@@ -85,14 +98,16 @@ class _Builder:
         if has_true_rule(run_config):
             self.true_rule = attempt("true_rule", lambda: make_rule("true_rule", config["true_rule"], base))
         self.electrodes = attempt(
-            "electrodes", lambda: make_electrodes(config, first, self._seed), "stimulation"
+            "electrodes",
+            lambda: make_electrodes(config, first, self._seed, self.count or None),
+            "stimulation",
         )
         self.task = self._first = self._newest = first
         if built:
             attempt("task", self._add_later_tasks)
         if built and self.limits:
             self._problems += limit_problems(self.limits, self.task)
-        if self.network is not None:
+        if self.network is not None and not self.count:  # on an array, the inputs are no neurons
             network = self.network
             attempt("task", lambda: refuse_impossible(self._newest, network, self.true_rule))
         refuse(list(dict.fromkeys(self._problems)))
@@ -105,6 +120,8 @@ class _Builder:
         )
         network = self.network.to(device)
         cells = {"task_cells": self._first.input_output_neurons()} if takes(make, "task_cells") else {}
+        if self.count:
+            cells = self._array(make)
         tissue = self._attempt("tissue", lambda: make(network, self.true_rule, **cells))
         refuse(self._problems)
         if earlier := self._run_config.earlier():
@@ -114,10 +131,33 @@ class _Builder:
             tissue.load_state_dict(state["tissue"])
         return tissue
 
+    def _array(self, make: Callable[..., Any]) -> dict[str, Any]:
+        """Return what a simulator needs to lay out an array that suits the first task."""
+        if not takes(make, "n_electrodes"):
+            raise InputError(
+                f"tissue={self._run_config.choices['tissue']} is stimulated neuron by neuron, so it cannot "
+                "take electrodes=mea: use tissue=culture or tissue=mature"
+            )
+        wanted = {
+            "n_electrodes": self.count,
+            "task_electrodes": self._first.inputs.any(0).nonzero()[:, 0].tolist(),
+            "task_cells": [int(cell) for cell in self._first.describe().get("output_neurons", ())],
+        }
+        return {name: value for name, value in wanted.items() if takes(make, name)}
+
+    def _task_factory(self, run_config: RunConfig, n_neurons: int | None) -> Callable[..., Any]:
+        make = factory("task", run_config.readable_config("task")["task"], n_neurons=n_neurons)
+        if self.count and not takes(make, "n_electrodes"):
+            raise InputError(
+                f"task={run_config.choices['task']} is defined on single neurons, which electrodes=mea "
+                "cannot single out: use an association, a classification, or a task that takes n_electrodes"
+            )
+        return functools.partial(make, n_electrodes=self.count) if self.count else make
+
     def _first_task(self, n_neurons: int | None) -> tuple[Task, Network | None]:
         config = self._lineage[0].readable_config("task")
-        make_task = factory("task", config["task"], n_neurons=n_neurons or config["n_neurons"])
-        if config["wiring"] is not None and not self._run_config.is_external:
+        make_task = self._task_factory(self._lineage[0], n_neurons or config["n_neurons"])
+        if config["wiring"] is not None and not (self._run_config.is_external or self.count):
             from stimtrain.files.problem import wired
             from stimtrain.files.wiring.connectome import read_wiring
 
@@ -132,8 +172,7 @@ class _Builder:
             from stimtrain.tasks.joint import Joint
 
             kept = self.task
-            section = later.readable_config("task")["task"]
-            self._newest = factory("task", section, n_neurons=kept.n_neurons)()
+            self._newest = self._task_factory(later, kept.n_neurons)()
             self._newest.physics = kept.physics
             self._newest.cell_names = kept.describe().get("cell_names")
             self.task = Joint(self._newest, kept)
@@ -156,8 +195,24 @@ def _stand_in() -> Task:
     return digits()
 
 
-def _connect(section: dict[str, Any]) -> Any:
+def _count(electrodes: dict[str, Any], tissue: Any) -> int:
+    """Return how many electrodes an external tissue's array has, or 0 if it is given no array."""
+    if "count" not in electrodes:
+        return 0
+    given, own = electrodes["count"], getattr(tissue, "n_electrodes", None)
+    if own is None:
+        refuse([] if given else [f"{NEEDS_COUNT}, or give {type(tissue).__name__} an attribute n_electrodes"])
+        return given
+    name = f"{type(tissue).__name__}.n_electrodes"
+    refuse(count_problems(name, own, 1))
+    refuse([] if given in (None, own) else [f"electrodes.count is {given}, but {name} is {own}"])
+    return int(own)
+
+
+def _connect(section: dict[str, Any], count: int | None) -> Any:
     make = factory("tissue", section)
+    if count and takes(make, "n_electrodes"):
+        make = functools.partial(make, n_electrodes=count)
     try:
         tissue = make()
     except Exception as error:

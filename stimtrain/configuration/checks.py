@@ -8,10 +8,11 @@ from stimtrain.configuration.run_config import RunConfig
 from stimtrain.memory import memory_problems
 from stimtrain.training.setup import count_problems, device_problems, effort_problems, minutes_problems
 
-LEAST = {"cycles": 0, "n_neurons": 1, "threads": 1, "seed": 0, "upkeep": 0}
-MAY_BE_NULL = ("cycles", "n_neurons", "threads", "stimulation.min", "stimulation.max")
+LEAST = {"cycles": 0, "n_neurons": 1, "threads": 1, "seed": 0, "upkeep": 0, "electrodes.count": 1}
+MAY_BE_NULL = ("cycles", "n_neurons", "threads", "electrodes.count", "stimulation.min", "stimulation.max")
 NUMBERS = ("mismatch", "stimulation.min", "stimulation.max")
 SWITCHES = ("learn_rule", "stop_when_learned", "upkeep_stimulation", "report", "electrodes.positive_only")
+NEEDS_COUNT = "electrodes=mea needs the number of electrodes: add electrodes.count=E"
 
 
 def value_problems(run_config: RunConfig) -> dict[str, str]:
@@ -31,6 +32,8 @@ def combination_problems(run_config: RunConfig) -> list[str]:
     if config["wiring"] is None:
         given = [key for key, value in config["connectome"].items() if value not in (None, False)]
         problems += [f"connectome.{key} needs a connectome: set wiring=FILE" for key in given]
+    if "count" in config["electrodes"]:
+        problems += _array_problems(run_config)
     if not run_config.is_external:
         if config["tissue"].get("plasticity") == "stdp" and has_true_rule(run_config):
             problems.append("true_rule does not apply to tissue.plasticity=stdp, which has rules of its own")
@@ -55,6 +58,15 @@ def combination_problems(run_config: RunConfig) -> list[str]:
 def has_true_rule(run_config: RunConfig) -> bool:
     parameters = run_config.values["true_rule"].values()
     return run_config.choices["true_rule"] != "same" or any(value is not None for value in parameters)
+
+
+def _array_problems(run_config: RunConfig) -> list[str]:
+    config, problems = run_config.values, []
+    if config["electrodes"]["count"] is None and run_config.choices["tissue"] != "external":
+        problems.append(NEEDS_COUNT)
+    if config["wiring"] is not None:
+        problems.append("wiring puts a task's inputs on named cells, which electrodes=mea cannot single out")
+    return problems
 
 
 def _remote_problems(section: dict[str, Any]) -> list[str]:

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from stimtrain.configuration.keys import own_values
 from stimtrain.configuration.trust import is_own_part
 from stimtrain.errors import InputError
 from stimtrain.estimation.base import Estimator
@@ -33,6 +34,13 @@ def factory(key: str, section: Section, **extra: Any) -> Callable[..., Any]:
     if not callable(target):
         raise InputError(f"{key}._target_={name} is not a class or a function")
     arguments = {argument: value for argument, value in section.items() if argument != "_target_"}
+    if key != "tissue" and not is_own_part(f"{key}._target_", name):
+        # A class that stands in for one of ours need not know the keys that ours has gained since.
+        defaults = [
+            argument for argument, value in arguments.items() if value in own_values(f"{key}.{argument}")
+        ]
+        for argument in filter(functools.partial(_rejects, target), defaults):
+            del arguments[argument]
     for argument, value in arguments.items():
         if isinstance(value, dict) and "_target_" in value:
             make = factory(f"{key}.{argument}", value)
@@ -59,10 +67,11 @@ def make_rule(key: str, section: Section, base: PlasticityRule) -> PlasticityRul
     return rule if inhibition is None else rule.with_inhibition(inhibition == "hebbian")
 
 
-def make_electrodes(config: Section, task: Task, seed: int) -> Electrodes:
+def make_electrodes(config: Section, task: Task, seed: int, count: int | None = None) -> Electrodes:
     layout = dict(config["electrodes"])
     limits = {name: layout.pop(name) for name in ("positive_only", "levels") if name in layout}
     reach = None
+    layout.pop("count", None)
     if layout:
         make_reach = factory("electrodes", layout)
         reach = make_reach(task.n_neurons, **{"seed": seed} if takes(make_reach, "seed") else {})
@@ -70,7 +79,7 @@ def make_electrodes(config: Section, task: Task, seed: int) -> Electrodes:
         own if config["stimulation"][end] is None else config["stimulation"][end]
         for end, own in zip(("min", "max"), task.physics.stimulation_range, strict=True)
     )
-    return Electrodes(task.n_neurons, (low, high), reach=reach, **limits)
+    return Electrodes(task.n_neurons, (low, high), reach=reach, count=count, **limits)
 
 
 def make_estimator(config: Section, name: str) -> Estimator:
@@ -86,3 +95,13 @@ def make_estimator(config: Section, name: str) -> Estimator:
 
 def takes(function: Callable[..., Any], argument: str) -> bool:
     return argument in inspect.signature(function).parameters
+
+
+def _rejects(function: Callable[..., Any], argument: str) -> bool:
+    try:
+        inspect.signature(function).bind_partial(**{argument: None})
+    except TypeError:
+        return True
+    except ValueError:  # a compiled class may have no signature
+        pass
+    return False

@@ -2,19 +2,17 @@
 
 import copy
 import shutil
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from stimtrain.configuration.keys import FILE_KEYS, TISSUE_FILE_KEYS, leaves, own_values
+from stimtrain.configuration.keys import FILE_KEYS, TISSUE_FILE_KEYS, leaves, with_later_keys
 from stimtrain.configuration.references import resolve_references
 from stimtrain.configuration.trust import is_own_part, is_vouched_for, vouch_for
 from stimtrain.errors import InputError, refuse
-from stimtrain.rig.clock import Clock
 from stimtrain.rig.durable import rename, replacing
-from stimtrain.rig.limits import Limits
 from stimtrain.runs.run_folder import (
     CHECKPOINT,
     COPIES,
@@ -25,12 +23,6 @@ from stimtrain.runs.run_folder import (
     check_version,
 )
 
-_ADDED_IN_FORMAT_2 = {
-    "minutes": None,
-    "effort": "quick",
-    "clock": asdict(Clock()),
-    "limits": asdict(Limits()),
-}
 _FORMER_DEFAULTS = [("tissue.window", 2.0), ("tissue.settling", 1.5)]  # null now stands for them
 _DAMAGE = (OSError, UnicodeError, yaml.YAMLError, AttributeError, KeyError, TypeError, RuntimeError)
 LARGEST_COPY = 2**30  # bytes; the readers refuse files long before this
@@ -85,7 +77,9 @@ class RunConfig:
         try:
             stored = yaml.safe_load(file.read_text(encoding="utf-8"))
             check_version(stored.get("format_version"), file)
-            values, references = _ADDED_IN_FORMAT_2 | stored["config"], list(stored.get("references", []))
+            removed = [key_of(override) for override in stored["overrides"] if override.startswith("~")]
+            values = with_later_keys(stored["config"], stored["choices"], removed)
+            references = list(stored.get("references", []))
             run_config = cls(values, stored["choices"], stored["overrides"], folder, references)
             needs = run_config._outside_needs(folder)
         except _DAMAGE as error:
@@ -162,12 +156,9 @@ class RunConfig:
     def continued(self, request: "RunConfig", keys: list[str]) -> "RunConfig":
         """This stored configuration with the `keys` of `request`, which must not change what the run is."""
         stored, wanted = self.settings(), request.settings()
-        # A default that came with a later release does what runs did before it, and so changes nothing.
-        untyped = wanted.keys() - {*self.overridden, *request.overridden}
-        for key in untyped:
-            is_older = key not in stored or (key, stored[key]) in _FORMER_DEFAULTS
-            if is_older and wanted[key] in own_values(key):
-                stored[key] = wanted[key]
+        for key, former in _FORMER_DEFAULTS:
+            if stored.get(key) == former and wanted.get(key) is None and key not in self.overridden:
+                stored[key] = None
         refuse(
             [
                 f"{self.home} holds a run with {key}={stored.get(key)}, not {wanted.get(key)}; "

@@ -1,0 +1,91 @@
+"""From the command line to the built parts, with no training."""
+
+import pytest
+import torch
+import yaml
+from doubles import Dish, Grow
+from harness import GROW, command
+from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
+
+from stimtrain import InputError, load_run
+from stimtrain.configuration.build import build_setup
+from stimtrain.configuration.keys import with_later_keys
+from stimtrain.configuration.overrides import to_run_config
+
+
+class OnElectrodes(Grow):
+    def __init__(self, n_neurons=None, n_electrodes=None):
+        super().__init__(n_neurons)
+        self.inputs = 0.1 * torch.eye(n_electrodes, dtype=torch.float64)[:2]
+
+
+class Array(Dish):
+    n_electrodes = 3
+
+
+OWN_TASK = f"task._target_={__name__}.OnElectrodes"
+ARRAY = f"electrodes=mea {OWN_TASK} tissue=external tissue._target_={__name__}.Array"
+
+
+def built(arguments):
+    overrides = arguments.split()
+    with initialize_config_module("stimtrain.conf", version_base="1.3"):
+        config = compose("config", overrides, return_hydra_config=True)
+    own = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
+    return build_setup(to_run_config(own, config.hydra.runtime.choices, overrides))
+
+
+@pytest.mark.parametrize(
+    "arguments", [ARRAY, f"electrodes=mea {OWN_TASK} electrodes.count=3 tissue=remote tissue.n_neurons=6"]
+)
+def test_an_arrays_size_reaches_the_electrodes_and_the_task(arguments):
+    setup = built(f"{arguments} estimator=twin")
+    assert (setup.electrodes.count, setup.electrodes.low, setup.task.n_neurons) == (3, 0, 6)
+    assert setup.task.inputs.shape == (2, 3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (f"{ARRAY} electrodes.count=4", "count is 4, but Array.n_electrodes is 3"),
+        (f"{ARRAY} electrodes.count=0", "electrodes.count must be a whole number"),
+        (f"{ARRAY} tissue._target_=doubles.Dish", "give Dish an attribute n_electrodes"),
+        (f"electrodes=mea {OWN_TASK}", "add electrodes.count=E"),
+        (f"electrodes=mea {OWN_TASK} electrodes.count=3", "tissue=rate is stimulated neuron by neuron"),
+        ("electrodes=mea electrodes.count=3 task=ring", "task=ring is defined on single neurons"),
+        (f"electrodes=mea {OWN_TASK} electrodes.count=3 wiring=cells.csv", "wiring puts a task's inputs on"),
+    ],
+)
+def test_what_cannot_work_on_an_array_is_refused_by_cause(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        built(arguments)
+
+
+def test_an_own_class_gets_no_default_that_it_does_not_take_but_every_value_that_was_set():
+    assert built("task._target_=doubles.Grow").task.name == "grow"
+    with pytest.raises(InputError, match="loss"):
+        built("task._target_=doubles.Grow task.loss=squared_error")
+
+
+def test_later_keys_are_filled_in_from_the_chosen_option_and_those_it_extends():
+    stored = {"electrodes": {"side": 3}, "true_rule": {}, "controller": {}, "task": {}, "noise": {}}
+    choices = {"electrodes": "array", "true_rule": "hebbian", "controller": "lookahead", "task": "mine"}
+    filled = with_later_keys(stored, choices, removed=["controller.steps"])
+    assert filled["electrodes"] == {"side": 3, "spread": 0.5, "positive_only": False, "levels": None}
+    assert (filled["true_rule"]["inhibition"], filled["true_rule"]["eta"]) == ("hebbian", None)
+    assert "segments" in filled["controller"] and "steps" not in filled["controller"]
+    assert (filled["task"], filled["noise"]["missing"], filled["effort"]) == ({}, False, "quick")
+
+
+def test_a_run_that_lacks_later_keys_resumes_and_serves_after(tmp_path):
+    assert command(*GROW, "cycles=1", f"hydra.run.dir={tmp_path / 'a'}") == 0
+    file = tmp_path / "a/config.yaml"
+    stored = yaml.safe_load(file.read_text())
+    del stored["config"]["noise"]["missing"], stored["config"]["limits"], stored["config"]["mismatch"]
+    file.write_text(yaml.safe_dump(stored))
+    later = [f"after={file.parent}", "mismatch=0", "cycles=1", f"hydra.run.dir={tmp_path / 'b'}"]
+    assert command(*GROW, *later, "trust=true") == 0
+    assert command(f"resume={file.parent}", "noise.missing=true") == 2
+    assert command(f"resume={file.parent}", "noise.missing=false", "cycles=2") == 0
+    assert load_run(file.parent).result["cycles"] == 2
