@@ -60,14 +60,18 @@ class ClosedLoop:
         self.close()
         return None
 
-    def tell(self, trial: Trial, rates: ArrayLike) -> None:
+    def tell(self, trial: Trial, rates: ArrayLike, idle_seconds: float = 0.0) -> None:
         """Store the `rates` [rows, N] that `trial` evoked, in units of the maximal rate.
+
+        Args:
+            rates: under `Noise(missing=True)`, NaN stands for a reading that was not recorded.
+            idle_seconds: how long the tissue rested between the trial before and this one.
 
         Raises:
             ValueError: `rates` is no recording of the trial, which stays open; or it has another answer.
         """
         try:
-            self._rig.tell(trial.number, rates)
+            self._rig.tell(trial.number, rates, idle_seconds)
         except Closed:
             self.close()  # raises what stopped the run, which says more
             raise

@@ -32,7 +32,7 @@ def execute(setup: Setup, folder: RunFolder | None, display: LogLines, report: b
         board = Board(folder, checkpoint)
         writer = RunWriter(folder, board.snapshot, lambda: interruption.requested)
         observer = Observers(writer, board, display, interruption, *watching)
-        journal = None if setup.simulator else folder.journal(setup.task.n_neurons)
+        journal = None if setup.simulator else folder.journal(setup.task.n_neurons, setup.electrodes.width)
         result = _observed(Run(setup, journal, checkpoint, observer.step), observer, display, interruption)
     if report and not (folder.path / "report.html").exists():
         _write_report(folder)

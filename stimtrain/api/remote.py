@@ -19,7 +19,7 @@ from stimtrain.api.routes import Routes
 from stimtrain.errors import InputError
 from stimtrain.rig.durable import replacing
 from stimtrain.rig.handover import Handover
-from stimtrain.runs.run_folder import RunFolder
+from stimtrain.runs.run_folder import RunFolder, read_file
 from stimtrain.runs.user_state import state_folder
 
 log = logging.getLogger("stimtrain")
@@ -44,6 +44,7 @@ class RemoteRig(Handover):
         kept_in = state_folder("rigs") / hashlib.sha256(os.fsencode(folder.path.resolve())).hexdigest()
         token, earlier_port = (resume and _read_kept(kept_in)) or (secrets.token_hex(32), 0)
         self.recall(folder.journal(self.n_neurons).read().trials)  # a rig may already be retrying an answer
+        self.missing = read_file(folder.path / "run.json").get("settings", {}).get("noise.missing", False)
         routes, rig_file = Routes(self, token), folder.path / "rig.json"
 
         def conclude(success: bool) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import secrets
 import threading
 from contextlib import suppress
@@ -70,14 +71,16 @@ class Routes:
         except ValueError:
             raise HTTPException(404, "there is no such trial: an id is a whole number") from None
         try:
-            await run_in_threadpool(self._handover.tell, number, read_rates(body))
+            await run_in_threadpool(self._handover.tell, number, *read_answer(body, self._handover.missing))
         except (ValueError, Closed) as error:
             raise HTTPException(STATUS_OF.get(type(error), 422), str(error)) from None
         return JSONResponse({"status": "stored"})
 
 
-def read_rates(body: bytes) -> list[list[float]]:
-    """Return the rows of `{"rates": ...}`. A flat list is one row, which is how MATLAB writes it.
+def read_answer(body: bytes, missing: bool = False) -> tuple[list[list[float]], Any]:
+    """Return the rows and the pause of `{"rates": ..., "idle_seconds": ...}`.
+
+    A flat list is one row, which is how MATLAB writes it. With `missing`, null becomes NaN.
 
     Raises:
         ValueError: it says what the body holds instead.
@@ -91,9 +94,12 @@ def read_rates(body: bytes) -> list[list[float]]:
         if len(row) != len(rows[0]):
             raise ValueError(f"rates of uneven shape: row {index} has {len(row)}, and row 0 {len(rows[0])}")
         for channel, value in enumerate(row):
-            if type(value) is not float and type(value) is not int:
-                raise ValueError(f"row {index}, channel {channel} is {_named(value)}, and not a rate")
-    return rows
+            if value is None and missing:
+                row[channel] = math.nan
+            elif type(value) is not float and type(value) is not int:
+                advice = " (for readings with gaps, set noise.missing=true)" * (value is None)
+                raise ValueError(f"row {index}, channel {channel} is {_named(value)}, and not a rate{advice}")
+    return rows, content.get("idle_seconds", 0.0)
 
 
 def _parsed(body: bytes) -> Any:

@@ -46,7 +46,7 @@ def export_protocol(
     run = load_run(folder)
     if not (len(run.stimulation) or (suffix == ".nwb" and run.trials())):
         raise InputError(f"{folder} has no protocol: the run applied no stimulation")
-    names = run.task.get("cell_names") or [str(k) for k in range(run.stimulation.shape[1])]
+    names = run.task.get("cell_names") or [str(k) for k in range(run.rates.shape[1])]
     draft = target.with_name(f".partial-{os.getpid()}{suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -66,7 +66,7 @@ def export_protocol(
 
 
 def read_stimulation(path: str | Path) -> np.ndarray:
-    """The stimulation [cycles, N] in an exported file, to replay row by row through `Tissue.stimulate`."""
+    """The stimulation [cycles, E] in an exported file, to replay row by row through `Tissue.stimulate`."""
     is_nwb = Path(path).suffix.lower() == ".nwb"
     version, stimulation = nwb.read_nwb(Path(path)) if is_nwb else _read_csv(path)
     if version > (latest := nwb.FORMAT_VERSION if is_nwb else FORMAT_VERSION):
@@ -78,13 +78,20 @@ def read_stimulation(path: str | Path) -> np.ndarray:
 
 def _write_csv(run: "StoredRun", names: list[str], path: Path) -> None:
     # A prefix keeps a name from starting a formula, and quotes keep it in one cell whatever the separator.
-    columns = [prefix + name for prefix in (_STIMULATION, _RATE) for name in names]
+    electrodes = map(str, range(run.electrode_count)) if run.electrode_count else names
+    columns = [_STIMULATION + name for name in electrodes] + [_RATE + name for name in names]
+    trials = run.trials()
+    # The pauses up to each cycle, those before its probes included.
+    paused = np.cumsum([t.idle_seconds for t in trials])[[t.number for t in trials if t.kind == "stimulate"]]
+    has_pauses = len(paused) == len(run.stimulation) and paused.any()
+    starts = run.cycle_seconds * np.arange(len(run.stimulation)) + (paused if has_pauses else 0)
+    pauses = {"idle_seconds": np.diff(paused, prepend=0).tolist()} if has_pauses else {}
     with path.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["cycle", "start_seconds", "duration_seconds", *columns, "format_version"])
+        writer.writerow(["cycle", "start_seconds", "duration_seconds", *columns, *pauses, "format_version"])
         for k, (stimulation, rates) in enumerate(zip(run.stimulation, run.rates, strict=True)):
-            timing = [k + 1, k * run.cycle_seconds, run.cycle_seconds]
-            writer.writerow([*timing, *stimulation.tolist(), *rates.tolist(), FORMAT_VERSION])
+            timing, pause = [k + 1, float(starts[k]), run.cycle_seconds], [p[k] for p in pauses.values()]
+            writer.writerow([*timing, *stimulation.tolist(), *rates.tolist(), *pause, FORMAT_VERSION])
 
 
 def _read_csv(path: str | Path) -> tuple[int, np.ndarray]:

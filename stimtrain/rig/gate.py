@@ -17,9 +17,9 @@ from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.journal import Journal
 from stimtrain.rig.limits import Limits
-from stimtrain.rig.trial import Kind, Trial
-from stimtrain.tissue.base import Tissue
-from stimtrain.tissue.electrodes import Electrodes
+from stimtrain.rig.trial import HIGHEST_RATE, Kind, Trial
+from stimtrain.tissue.base import SimulatedTissue, Tissue
+from stimtrain.tissue.electrodes import ROUNDING, Electrodes, within_total
 
 log = logging.getLogger(__name__)
 
@@ -35,16 +35,21 @@ class StopRun(Exception):
     """Ends a run early but in good order. The message becomes the result's `reason`."""
 
 
+class Caller:
+    """Performs a trial by calling a tissue's methods."""
+
+    def __init__(self, tissue: Tissue) -> None:
+        self._tissue = tissue
+        self.highest_rate = math.inf if isinstance(tissue, SimulatedTissue) else HIGHEST_RATE
+
+    def __call__(self, trial: Trial) -> Any:
+        sent = trial.stimulation.copy()
+        return self._tissue.probe(sent) if trial.kind == "probe" else self._tissue.stimulate(sent[0])
+
+
 def perform_on(tissue: Tissue | Handover) -> Callable[[Trial], Any]:
     """Return what performs a trial: a call of the tissue's methods, or the handover to a rig that asks."""
-    if isinstance(tissue, Handover):
-        return tissue
-
-    def perform(trial: Trial) -> Any:
-        sent = trial.stimulation.copy()
-        return tissue.probe(sent) if trial.kind == "probe" else tissue.stimulate(sent[0])
-
-    return perform
+    return tissue if isinstance(tissue, Handover) else Caller(tissue)
 
 
 class Gate:
@@ -54,6 +59,7 @@ class Gate:
         perform: carries out a trial and returns its rates. It may block for as long as the rig needs.
         electrodes: already narrowed to the limits. Their lowest amplitude is what quiets the tissue.
         minutes: the budget of tissue time. A trial that would exceed it raises `StopRun` and is not sent.
+        missing: whether a reading may be NaN.
 
     Attributes:
         listeners: each is told of every answered trial, as it was really sent, whoever asked for it.
@@ -61,6 +67,7 @@ class Gate:
         protocol: each cycle's stimulus and rates. The rates are NaN if no recording came back.
         probes: how many were sent.
         last_probed: the rates [probes, N] of the latest probes.
+        idle_seconds: the pauses that the rig has reported, which are no part of the tissue time.
         quietings: how many recordings were above `limits.rate`.
         seconds_by_phase: the tissue time so far, by what it was spent on, in the order of first use.
     """
@@ -74,9 +81,12 @@ class Gate:
         minutes: float | None = None,
         journal: Journal | None = None,
         device: str = "cpu",
+        *,
+        missing: bool = False,
     ) -> None:
         self._perform, self._electrodes, self._journal, self._device = perform, electrodes, journal, device
         self._clock, self._limits, self._minutes = clock, limits, minutes
+        self._missing, self.idle_seconds = missing, 0.0
         self.listeners: list[Callable[[Trial], None]] = []
         self.bad_channels = np.zeros(electrodes.n_neurons, bool)
         self.protocol: list[tuple[np.ndarray, np.ndarray]] = []
@@ -86,7 +96,9 @@ class Gate:
         self._phase: str | None = None
         self._has_clipped = False
         self._handover = perform if isinstance(perform, Handover) else None
-        self._last_trials: list[Trial] = []  # of the sitting before
+        if self._handover:
+            self._handover.missing = missing
+        self._earlier: list[Trial] = []  # the trials before the resume
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -98,12 +110,12 @@ class Gate:
             self._phase = outer
 
     def probe(self, stimulation: Tensor) -> Tensor:
-        """Return the rates [probes, N] under each brief `stimulation` [probes, N], clipped in place."""
+        """Return the rates [probes, N] under each brief `stimulation` [probes, E], limited in place."""
         self.last_probed = self._exchange("probe", stimulation)
         return torch.tensor(self.last_probed, device=self._device)
 
     def stimulate(self, stimulation: Tensor) -> Tensor:
-        """Hold `stimulation` [N] for one cycle, and return the rates [N]."""
+        """Hold `stimulation` [E] for one cycle, and return the rates [N]."""
         return torch.tensor(self._exchange("stimulate", stimulation[None])[0], device=self._device)
 
     @property
@@ -124,15 +136,15 @@ class Gate:
         return 60 * self._minutes - self.seconds - (0 if self._limits.rate is None else quieting)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the protocol's stimulation and rates, each [cycles, N]."""
-        both = np.array(self.protocol).reshape(-1, 2, self._electrodes.n_neurons)
-        return both[:, 0].copy(), both[:, 1].copy()
+        """Return the protocol's stimulation [cycles, E] and rates [cycles, N]."""
+        sent = np.array([sent for sent, _ in self.protocol]).reshape(-1, self._electrodes.width)
+        return sent, np.array([rates for _, rates in self.protocol]).reshape(-1, self._electrodes.n_neurons)
 
     def snapshot(self) -> dict[str, Any]:
         arrays = zip(("stimulation", "rates", "probed"), (*self.arrays(), self.last_probed), strict=True)
         counts = {"probes": self.probes, "trials": self._trials, "quietings": self.quietings}
-        phases = {"seconds_by_phase": dict(self.seconds_by_phase)}
-        return {name: torch.from_numpy(array) for name, array in arrays} | counts | phases
+        times = {"seconds_by_phase": dict(self.seconds_by_phase), "idle_seconds": self.idle_seconds}
+        return {name: torch.from_numpy(array) for name, array in arrays} | counts | times
 
     def open(self, state: dict[str, Any] | None = None) -> None:
         """Go on from a `snapshot`, if any. The journal overrules it, since it also holds what came later."""
@@ -143,57 +155,72 @@ class Gate:
             self.protocol, self.probes = list(zip(stimulation, rates, strict=True)), state["probes"]
             self._trials, self.quietings = state.get("trials", 0), state.get("quietings", 0)
             self.seconds_by_phase = dict(state.get("seconds_by_phase", {}))
+            self.idle_seconds = state.get("idle_seconds", 0.0)
         if self._journal:
             trials, self.probes, *_ = self._journal.open(self.probes)
             self.protocol, self._trials = [], 0
             for trial in trials:
                 self._count(trial)
+            self._earlier, self.idle_seconds = trials, math.fsum(trial.idle_seconds for trial in trials)
             if self._handover:
                 self._handover.recall(trials)
-                self._last_trials = trials[-2:]
         if (rest := self.seconds - sum(self.seconds_by_phase.values())) > 1e-3:
             self._spend(UNLABELLED, rest)
 
     def collect_open_trial(self) -> None:
-        """Wait for the answer to a trial that an earlier sitting gave out, if the rig knows it by its number.
+        """After a resume, wait for the answer that a rig still owes, and then see that the tissue is calm.
 
         A tissue that is called is never sent a trial again, since it could not tell that it had had it.
         """
-        trials, self._last_trials = self._last_trials, []
-        if not trials or trials[-1].rates is not None:
+        trials, self._earlier = self._earlier, []
+        if not trials:
             return
-        rates = self._collect(trials[-1])
-        if trials[0].rates is not None and self._limits.rate is not None:
-            # Stuck channels are not known again until the survey, but they were above the limit before too.
-            rates = np.where((trials[0].rates > self._limits.rate).all(0), 0, rates)
-        if excess := self._excess(rates):
-            self._quiet(excess)
+        stuck, excess = self._stuck_high(trials), None
+        if self._handover and trials[-1].rates is None:
+            excess = self._excess(self._collect(trials[-1]), stuck)
+        if self._limits.rate is not None and not excess:
+            blank = self._affordable(self._trial("probe", torch.zeros(1, self._electrodes.width)))
+            with self.phase("survey"):
+                excess = self._unrest(self._send(blank), stuck)
+        if excess:
+            self._quiet(excess, stuck)
+
+    def _stuck_high(self, trials: list[Trial]) -> np.ndarray | bool:
+        """Return the few channels [N] that were last above `limits.rate` and yet held no stimulus back."""
+        for trial, following in zip(trials[-2::-1], trials[::-1], strict=False):
+            if self._limits.rate is not None and trial.rates is not None and following.stimulation.max() > 0:
+                above = (trial.rates > self._limits.rate).any(0)
+                return above if 4 * above.sum() <= len(above) else False
+        return False
 
     def _exchange(self, kind: Kind, stimulation: Tensor) -> np.ndarray:
-        trial = self._trial(kind, stimulation)
-        if trial.duration > self.seconds_left:
-            raise StopRun(f"the budget of {self._minutes:g} minutes ran out")
-        rates = self._send(trial)
+        rates = self._send(self._affordable(self._trial(kind, stimulation)))
         if excess := self._excess(rates):
             self._quiet(excess)
         return rates
 
+    def _affordable(self, trial: Trial) -> Trial:
+        if trial.duration > self.seconds_left:
+            raise StopRun(f"the budget of {self._minutes:g} minutes ran out")
+        return trial
+
     def _trial(self, kind: Kind, stimulation: Tensor) -> Trial:
-        wanted = stimulation.detach().cpu().double().numpy()
-        if wanted.shape[1:] != (self._electrodes.n_neurons,):
-            raise ValueError(f"a stimulus needs {self._electrodes.n_neurons} numbers, not {wanted.shape[1:]}")
-        if not np.isfinite(wanted).all():
+        wanted, width = stimulation.detach().cpu().double(), self._electrodes.width
+        if wanted.shape[1:] != (width,):
+            raise ValueError(f"a stimulus needs {width} numbers, not {tuple(wanted.shape[1:])}")
+        if not wanted.isfinite().all():
             raise FloatingPointError("a stimulus came out NaN or infinite, and was not sent")
-        allowed = wanted.clip(*self._limits.range)
-        if (allowed != wanted).any():
+        clipped = wanted.clamp(*self._limits.range)
+        allowed = within_total(clipped, self._limits.total or math.inf)
+        if not (torch.equal(clipped, wanted) and torch.allclose(allowed, clipped, 2 * ROUNDING, 0)):
             # The caller's own tensor is corrected, or it would explain the rates by a stimulus never sent.
             with suppress(RuntimeError):  # an expanded view cannot be written to
-                stimulation.detach().clamp_(*self._limits.range)
+                stimulation.detach().copy_(allowed)
             if not self._has_clipped:
                 log.warning("A stimulus beyond the limits was clipped to them, as any other will be.")
             self._has_clipped = True
         seconds = self._clock.seconds(probes=1) if kind == "probe" else self._clock.seconds(cycles=1)
-        return Trial(kind, allowed, None, seconds, self._trials)
+        return Trial(kind, allowed.numpy(), None, seconds, self._trials)
 
     def _send(self, trial: Trial) -> np.ndarray:
         if self._handover:
@@ -212,13 +239,14 @@ class Gate:
         except Exception as error:
             raise TissueError(f"{call} raised {type(error).__name__}: {error}") from error
         try:
-            trial = trial.answered(answer)
+            trial = answer if self._handover else self._answered(trial, answer)
         except ValueError as error:
             raise TissueError(f"{call} returned {error}") from error
         if self._journal:
             self._journal.append(trial)
         if self._handover:
             self._handover.recall([trial])
+        self.idle_seconds += trial.idle_seconds
         if trial.kind == "stimulate":
             self.protocol[-1] = trial.as_cycle()
         for listener in self.listeners:
@@ -226,27 +254,35 @@ class Gate:
         assert trial.rates is not None
         return trial.rates
 
+    def _answered(self, trial: Trial, answer: Any) -> Trial:
+        within = -math.inf, getattr(self._perform, "highest_rate", math.inf)
+        return trial.answered(answer, self._electrodes.n_neurons, missing=self._missing, within=within)
+
     def _count(self, trial: Trial) -> None:
         self._trials += 1
         if trial.kind == "probe":
             self.probes += len(trial.stimulation)
         else:
-            self.protocol.append(trial.as_cycle())
+            self.protocol.append(trial.as_cycle(self._electrodes.n_neurons))
 
     def _spend(self, phase: str, seconds: float) -> None:
         if seconds:
             self.seconds_by_phase[phase] = self.seconds_by_phase.get(phase, 0.0) + seconds
 
-    def _excess(self, rates: np.ndarray) -> str | None:
+    def _excess(self, rates: np.ndarray, stuck: np.ndarray | bool = False) -> str | None:
         """Name the highest of `rates` [rows, N], if it is above `limits.rate`."""
         if self._limits.rate is None:
             return None
-        peaks = np.where(self.bad_channels, 0, rates.max(0, initial=0))
+        peaks = np.where(self.bad_channels | stuck, 0, np.nanmax(rates, 0, initial=0))
         if peaks.max() <= self._limits.rate:
             return None
         return f"channel {peaks.argmax()} read {peaks.max():.3g}, above limits.rate={self._limits.rate:g}"
 
-    def _quiet(self, excess: str) -> None:
+    def _unrest(self, at_rest: np.ndarray, stuck: np.ndarray | bool) -> str | None:
+        """Say why the rates [1, N] of a blank probe do not show a calm tissue, if they do not."""
+        return "no channel was recorded" if np.isnan(at_rest).all() else self._excess(at_rest, stuck)
+
+    def _quiet(self, excess: str, stuck: np.ndarray | bool = False) -> None:
         """Inhibit as far as the electrodes can, then see by a blank probe that the tissue stays down."""
         if not self.quietings:
             log.warning("At cycle %d, %s: quieting the tissue.", self.cycles, excess)
@@ -257,9 +293,9 @@ class Gate:
             for kind in QUIETING:
                 self._send(self._trial(kind, lowest))
                 at_rest = self._send(self._trial("probe", torch.zeros_like(lowest)))
-                if not (remaining := self._excess(at_rest)):
+                if not (remaining := self._unrest(at_rest, stuck)):
                     return
         raise TissueError(
             f"at cycle {self.cycles}, the tissue could not be quieted in {len(QUIETING)} attempts: "
-            f"with no stimulation, {remaining}"
+            f"with no stimulation, {remaining}. Resume once it is calm, or the recording is mended"
         )

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from stimtrain.rig.trial import Trial
+from stimtrain.rig.trial import HIGHEST_RATE, LOWEST_RATE, Trial
 
-# In units of r_max. The range allows for noise about zero and for bursts, but not for a rate left in hertz.
-LOWEST_RATE, HIGHEST_RATE = -0.05, 10.0
 TICK_SECONDS = 0.2
 
 
@@ -35,17 +33,18 @@ class Handover:
     Attributes:
         on_wait: called in the run's thread several times a second while it waits for the rig, with the
             seconds so far and the open trial, if any. It may raise to stop the run.
-        largest_trial: the most numbers that any trial has had.
+        largest_trial: the most numbers that any trial or its answer has had.
+        missing: whether an answer may have gaps. The gate sets it.
     """
 
     def __init__(self, n_neurons: int) -> None:
         self.n_neurons = n_neurons
         self.on_wait: Callable[[float, Trial | None], None] = lambda seconds, trial: None
         self.largest_trial = 0
-        self.is_closed = False
+        self.missing = self.is_closed = False
         self._changed = threading.Condition()
         self._open: Trial | None = None
-        self._answer: np.ndarray | None = None  # to the open trial, and not yet on disk
+        self._answer: Trial | None = None  # the open trial with its rates, not yet on disk
         self._stored: dict[int, bytes] = {}  # the digest of each stored answer, by its trial's number
         self._askers = 0
         self._is_running = False
@@ -61,8 +60,8 @@ class Handover:
                 self._askers -= 1
             return None if self.is_closed else self._unanswered()
 
-    def tell(self, number: int, rates: Any) -> None:
-        """Answer a trial, and return once the answer is on disk.
+    def tell(self, number: int, rates: Any, idle_seconds: Any = 0.0) -> None:
+        """Answer a trial, and return once the answer is on disk. If it is repeated, the first pause stands.
 
         Raises:
             ValueError: `rates` is no recording of that trial, which stays open. `UnknownTrial` and
@@ -72,7 +71,7 @@ class Handover:
         with self._changed:
             if self._open and self._open.number == number:
                 if self._answer is None:
-                    self._answer = _recording(self._open, rates)
+                    self._answer = self._answered(self._open, rates, idle_seconds)
                     self._changed.notify_all()
                 self._changed.wait_for(lambda: self.is_closed or number in self._stored)
                 if number not in self._stored:
@@ -97,7 +96,8 @@ class Handover:
         """Note `trials`, in their order, as being on disk. The last stays open if it has no answer."""
         with self._changed:
             for trial in trials:
-                self.largest_trial = max(self.largest_trial, trial.stimulation.size)
+                answer_size = len(trial.stimulation) * self.n_neurons
+                self.largest_trial = max(self.largest_trial, trial.stimulation.size, answer_size)
                 if trial.rates is None:
                     self._open = trial
                     continue
@@ -110,11 +110,20 @@ class Handover:
         """Wait until the rig asks, so that no trial counts as sent while nobody is there to take it."""
         self._wait(lambda: self._askers > 0, None)
 
-    def __call__(self, trial: Trial) -> np.ndarray | None:
-        """Give out `trial`, and return its rates when they come."""
+    def __call__(self, trial: Trial) -> Trial | None:
+        """Give out `trial`, and return it with its rates when they come."""
         self.recall([trial])
         self._wait(lambda: self._answer is not None, trial)
         return self._answer
+
+    def _answered(self, trial: Trial, rates: Any, idle_seconds: Any) -> Trial:
+        within = LOWEST_RATE, HIGHEST_RATE
+        try:
+            return trial.answered(
+                rates, self.n_neurons, missing=self.missing, idle_seconds=idle_seconds, within=within
+            )
+        except ValueError as error:
+            raise ValueError(f"trial {trial.number} got {error}") from None
 
     def _unanswered(self) -> Trial | None:
         return self._open if self._answer is None else None
@@ -133,23 +142,10 @@ class Handover:
             self.on_wait(time.monotonic() - began, trial)
 
 
-def _recording(trial: Trial, answer: Any) -> np.ndarray:
-    try:
-        rates = trial.answered(answer).rates
-    except ValueError as error:
-        raise ValueError(f"trial {trial.number} got {error}") from None
-    assert rates is not None
-    for row, channel in np.argwhere((rates < LOWEST_RATE) | (rates > HIGHEST_RATE))[:1]:
-        raise ValueError(
-            f"trial {trial.number} got {rates[row, channel]:g} in row {row}, channel {channel}, which is no "
-            "rate: give hertz divided by clock.max_hertz"
-        )
-    return rates
-
-
 def _digest(answer: Any) -> bytes:
     try:
         rates = np.atleast_2d(np.asarray(answer, float)) + 0.0  # which turns -0 into 0
     except (TypeError, ValueError):
         return b""
+    rates[np.isnan(rates)] = np.nan  # which has many bit patterns
     return hashlib.sha256(repr(rates.shape).encode() + rates.tobytes()).digest()

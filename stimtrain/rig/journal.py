@@ -19,10 +19,17 @@ from stimtrain.rig.clock import Clock
 from stimtrain.rig.durable import replacing
 from stimtrain.rig.trial import Kind, Trial
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAGIC = b"TRIALS\xff\xff"  # as a double it is NaN, so no journal of format 1 begins with it
-HEADER = struct.Struct("<8sIIQ")  # magic, version, N, unrecorded probes
-ENTRY = struct.Struct("<IIdd")  # tag, rows, seconds for each row, time sent
+HEADERS = {  # by format: magic, version, channels, unrecorded probes, and then the electrodes
+    2: struct.Struct("<8sIIQ"),
+    3: struct.Struct("<8sIIQQ"),
+}
+ENTRIES = {  # tag, rows, seconds for each row, time sent, and then the pause before it
+    2: struct.Struct("<IIdd"),
+    3: struct.Struct("<IIddd"),
+}
+HEADER, ENTRY = HEADERS[FORMAT_VERSION], ENTRIES[FORMAT_VERSION]
 CHECKSUM = struct.Struct("<I")
 KINDS: tuple[Kind, ...] = ("probe", "stimulate")  # by their tags
 ANSWER = len(KINDS)
@@ -35,27 +42,36 @@ class Contents(NamedTuple):
     version: int  # 1 also if there is no file yet
     whole_bytes: int = 0  # up to the end of the last whole entry
 
+    @property
+    def cycles(self) -> list[Trial]:
+        return [trial for trial in self.trials if trial.kind == "stimulate"]
+
+    @property
+    def probes(self) -> int:
+        return self.unrecorded_probes + sum(len(t.stimulation) for t in self.trials if t.kind == "probe")
+
 
 class Journal:
     """The trials in `file`. Call `open` before `append`; reading needs neither."""
 
-    def __init__(self, file: Path, n_neurons: int) -> None:
-        self._file, self._n_neurons = file, n_neurons
+    def __init__(self, file: Path, n_neurons: int, n_electrodes: int | None = None) -> None:
+        self._file, self._n_neurons, self._n_electrodes = file, n_neurons, n_electrodes or n_neurons
 
     def open(self, earlier_probes: int = 0) -> Contents:
         """Make the file ready for appending, and return what it holds.
 
-        An entry that a crash cut short is dropped. A file of format 1 is rewritten with all its cycles, and
-        with the count of the `earlier_probes` that it did not keep.
+        An entry that a crash cut short is dropped. A file of an earlier format is rewritten with all its
+        trials. Format 1 kept no probes, so it gains the count of the `earlier_probes`.
         """
         contents = self.read()
         if contents.version == FORMAT_VERSION:
             os.truncate(self._file, contents.whole_bytes)
             return contents
+        unrecorded = earlier_probes if contents.version == 1 else contents.unrecorded_probes
         with replacing(self._file) as stream:
-            stream.write(HEADER.pack(MAGIC, FORMAT_VERSION, self._n_neurons, earlier_probes))
+            stream.write(HEADER.pack(MAGIC, FORMAT_VERSION, self._n_neurons, unrecorded, self._n_electrodes))
             for trial in contents.trials:
-                stream.write(_entry(replace(trial, rates=None)))
+                stream.write(_entry(replace(trial, rates=None, idle_seconds=0.0)))
                 if trial.rates is not None:
                     stream.write(_entry(trial))
         return self.read()
@@ -71,24 +87,27 @@ class Journal:
         content = self._file.read_bytes() if self._file.exists() else b""
         if not content.startswith(MAGIC):
             return Contents(_cycles_of_format_1(content, self._n_neurons), 0, 1)
-        if len(content) < HEADER.size:
-            raise InputError(f"{self._file} is damaged: its header is cut short")
-        _, version, n_neurons, unrecorded_probes = HEADER.unpack_from(content)
+        version = int.from_bytes(content[len(MAGIC) : len(MAGIC) + 4], "little")
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{self._file} has format {version}, and this release reads up to {FORMAT_VERSION}: "
                 "upgrade stimtrain"
             )
+        if version not in HEADERS or len(content) < HEADERS[version].size:
+            raise InputError(f"{self._file} is damaged: its header is cut short")
+        _, _, n_channels, unrecorded_probes, *rest = HEADERS[version].unpack_from(content)
+        n_electrodes, entry = rest[0] if rest else n_channels, ENTRIES[version]
         trials: list[Trial] = []
-        end = HEADER.size
-        while head := self._checked(content, end, ENTRY.size):
-            tag, rows, seconds, sent_at = ENTRY.unpack(head)
-            start, size = end + ENTRY.size + CHECKSUM.size, rows * n_neurons * FLOAT.itemsize
+        end = HEADERS[version].size
+        while head := self._checked(content, end, entry.size):
+            tag, rows, seconds, sent_at, *pause = entry.unpack(head)
+            columns = n_channels if tag == ANSWER else n_electrodes
+            start, size = end + entry.size + CHECKSUM.size, rows * columns * FLOAT.itemsize
             if (body := self._checked(content, start, size)) is None:
                 break
-            values, end = np.frombuffer(body, FLOAT).reshape(rows, n_neurons), start + size + CHECKSUM.size
+            values, end = np.frombuffer(body, FLOAT).reshape(rows, columns), start + size + CHECKSUM.size
             if tag == ANSWER:
-                trials[-1] = replace(trials[-1], rates=values.copy())
+                trials[-1] = replace(trials[-1], rates=values.copy(), idle_seconds=float(sum(pause)))
             else:
                 when = None if math.isnan(sent_at) else sent_at
                 trials.append(Trial(KINDS[tag], values.copy(), None, seconds, len(trials), when))
@@ -108,7 +127,8 @@ def _entry(trial: Trial) -> bytes:
     tag, values = (
         (KINDS.index(trial.kind), trial.stimulation) if trial.rates is None else (ANSWER, trial.rates)
     )
-    head = ENTRY.pack(tag, len(values), trial.seconds, math.nan if trial.sent_at is None else trial.sent_at)
+    sent_at = math.nan if trial.sent_at is None else trial.sent_at
+    head = ENTRY.pack(tag, len(values), trial.seconds, sent_at, trial.idle_seconds)
     return _with_checksum(head) + _with_checksum(values.astype(FLOAT).tobytes())
 
 

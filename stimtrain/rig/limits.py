@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from stimtrain.errors import refuse
+from stimtrain.errors import InputError, refuse
 from stimtrain.rig.clock import is_number
 
 if TYPE_CHECKING:
@@ -50,14 +50,24 @@ class Limits:
         narrowed, (low, high) = copy.deepcopy(electrodes), self.range
         narrowed.low, narrowed.high = float(max(electrodes.low, low)), float(min(electrodes.high, high))
         narrowed.total = min(electrodes.total, self.total or math.inf)
+        if (least := narrowed.least_dose) > narrowed.total:
+            raise InputError(
+                f"limits.total={narrowed.total:g} cannot be kept: none of the electrodes' {narrowed.levels} "
+                f"levels is 0, so a stimulus sums to {least:g} or more"
+            )
         return narrowed
 
     def input_problems(self, inputs: "Tensor") -> list[str]:
-        """Say why a task's `inputs` [patterns, N] cannot be sent. Weakening them would change the task."""
+        """Say why a task's `inputs` [patterns, E] cannot be sent. Weakening them would change the task."""
         if not inputs.numel():
             return []
         (low, high), least, most = self.range, float(inputs.min()), float(inputs.max())
-        ends = (("min", low, least, least < low), ("max", high, most, most > high))
+        dose, total = float(inputs.abs().sum(-1).max()), self.total or math.inf
+        ends = (
+            ("min", low, least, least < low),
+            ("max", high, most, most > high),
+            ("total", total, dose, dose > total * (1 + 1e-6)),  # the gate takes off what rounding adds
+        )
         return [
             f"the task's inputs reach {needed:g}, beyond limits.{name}={limit:g}: "
             "widen the limit, or give the task weaker inputs"

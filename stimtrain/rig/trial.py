@@ -5,7 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from stimtrain.rig.clock import is_number
+
 Kind = Literal["probe", "stimulate"]
+
+# In units of r_max. The range allows for noise about zero and for bursts, but not for a rate left in hertz.
+LOWEST_RATE, HIGHEST_RATE = -0.05, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +20,10 @@ class Trial:
     Attributes:
         kind: "probe" for brief stimuli that measure the tissue, each given from rest. "stimulate" for the
             one stimulus of a training cycle, which is held while plasticity acts.
-        stimulation: [rows, N], in units of the maximal rate.
-        rates: [rows, N], in the same units. None until the trial is answered, and for good if it never was.
+        stimulation: [rows, electrodes], in units of the maximal rate. There is a column for each neuron,
+            unless `electrodes.count` is set.
+        rates: [rows, channels], in the same units, with NaN for what was not recorded. None until the trial
+            is answered, and for good if it never was.
         seconds: how long each row lasts, a probe's settling time included.
         number: how many trials of the run came before this one.
         sent_at: when it was sent, in seconds since 1970 by the computer's clock, if that is known.
@@ -36,25 +43,52 @@ class Trial:
         """The seconds of tissue time that all rows take together."""
         return len(self.stimulation) * self.seconds
 
-    def answered(self, answer: Any) -> "Trial":
-        """Return this trial with a copy of `answer` as its rates. A cycle's one row may come as [N].
+    def answered(
+        self,
+        answer: Any,
+        n_channels: int | None = None,
+        *,
+        missing: bool = False,
+        idle_seconds: Any = 0.0,
+        within: tuple[float, float] = (-np.inf, np.inf),
+    ) -> "Trial":
+        """Return this trial with a copy of `answer` as its rates. A cycle's one row may come flat.
+
+        Args:
+            n_channels: how many rates a row has; by default as many as it has amplitudes.
+            missing: whether a rate may be NaN.
+            within: the lowest and the highest number that can be a rate.
 
         Raises:
             ValueError: `answer` is no recording of this trial. The message names what it is instead.
         """
+        if not (is_number(idle_seconds) and idle_seconds >= 0):
+            raise ValueError(f"idle_seconds={idle_seconds!r:.40}, not a finite number of at least 0")
         try:
             rates = np.asarray(answer).astype(float, casting="same_kind")  # a copy: rigs reuse buffers
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{type(answer).__name__}, not an array of rates") from error
-        expected = self.stimulation.shape if self.kind == "probe" else self.stimulation.shape[1:]
-        if rates.shape not in (expected, self.stimulation.shape):
+        shape = (len(self.stimulation), n_channels or self.stimulation.shape[1])
+        expected = shape if self.kind == "probe" else shape[1:]
+        if rates.shape not in (expected, shape):
             raise ValueError(f"rates of shape {rates.shape}; expected {expected}")
-        if not np.isfinite(rates).all():
-            neuron = np.argwhere(~np.isfinite(rates))[0, -1]
-            raise ValueError(f"NaN or infinite rates, first for neuron {neuron}")
-        return replace(self, rates=rates.reshape(self.stimulation.shape))
+        rates = rates.reshape(shape)
+        for row, channel in np.argwhere(np.isinf(rates) if missing else ~np.isfinite(rates))[:1]:
+            advice = " (for readings with gaps, set noise.missing=true)" * bool(np.isnan(rates[row, channel]))
+            raise ValueError(f"NaN or infinite rates, first for neuron {channel}{advice}")
+        for row, channel in np.argwhere((rates < within[0]) | (rates > within[1]))[:1]:
+            raise ValueError(
+                f"{rates[row, channel]:g} in row {row}, channel {channel}, which is no rate: "
+                "give hertz divided by clock.max_hertz"
+            )
+        return replace(self, rates=rates, idle_seconds=float(idle_seconds))
 
-    def as_cycle(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return a cycle's stimulation and rates, each [N]. The rates are NaN if no recording came back."""
-        sent = self.stimulation[0]
-        return sent, np.full_like(sent, np.nan) if self.rates is None else self.rates[0]
+    def readings(self, n_channels: int | None = None) -> np.ndarray:
+        """Return the rates [rows, channels], which are all NaN if no recording came back."""
+        if self.rates is None:
+            return np.full((len(self.stimulation), n_channels or self.stimulation.shape[1]), np.nan)
+        return self.rates
+
+    def as_cycle(self, n_channels: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return a cycle's stimulation [electrodes] and its `readings` [channels]."""
+        return self.stimulation[0], self.readings(n_channels)[0]

@@ -19,7 +19,7 @@ from stimtrain.redaction import redacted
 from stimtrain.rig.durable import PATIENCE, make_folder, replacing, sync_folder
 from stimtrain.rig.journal import Journal
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKPOINT, COPIES, EARLIER, EVENTS = "checkpoint.pt", "copied_inputs", "earlier_run", "events.out.tfevents."
 MAY_CHANGE = ("cycles", "minutes", "device")  # when a run is resumed
 OWN_FILES = (
@@ -95,8 +95,8 @@ class RunFolder:
     def event_files(self) -> list[Path]:
         return list(self.path.glob(f"{EVENTS}*.stimtrain"))
 
-    def journal(self, n_neurons: int) -> Journal:
-        return Journal(self.path / "journal.bin", n_neurons)
+    def journal(self, n_neurons: int, n_electrodes: int | None = None) -> Journal:
+        return Journal(self.path / "journal.bin", n_neurons, n_electrodes)
 
     def write_bytes(self, name: str, content: bytes) -> None:
         with replacing(self.path / name, patience=self._patience) as stream:

@@ -23,7 +23,8 @@ class StoredRun:
         settings: the configuration, by dotted keys.
         task: from `Task.describe`.
         weights: the true ones, like `initial_weights`; None without a simulator.
-        rates: [cycles, N]; a row is NaN if its stimulus was sent to a rig and no recording came back.
+        stimulation: [cycles, N], or [cycles, `electrode_count`] if the electrodes are not the channels.
+        rates: [cycles, N], with NaN for what was not recorded.
         scalars: (cycles, values) by TensorBoard name. Cycle 0 is before any stimulation.
         snapshots: [K, N, N], the true weights if there are any, else the estimate.
         responses: [cycles + 1, patterns, outputs], for tasks with output neurons.
@@ -52,6 +53,7 @@ class StoredRun:
     responses: np.ndarray | None
     inner_objective: dict[int, np.ndarray]
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
+    electrode_count: int | None = None
 
     @property
     def cycle_seconds(self) -> float:
@@ -62,7 +64,7 @@ class StoredRun:
 
         A simulated tissue has none, since it can be run again. A run of format 1 kept only its cycles.
         """
-        return RunFolder(self.path).journal(self.stimulation.shape[1]).read().trials
+        return RunFolder(self.path).journal(self.rates.shape[1]).read().trials
 
 
 def load_run(folder: str | Path) -> StoredRun:
@@ -79,16 +81,17 @@ def load_run(folder: str | Path) -> StoredRun:
     )
     nothing = np.zeros((0, 0))
     stimulation, rates = protocol.get("stimulation", nothing), protocol.get("rates", nothing)
-    clock, journal = stored_clock(about), RunFolder(path).journal(stimulation.shape[1]).read()
+    clock, journal = stored_clock(about), RunFolder(path).journal(rates.shape[1]).read()
     # The journal is ahead of the other files if the run was killed, or is still going.
-    if later := [trial.as_cycle() for trial in journal.trials if trial.kind == "stimulate"][
-        len(stimulation) :
-    ]:
+    n_channels = rates.shape[1] or about.get("settings", {}).get("n_neurons")
+    if later := [trial.as_cycle(n_channels) for trial in journal.cycles[len(stimulation) :]]:
         stimulation = np.vstack([*stimulation, *(sent for sent, _ in later)])
         rates = np.vstack([*rates, *(recorded for _, recorded in later)])
     if journal.version > 1:
-        probed = sum(len(trial.stimulation) for trial in journal.trials if trial.kind == "probe")
-        result["tissue_seconds"] = clock.seconds(len(stimulation), probed + journal.unrecorded_probes)
+        seconds = clock.seconds(len(stimulation), journal.probes)
+        idle = sum(trial.idle_seconds for trial in journal.trials) / 60
+        if len(journal.cycles) == len(stimulation):  # or else the journal was cut
+            result |= {"tissue_seconds": seconds, "idle_minutes": idle}
     elif result["format_version"] == 1:
         result["tissue_seconds"] = clock.seconds(len(stimulation), probes_of_format_1(result))
     result |= {"cycles": len(stimulation), "tissue_minutes": result.get("tissue_seconds", 0) / 60}
@@ -119,6 +122,7 @@ def load_run(folder: str | Path) -> StoredRun:
         responses=history.get("responses"),
         inner_objective={int(cycle): steps for cycle, steps in _under("inner_objective/", history).items()},
         diagnostics=_under("diagnostics/", network),
+        electrode_count=about.get("electrode_count"),
     )
 
 

@@ -35,7 +35,7 @@ class RunWriter(Observer):
         description = run.setup.task.describe()
         arrays = {key: value for key, value in description.items() if isinstance(value, np.ndarray)}
         task = {key: value for key, value in description.items() if key not in arrays}
-        about = run.setup.describe() | {"task": task}
+        about = run.setup.describe() | {"task": task, "electrode_count": run.setup.electrodes.count}
         self._views.update({"run.json": about, "task.npz": arrays, "error.txt": None, "report.html": None})
         self._write_files(run, run.result("running"))
 

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from stimtrain.errors import InputError, refuse
 from stimtrain.randomness import stream
 
+ROUNDING = 1e-6  # a sum that exceeds a limit by less than this share does so by rounding alone
+
 
 class Electrodes(nn.Module):
     """Maps electrode amplitudes [..., E] to the stimulation [..., N] that the neurons receive.
@@ -76,17 +78,64 @@ class Electrodes(nn.Module):
     def forward(self, amplitudes: Tensor) -> Tensor:
         return amplitudes if self.reach is None else amplitudes @ self.reach.to(amplitudes).T
 
+    @property
+    def least_dose(self) -> float:
+        """The smallest `total` that can be kept: 0, unless none of the levels is."""
+        return 0.0 if self.levels is None else self.n_electrodes * self._spread * abs(self._weakest_level)
+
     def limit(self, amplitudes: Tensor) -> Tensor:
-        """The nearest amplitudes that the rig can produce."""
+        """The nearest amplitudes that the rig can produce, scaled down where a row exceeds `total`."""
         amplitudes = amplitudes.clamp(self.low, self.high)
-        if self.levels is None:
+        if self.levels is not None:
+            amplitudes = self.low + self._spacing * ((amplitudes - self.low) / self._spacing).round()
+        if self.total == math.inf:
             return amplitudes
-        spacing = (self.high - self.low) / (self.levels - 1)
-        return self.low + spacing * ((amplitudes - self.low) / spacing).round()
+        dose = self(amplitudes).abs().sum(-1, keepdim=True)
+        if self.levels is None:
+            return amplitudes * (self.total / dose.clamp_min(self.total))
+        return amplitudes.where(dose <= self.total * (1 + ROUNDING), self._fewer_steps(amplitudes))
 
     def deliver(self, amplitudes: Tensor) -> Tensor:
         """The float64 stimulation for the nearest feasible amplitudes, with no rounding out of range."""
-        return self(self.limit(amplitudes.detach().double())).clamp(self.low, self.high)
+        stimulation = self(self.limit(amplitudes.detach().double())).clamp(self.low, self.high)
+        return within_total(stimulation, self.total)
+
+    @property
+    def _spacing(self) -> float:
+        assert self.levels
+        return (self.high - self.low) / (self.levels - 1)
+
+    @property
+    def _weakest_level(self) -> float:
+        return self.low + self._spacing * round(-self.low / self._spacing)
+
+    @property
+    def _spread(self) -> float:
+        """The most that a unit of one electrode's amplitude adds to a stimulation's sum."""
+        return 1.0 if self.reach is None else float(self.reach.sum(0).max())
+
+    def _fewer_steps(self, amplitudes: Tensor) -> Tensor:
+        """Scale amplitudes that are on the levels down to `total`, and keep them on the levels.
+
+        Rounding each one down could switch them all off, so the running sum of their steps is rounded.
+        """
+        steps = ((amplitudes.detach().double() - self._weakest_level) / self._spacing).round()
+        allowed = math.floor((self.total - self.least_dose) / (self._spread * self._spacing) + ROUNDING)
+        running = steps.abs().cumsum(-1)
+        # An offset that differs from row to row, so that no electrode is always the one left out.
+        offset = (running.sum(-1, keepdim=True) * math.sqrt(2)).frac()
+        kept = (running * allowed / running[..., -1:].clamp_min(max(allowed, 1)) + offset).floor()
+        steps = steps.sign() * kept.diff(dim=-1, prepend=torch.zeros_like(offset))
+        level = (steps + round(-self.low / self._spacing)).to(amplitudes)
+        return self.low + self._spacing * level
+
+
+def within_total(stimulation: Tensor, total: float) -> Tensor:
+    """Scale down each row of a float64 `stimulation` whose absolute values, in any order, sum to more."""
+    if total == math.inf:
+        return stimulation
+    dose = stimulation.abs().sum(-1, keepdim=True)
+    return stimulation.where(dose <= total * (1 - 1e-13), stimulation * (total * (1 - 1e-12) / dose))
 
 
 def by_electrode(values: Tensor, electrodes: Electrodes) -> Tensor:

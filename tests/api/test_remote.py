@@ -126,7 +126,7 @@ def test_each_refusal_names_its_cause_and_loses_nothing(tmp_path):
 @given(st.recursive(st.none() | st.floats() | st.integers() | st.text(max_size=2), st.lists, max_leaves=8))
 def test_any_json_gives_a_matrix_or_a_refusal(rates):
     try:
-        rows = routes.read_rates(json.dumps({"rates": rates}).encode())
+        rows = routes.read_answer(json.dumps({"rates": rates}).encode())[0]
     except ValueError as error:
         assert "rate" in str(error)
     else:
@@ -136,7 +136,7 @@ def test_any_json_gives_a_matrix_or_a_refusal(rates):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_rates_are_read_to_the_last_bit(encoding):
     rates = [[0, 1, 5e-324], *np.random.default_rng(0).random((99, 3)).tolist()]
-    assert routes.read_rates(json.dumps({"rates": rates}).encode(encoding)) == rates
+    assert routes.read_answer(json.dumps({"rates": rates}).encode(encoding))[0] == rates
 
 
 def test_the_token_is_private_outlives_the_run_and_is_not_handed_on(tmp_path, monkeypatch, capfd):

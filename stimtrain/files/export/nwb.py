@@ -18,7 +18,7 @@ from stimtrain.rig.trial import Trial
 if TYPE_CHECKING:
     from stimtrain.runs.stored_run import StoredRun
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 UNIT = "r_max"
 
 
@@ -47,29 +47,33 @@ def write_nwb(run: "StoredRun", names: list[str], path: Path, facts: Mapping[str
         Trial("stimulate", sent[None], rates[None], run.cycle_seconds, k)
         for k, (sent, rates) in enumerate(zip(run.stimulation, run.rates, strict=True))
     ]
-    starts = np.cumsum([0.0, *(trial.duration for trial in trials)])
+    ends = np.cumsum([trial.idle_seconds + trial.duration for trial in trials])
+    starts = np.append(0.0, ends[:-1]) + [trial.idle_seconds for trial in trials]
     for kind in ("stimulate", "probe"):
         if chosen := [trial for trial in trials if trial.kind == kind]:
-            _add_trials(nwb, chosen, starts, back_to_back=len(chosen) == len(trials))
+            back_to_back = len(chosen) == len(trials) and not any(trial.idle_seconds for trial in trials)
+            _add_trials(nwb, run, chosen, starts, back_to_back)
     column = pynwb.core.VectorData(name="cell", description="The neuron's name or number", data=names)
     nwb.add_analysis(
-        pynwb.core.DynamicTable(
-            name="neurons", description="One row a column of the series", columns=[column]
-        )
+        pynwb.core.DynamicTable(name="neurons", description="One row a column of the rates", columns=[column])
     )
     with pynwb.NWBHDF5IO(path, "w") as file:
         file.write(nwb)
 
 
 def read_nwb(path: Path) -> tuple[int, np.ndarray]:
-    """Return the format version, and the cycles' stimulation [cycles, N]."""
+    """Return the format version, and the cycles' stimulation [cycles, electrodes]."""
     pynwb = _pynwb()
     try:
         _refuse_other_files(path)
         with pynwb.NWBHDF5IO(path, "r") as file:
             nwb = file.read()
-            data = nwb.stimulus["stimulation"].data
-            return json.loads(nwb.notes)["format_version"], data[:: len(data) // len(nwb.trials)]
+            series = nwb.stimulus["stimulation"]
+            if series.timestamps is None:
+                sent = series.data[:: len(series.data) // len(nwb.trials)]
+            else:
+                sent = series.data[:][np.searchsorted(series.timestamps[:], nwb.trials["start_time"][:])]
+            return json.loads(nwb.notes)["format_version"], sent
     except (OSError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path}: cannot be read as a protocol from stimtrain-export ({error})") from error
 
@@ -89,41 +93,53 @@ def _refuse_other_files(path: Path) -> None:
                 raise ValueError(f"{name.decode(errors='replace')!r} is kept in another file")
 
 
-def _add_trials(nwb: Any, trials: list[Trial], starts: np.ndarray, back_to_back: bool) -> None:
+def _add_trials(
+    nwb: Any, run: "StoredRun", trials: list[Trial], starts: np.ndarray, back_to_back: bool
+) -> None:
     """Add trials of one kind: what was sent, what was recorded, and a table of each row's times.
 
-    `starts` holds the tissue time at which each trial of the run began, by its number.
+    `starts` holds the time at which each trial of the run began, pauses included, by its number.
     """
     pynwb, seconds = _pynwb(), trials[0].seconds
     prefix, table, row = (
         ("probe_", "probes", "probe") if trials[0].kind == "probe" else ("", "trials", "cycle")
     )
     sent = np.vstack([trial.stimulation for trial in trials])
-    rates = np.vstack([np.nan * t.stimulation if t.rates is None else t.rates for t in trials])
+    rates = np.vstack([trial.readings(run.rates.shape[1]) for trial in trials])
     onsets = np.concatenate([starts[t.number] + seconds * np.arange(len(t.stimulation)) for t in trials])
     # NWB tools take the longest axis for time, so a short run holds each value for several samples.
-    samples = math.ceil(sent.shape[1] / len(sent))
+    samples = math.ceil(max(sent.shape[1], rates.shape[1]) / len(sent))
     timing: dict[str, Any] = {"starting_time": 0.0, "rate": samples / seconds}
+    last_rows = np.zeros(0, int)
     if not back_to_back:
-        timing = {"timestamps": (onsets[:, None] + seconds * np.arange(samples) / samples).ravel()}
+        # A step-wise series holds each value until its next sample, so one more sample ends each block.
+        last_rows = np.flatnonzero(np.diff(onsets, append=math.inf) > seconds + 1e-6)
+        times = (onsets[:, None] + seconds * np.arange(samples) / samples).ravel()
+        timing = {"timestamps": np.insert(times, samples * (last_rows + 1), onsets[last_rows] + seconds)}
 
-    def series(name: str, values: np.ndarray, description: str) -> Any:
+    def series(name: str, values: np.ndarray, between: float, description: str, column: str) -> Any:
+        data = np.insert(values.repeat(samples, axis=0), samples * (last_rows + 1), between, axis=0)
+        ending = f" A sample of {between} ends each block." if len(last_rows) else ""
         return pynwb.TimeSeries(
             name=prefix + name,
-            description=f"{description}, as a fraction of the maximal firing rate. One column a neuron.",
-            comments=f"One value a {row} of {seconds:g} s, held for {samples} sample(s).",
-            data=pynwb.H5DataIO(values.repeat(samples, axis=0), compression="gzip"),
+            description=f"{description}, as a fraction of the maximal firing rate. One column {column}.",
+            comments=f"One value a {row} of {seconds:g} s, held for {samples} sample(s).{ending}",
+            data=pynwb.H5DataIO(data, compression="gzip"),
             unit=UNIT,
             continuity="step",
             **timing,
         )
 
-    nwb.add_stimulus(series("stimulation", sent, f"The input delivered in each {row}"))
-    nwb.add_acquisition(series("rates", rates, f"The rate recorded in each {row}"))
+    target = "an electrode" if run.electrode_count else "a neuron"
+    nwb.add_stimulus(series("stimulation", sent, 0, f"The input delivered in each {row}", target))
+    nwb.add_acquisition(series("rates", rates, math.nan, f"The rate recorded in each {row}", "a neuron"))
     columns = {
-        "start_time": ("The onset, in seconds of tissue time", onsets),
-        "stop_time": ("The end, in seconds of tissue time", onsets + seconds),
+        "start_time": ("The onset, in seconds of tissue time and reported pauses", onsets),
+        "stop_time": ("The end, in the same seconds", onsets + seconds),
     }
+    if any(trial.idle_seconds for trial in trials):
+        pauses = [0.0 if k else t.idle_seconds for t in trials for k in range(len(t.stimulation))]
+        columns["idle_seconds"] = ("The pause before it, as the rig reported it", np.array(pauses))
     if any(trial.sent_at for trial in trials):
         began = nwb.session_start_time.timestamp()
         sent_at = [(t.sent_at or math.nan) - began for t in trials for _ in t.stimulation]
