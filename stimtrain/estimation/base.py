@@ -1,8 +1,9 @@
 """What every connectivity estimator provides."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from stimtrain.estimation.verdict import Confirmation
+from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import PlasticityRule
@@ -21,6 +23,9 @@ from stimtrain.rig.trial import Trial
 from stimtrain.tasks.base import Task
 from stimtrain.tissue.electrodes import Electrodes
 from stimtrain.tissue.noise import Noise
+
+MOST_STEPS, LONGEST_STEP = 2000, 100.0  # in which a pause is followed, and the cycles that one may stand for
+_AT_REST = Solver(tolerance=1e-9, max_steps=200, strict=False)
 
 
 @dataclass(frozen=True)
@@ -117,6 +122,8 @@ class Estimator(nn.Module, ABC):
     def seen_task(self) -> Task:
         """Return the bench's task in the currents that the estimate expects of its inputs."""
         network, task = self.network, self.bench.task
+        if type(network).currents is Network.currents:
+            return task
         return task.in_currents(network.currents(task.inputs.to(network.weights)), network.activation)
 
     def condition(self, stimulation: Tensor, rates: Tensor) -> None:
@@ -126,7 +133,25 @@ class Estimator(nn.Module, ABC):
         """Carry the estimate through a pause without stimulation, which came before the latest trial.
 
         It is called as soon as that trial is answered, and so before its rates reach the estimator.
+        By default the network's weights follow the rule, at the rates that it has without stimulation.
         """
+        for cycles, rates in self.resting_steps(seconds):
+            network = self.network
+            network.weights = self.rule.step(network.weights, rates, network.signs, cycles * network.mask)
+
+    def resting_steps(self, seconds: float) -> Iterator[tuple[float, Tensor]]:
+        """Yield the steps of a pause: each one's length in cycles, and the estimate's rates [N] in it."""
+        cycles = seconds / self.bench.clock.cycle_seconds
+        steps = min(math.ceil(cycles), MOST_STEPS) if hasattr(self, "network") else 0
+        for _ in range(steps):
+            blank = self.network.weights.new_zeros(self.bench.electrodes.width)
+            yield min(cycles / steps, LONGEST_STEP), self.network.with_solver(_AT_REST)(blank)
+
+    def to_bench(self) -> None:
+        """Return to float64 and the bench's device, like the recordings, if `to` has moved the module."""
+        weights = self.network.weights
+        if weights.dtype != torch.float64 or weights.device.type != torch.device(self.bench.device).type:
+            self.to(self.bench.device, torch.float64)
 
     @abstractmethod
     def update(self, stimulation: Tensor, rates: Tensor) -> None:

@@ -18,8 +18,8 @@ SURVEY_PROBES_PER_NEURON = 3
 class PaperEstimator(Estimator):
     """Reads the mask and the neurons' types once (Eqs. 9-11), and corrects the weights each cycle (Eq. 12).
 
-    It takes recordings at face value and ignores the rule, so it lags behind fast training and is a poor
-    choice with noise.
+    It takes recordings at face value and uses the rule only for pauses, so it lags behind fast training
+    and is a poor choice with noise.
 
     Args:
         probes: random probes in a cycle, besides the task's own inputs.
@@ -44,6 +44,7 @@ class PaperEstimator(Estimator):
         self.register_buffer("spread", torch.zeros_like(self.network.signs))
 
     def survey(self) -> None:
+        self.to_bench()
         n = self.bench.task.n_neurons
         rates, currents, usable = self._equations(survey_probes(self.bench, SURVEY_PROBES_PER_NEURON * n))
         weights = rates.new_zeros(n, n)
@@ -57,6 +58,7 @@ class PaperEstimator(Estimator):
         self.spread = rates.new_zeros(n)
 
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
+        self.to_bench()
         network = self.network
         recorded, currents, usable = self._equations(cycle_probes(self.bench, network, self.probes))
         change = least_change(network.weights, network.mask, recorded, currents, usable)

@@ -42,12 +42,14 @@ class RuleFit(nn.Module):
         self.register_buffer("sensitivity", torch.zeros(n, n, count, dtype=torch.float64))
         self.register_buffer("information", torch.zeros(count, count, dtype=torch.float64))
 
-    def advance(self, before: Tensor, rates: Tensor, synapses: Synapses, alive: Tensor) -> None:
-        """Follow a cycle at `rates` [N] that started from the weights `before`."""
+    def advance(
+        self, before: Tensor, rates: Tensor, synapses: Synapses, alive: Tensor, cycles: float = 1.0
+    ) -> None:
+        """Follow so many `cycles` at `rates` [N] that started from the weights `before`."""
         rule, signs = self.rule, synapses.signs
         terms = torch.stack(torch.broadcast_tensors(*rule.terms(before, rates[:, None], rates, signs)), -1)
         by_type = terms.unsqueeze(-1) * torch.stack([signs > 0, signs < 0], -1)[:, None]
-        pace = rule.gain * rule.dt * synapses.existence() * synapses.pace
+        pace = cycles * rule.gain * rule.dt * synapses.existence() * synapses.pace
         self.sensitivity += pace.unsqueeze(-1) * by_type.flatten(2)
         self.sensitivity *= alive.unsqueeze(-1)
 

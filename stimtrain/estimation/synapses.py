@@ -69,13 +69,15 @@ class Synapses(nn.Module):
         probability = self.odds.sigmoid()
         return probability * (self.covariance[0] + (1 - probability) * self.size.square())
 
-    def advance(self, rule: PlasticityRule, rates: Tensor, process_noise: float, jitter: Tensor) -> Tensor:
-        """Predict one cycle of the rule (the paper's Eq. 2) at `rates` [N].
+    def advance(
+        self, rule: PlasticityRule, rates: Tensor, process_noise: float, jitter: Tensor, cycles: float = 1.0
+    ) -> Tensor:
+        """Predict so many `cycles` of the rule (the paper's Eq. 2) at `rates` [N].
 
         `process_noise` scales the variance of the rule's error, and `jitter` is the variance that noise adds
         to each size. Returns the probability that each synapse has escaped the sign clip.
         """
-        change = rule.change(self.size * self.signs, rates, self.signs) * self.signs
+        change = cycles * rule.change(self.size * self.signs, rates, self.signs) * self.signs
         sizes, mixed, paces = self.covariance
         # Terms that cancel in one synapse's change still carry errors; its column shows how large they are.
         gross = change.square() + change.square().mean(0)

@@ -73,6 +73,7 @@ class TrackingEstimator(Estimator):
             self.rule = self.rule_fit.rule
 
     def survey(self) -> None:
+        self.to_bench()
         bench, count = self.bench, self._survey_probes
         stimulation, recorded = contrasting_probes(bench, count), []
         for batch in stimulation.split(SURVEY_BATCH):
@@ -92,6 +93,7 @@ class TrackingEstimator(Estimator):
         self._publish()
 
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
+        self.to_bench()
         noise = self.calibration.noise(self.bench.noise)
         stimulation, rates = self.calibration(stimulation, rates)
         if _is_noisy(noise):
@@ -105,6 +107,12 @@ class TrackingEstimator(Estimator):
             self.synapses.keep_plausible()
         else:
             self._correct(self._read(probes, recorded, noise), noise)
+
+    def rest(self, seconds: float) -> None:
+        if self.synapses.signs.any():  # there is no estimate before the first survey
+            self.to_bench()
+            for cycles, rates in self.resting_steps(seconds):
+                self._predict(rates, Noise(synaptic=self.bench.noise.synaptic), cycles)
 
     def plausible_weights(self, count: int) -> list[Tensor]:
         weights, spread = self.network.weights, self.synapses.variance().sqrt()
@@ -138,13 +146,14 @@ class TrackingEstimator(Estimator):
         expected = self.network.activation(torch.addmm(stimulation, rates, self.network.weights.T))
         return float((rates - expected).abs().max())
 
-    def _predict(self, rates: Tensor, noise: Noise) -> None:
+    def _predict(self, rates: Tensor, noise: Noise, cycles: float = 1.0) -> None:
         rule, before = self.rule, self.network.weights
         # A rate that is misread moves the prediction by about the other neuron's rate times the error.
         misread = (rule.gain * rule.dt * noise.recording) ** 2 * (rates[:, None].square() + rates.square())
-        alive = self.synapses.advance(rule, rates, float(self.process_noise), misread + noise.synaptic**2)
+        jitter = cycles * (misread + noise.synaptic**2)
+        alive = self.synapses.advance(rule, rates, float(self.process_noise), jitter, cycles)
         if self.rule_fit:
-            self.rule_fit.advance(before, rates, self.synapses, alive)
+            self.rule_fit.advance(before, rates, self.synapses, alive, cycles)
         self._publish()
 
     def _choose_probes(self, noise: Noise) -> Tensor:

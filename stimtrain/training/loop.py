@@ -16,7 +16,7 @@ def run_loop(run: Run, observer: Observer) -> Result:
             if not run.has_estimate or run.estimator.survey_is_due:
                 run.survey()
                 _review(run, observer)
-            while phase := run.schedule.next_phase():
+            while phase := run.next_phase():
                 observer.cycle_begins(run, phase)
                 cycle(run, phase)
                 _review(run, observer, phase)
@@ -41,8 +41,7 @@ def cycle(run: Run, phase: Phase) -> None:
         run.controller.observe(rates)
 
     # 3. Probe the tissue, and revise the estimate. The gate may have added cycles to quiet the tissue.
-    for sent, evoked in run.new_cycles():
-        run.estimator(sent, evoked)
+    run.feed.deliver()
     if run.estimator.survey_is_due:
         run.survey()
 

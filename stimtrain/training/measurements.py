@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Unconverged
 from stimtrain.rig.gate import Gate
 from stimtrain.tasks.association import Association
@@ -94,7 +95,7 @@ class Measurements:
             getattr(self._setup.tissue, "judged_on", "spike counts"),
         )
         with torch.no_grad():
-            is_stable = task.assess(weights).metrics.get("singular_value", 0) < 1 or self._responses_alone
+            is_stable = self._responses_alone or task.assess(weights).metrics.get("singular_value", 0) < 1
         return bool(task.confirms(torch.as_tensor(responses), 0.0) and is_stable)
 
     def snapshot(self) -> dict[str, Any]:
@@ -131,22 +132,18 @@ class Measurements:
     @property
     def _responses_alone(self) -> bool:
         """Whether the estimator's own test leaves the singular value out, so that the score does too."""
-        return isinstance(self._setup.estimator.goal, Association)
+        return isinstance(self._setup.estimator.network, CalibratedNetwork) and isinstance(
+            self._setup.task, Association
+        )
 
     @torch.no_grad()
     def _passes(self, weights: Any) -> bool:
         if self._every_cycle:
             return assess_responses(self._setup.task, self._setup.tissue).learned
-        task, matrix = self._setup.task, torch.as_tensor(weights)
+        task, matrix = self._scorer.task, torch.as_tensor(weights)
         if self._responses_alone:
-            return task.confirms(task.responses(matrix) if self._true_weights else self._predicted(), 0.0)
+            return task.confirms(task.responses(matrix), 0.0)
         return bool(task.is_learned(matrix))
-
-    def _predicted(self) -> torch.Tensor:
-        """The responses to the task's inputs, as an estimator with a calibration predicts them."""
-        estimator = self._setup.estimator
-        assert estimator.goal is not None
-        return estimator.goal.responses(estimator.network.weights).cpu()
 
     def _score(self, detailed: bool) -> Scores:
         gate, estimate = self._gate, self._setup.estimator.network
@@ -156,10 +153,10 @@ class Measurements:
             self.network["weights"] = np.array(self._true_weights(), dtype=float)
             self.network.setdefault("initial_weights", self.network["weights"])
         weights = self._scored_weights()
+        if self._setup.electrodes.count or not self._true_weights:
+            self._scorer.task = self._setup.estimator.seen_task()
         tissue: Any = self._setup.tissue
         responses = tissue.true_responses(self._setup.task.inputs.numpy()) if self._every_cycle else None
-        if self._responses_alone and not self._true_weights:
-            responses = self._predicted().numpy()
         scores = self._scorer.score(gate.cycles, weights, detailed, responses)
         scores.scalars["tissue/minutes"] = gate.seconds / 60
         scores.scalars |= {f"minutes/{name}": seconds / 60 for name, seconds in gate.seconds_by_phase.items()}

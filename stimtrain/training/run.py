@@ -1,7 +1,6 @@
 """The live state of a run: its parts wired together, saved and restored as one."""
 
 import copy
-from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.control.goal import goal_for
+from stimtrain.control import goal
 from stimtrain.control.priming import priming_stimulus
 from stimtrain.estimation.base import Bench
 from stimtrain.randomness import stream
@@ -22,6 +21,7 @@ from stimtrain.rig.gate import Gate, StopRun, perform_on
 from stimtrain.rig.journal import Journal
 from stimtrain.rig.trial import Trial
 from stimtrain.training.confirmation import CheckedEstimate
+from stimtrain.training.feed import Feed
 from stimtrain.training.measurements import Measurements
 from stimtrain.training.result import Result
 from stimtrain.training.schedule import Milestones, Phase, Schedule
@@ -51,13 +51,13 @@ class Run:
         self.stopped_by: str | None = None
         self._objection: str | None = None  # the latest reason for which the task was not confirmed
         self._looked_at: int | None = None  # the cycle of the latest test
-        self._new_cycles: deque[Trial] = deque()
 
         perform, electrodes = perform_on(setup.tissue), copy.deepcopy(setup.electrodes).to(setup.device)
         self.gate = Gate(perform, electrodes, setup.clock, setup.limits, setup.minutes, journal, setup.device)
         self.gate.open(checkpoint)
-        self.gate.listeners.append(self._note_cycle)
         self.channels = Channels(self.gate, setup.task, electrodes, not self.estimator.checks_channels)
+        self.feed = Feed(self.estimator, self.channels, setup.device)
+        self.gate.listeners += [self.feed, self._note_pause]
         self.milestones = Milestones(**checkpoint["record"]["milestones"]) if checkpoint else Milestones()
         self.schedule = Schedule(setup, self.gate, self.milestones)
         self.measurements = Measurements(setup, self.gate, self.milestones)
@@ -79,7 +79,7 @@ class Run:
             resumed=self.gate.cycles > 0,
             phase=self.gate.phase,
         )
-        self.estimator.attach(self.bench)
+        self.estimator.attach(replace(self.bench, probe=self.feed.probe))
         self.controller.attach(self.bench)
         present = partial(self.channels.probe, silence=False)
         own = self.estimator.confirmation(present)
@@ -92,6 +92,8 @@ class Run:
         """Collect the answer that a rig still owes, and then give the estimator every earlier trial."""
         self.gate.collect_open_trial()
         if self._journal and not self.has_estimate and (trials := self._journal.read().trials):
+            self.milestones.idle_seconds = sum(trial.idle_seconds for trial in trials)
+            self.feed.drop()  # the journal holds them too
             self.estimator.recall(trials)
 
     def survey(self) -> None:
@@ -103,20 +105,28 @@ class Run:
         finally:
             marks.survey_probes += self.gate.probes - earlier_probes
             marks.first_probes = marks.first_probes or marks.survey_probes
-        self._new_cycles.clear()  # the survey has already seen what a quieting cycle did
+        self.feed.drop("stimulate")  # the survey has already seen what a quieting cycle did
+        self.feed.deliver()
         self.has_estimate = True
         if marks.upkeep_from is None and self.setup.stop_when_learned:
             marks.learned_at = None  # living tissue may have drifted since
+        obstacle = getattr(goal, "obstacle", None)
+        if obstacle and self.setup.stop_when_learned and (reason := obstacle(self.bench, self.estimator)):
+            raise StopRun(reason)
+
+    def next_phase(self) -> Phase | None:
+        """Return the phase of the next cycle, or None if the run is over."""
+        return self.schedule.next_phase(priming_stimulus(self.bench, self.estimator))
 
     def choose_stimulus(self, phase: Phase) -> Tensor:
-        """Return the stimulation [N] for a cycle of `phase`."""
+        """Return the stimulation [E] for a cycle of `phase`."""
         estimator, controller = self.estimator, self.controller
-        if (priming := priming_stimulus(self.bench, estimator)) is not None:
-            return priming
+        if phase.priming is not None:
+            return phase.priming
         if phase.name == "resting":
-            return torch.zeros(self.bench.task.n_neurons)
-        if (goal := goal_for(self.bench, estimator)) is not None:
-            controller.aim(goal)
+            return torch.zeros(self.bench.electrodes.width)
+        if (aim := goal.goal_for(self.bench, estimator)) is not None:
+            controller.aim(aim)
         choose = controller.hold if phase.name == "upkeep" else controller.plan
         return self.bench.electrodes.deliver(choose(estimator.network, estimator.rule, phase.cycles_left))
 
@@ -130,13 +140,6 @@ class Run:
             yield
         if pending:
             pending.result()
-
-    def new_cycles(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the stimulation [N], as really sent, and the rates [N] of each cycle not yielded before."""
-        while self._new_cycles:
-            cycle = self._new_cycles.popleft().as_cycle()
-            sent, rates = (torch.tensor(part, device=self.setup.device) for part in cycle)
-            yield sent, self.channels.imputed(sent, rates)
 
     def check_learned(self) -> None:
         """Note the first cycle at which the recordings confirm the task."""
@@ -191,6 +194,7 @@ class Run:
             separated_seconds=marks.separated_seconds,
             tissue_seconds=gate.seconds,
             tissue_minutes=gate.seconds / 60,
+            idle_minutes=marks.idle_seconds / 60,
             minutes_by_phase={name: seconds / 60 for name, seconds in gate.seconds_by_phase.items()},
             first_probes=marks.first_probes,
             probes_per_cycle=self.schedule.probes_per_cycle,
@@ -236,12 +240,12 @@ class Run:
     def _confirm(self, last: bool = False) -> bool:
         with self.gate.phase("confirmation"):
             verdict, self._looked_at = self.confirmation(last), self.gate.cycles
+        self.feed.deliver(cycles=False)
         if verdict.final and (last or self.setup.stop_when_learned):
             raise StopRun(verdict.reason)
         self._objection = None if verdict.learned else verdict.reason or self._objection
         # A quieting cycle during the test has changed what it found.
-        return verdict.learned and not (self.channels.has_changed or self._new_cycles)
+        return verdict.learned and not (self.channels.has_changed or self.feed.has_cycles)
 
-    def _note_cycle(self, trial: Trial) -> None:
-        if trial.kind == "stimulate":
-            self._new_cycles.append(trial)
+    def _note_pause(self, trial: Trial) -> None:
+        self.milestones.idle_seconds += trial.idle_seconds

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from torch import Tensor
+
 from stimtrain.rig.gate import Gate
 from stimtrain.training.setup import Setup
 
@@ -12,11 +14,12 @@ class Phase(NamedTuple):
 
     name: Literal["priming", "training", "upkeep", "resting"]
     cycles_left: int
+    priming: Tensor | None = None  # a stimulus to hold in place of the controller's
 
     @property
     def is_planned(self) -> bool:
         """Whether the controller chooses the stimulus."""
-        return self.name in ("training", "upkeep")
+        return self.name in ("training", "upkeep") and self.priming is None
 
 
 @dataclass
@@ -35,6 +38,7 @@ class Milestones:
     separated_lost_at: int | None = None
     first_probes: int = 0
     survey_probes: int = 0  # with those of the surveys on resuming
+    idle_seconds: float = 0.0
 
 
 class Schedule:
@@ -54,20 +58,19 @@ class Schedule:
         """The tissue time that a cycle is expected to take, with its probes."""
         return self._setup.clock.seconds(1, self.probes_per_cycle)
 
-    def next_phase(self) -> Phase | None:
-        """Return the phase of the next cycle, or None if the run is over."""
+    def next_phase(self, priming: Tensor | None = None) -> Phase | None:
+        """Return the phase of the next cycle, which holds `priming` if given, or None if the run is over."""
         setup, marks, cycle = self._setup, self._milestones, self._gate.cycles
-        is_priming = setup.estimator.priming() is not None
         if marks.upkeep_from is None:
             if cycle < setup.cycles and (marks.learned_at is None or not setup.stop_when_learned):
                 return self._within_minutes(
-                    Phase("priming" if is_priming else "training", setup.cycles - cycle)
+                    Phase("training" if priming is None else "priming", setup.cycles - cycle, priming)
                 )
             if marks.learned_at is None or not setup.upkeep:
                 return None
         start = cycle if marks.upkeep_from is None else marks.upkeep_from
         phase = self._within_minutes(
-            Phase("upkeep" if setup.upkeep_stimulation else "resting", start + setup.upkeep - cycle)
+            Phase("upkeep" if setup.upkeep_stimulation else "resting", start + setup.upkeep - cycle, priming)
         )
         if phase:
             marks.upkeep_from = start

@@ -28,7 +28,7 @@ class Scorer:
     """Which cycles get which measurements depends on sizes alone, so that a run repeats exactly."""
 
     def __init__(self, task: Task) -> None:
-        self._task = task
+        self.task = task
         description = task.describe()
         self._outputs, self._lit = description.get("output_neurons"), description.get("lit")
         self._small = task.n_neurons <= SMALL_NETWORK
@@ -38,7 +38,7 @@ class Scorer:
         self, cycle: int, weights: np.ndarray, detailed: bool, responses: np.ndarray | None = None
     ) -> Scores:
         """Score `weights`. The tissue's own `responses` to the task's inputs overrule the model's."""
-        task, matrix = self._task, torch.as_tensor(weights)
+        task, matrix = self.task, torch.as_tensor(weights)
         scores = Scores(cycle, weights, detailed=detailed)
         with torch.no_grad():
             scores.scalars["cost/task"] = float(task.cost(matrix))
@@ -65,11 +65,11 @@ class Scorer:
     def alignment(self, before: np.ndarray, scores: Scores, estimate: Network) -> dict[str, float]:
         """The cosine between the weights' change and the steepest descent that the synapses allow."""
         is_due = self._small and scores.cycle % COSINE_STRIDE == 0
-        if not (scores.detailed or is_due or self._task.n_neurons <= TINY_NETWORK):
+        if not (scores.detailed or is_due or self.task.n_neurons <= TINY_NETWORK):
             return {}
         start = torch.tensor(before, requires_grad=True)
         with torch.enable_grad():
-            cost = self._task.cost(start)
+            cost = self.task.cost(start)
         if not cost.requires_grad:
             return {}
         descent = -torch.autograd.grad(cost, start)[0].numpy()
@@ -80,13 +80,13 @@ class Scorer:
 
     def dynamics(self, weights: np.ndarray, stimulated: np.ndarray, probed: np.ndarray) -> dict[str, float]:
         """The longest relaxation times, in tau_n, under a few of the inputs, the stimulus and the probes."""
-        matrix, inputs = torch.as_tensor(weights), self._task.inputs
+        matrix, inputs = torch.as_tensor(weights), self.task.inputs
         if not matrix.isfinite().all():
             return {}
         sample = inputs[:: max(1, math.ceil(len(inputs) / TIMED_INPUTS))].to(matrix)
         solver = Solver(tolerance=1e-6, max_steps=600, strict=False)
         states = {
-            "": solver(matrix, sample, self._task.physics.activation).rates,
+            "": solver(matrix, sample, self.task.physics.activation).rates,
             "_stimulus": torch.as_tensor(stimulated),
             "_probes": torch.as_tensor(probed[:TIMED_PROBES]),
         }
@@ -97,7 +97,7 @@ class Scorer:
         }
 
     def _longest_relaxation(self, weights: Tensor, rates: Tensor) -> float:
-        activation = self._task.physics.activation
+        activation = self.task.physics.activation
         if self._small:
             return float(relaxation_time(weights.float(), rates.float(), activation).max())
         from scipy.sparse.linalg import ArpackError, eigs

@@ -61,6 +61,8 @@ class Setup:
         for name, part in (("tissue", self.tissue), ("electrodes", self.electrodes)):
             if (size := getattr(part, "n_neurons", self.task.n_neurons)) != self.task.n_neurons:
                 problems.append(f"n_neurons is {self.task.n_neurons} for the task, but {size} for the {name}")
+        problems += width_problems(self.task, self.tissue, self.electrodes)
+        problems += estimator_problems(self.estimator, self.electrodes, self.noise)
         problems += memory_problems(self.task.n_neurons)
         timing = getattr(self.simulator, "timing", {})
         problems += [
@@ -117,8 +119,36 @@ def effort_problems(effort: Any) -> list[str]:
     return [] if effort in ("quick", "thorough") else [f"effort must be quick or thorough, got {effort!r}"]
 
 
+def width_problems(task: Task, tissue: Any, electrodes: Electrodes) -> list[str]:
+    """Say where the task or the tissue expects stimuli of another width than the electrodes send."""
+    width, problems = electrodes.width, []
+    sent = f"electrodes.count={width}" if electrodes.count else f"one number for each of {width} neurons"
+    if electrodes.n_neurons != task.n_neurons:
+        return []  # which is reported already
+    if len(task.inputs) and task.inputs.shape[1] != width:
+        problems.append(
+            f"the task's inputs are for {task.inputs.shape[1]} electrodes, but a stimulus has {sent}"
+        )
+    if (own := getattr(tissue, "n_electrodes", None)) not in (
+        None,
+        width,
+    ) and tissue.n_neurons == task.n_neurons:
+        problems.append(f"the tissue has n_electrodes={own}, but a stimulus has {sent}")
+    return problems
+
+
+def estimator_problems(estimator: Estimator, electrodes: Electrodes, noise: Noise) -> list[str]:
+    """Say what the rig asks of the estimator that it cannot do."""
+    needs = (
+        (noise.missing and not estimator.handles_gaps, "take readings with gaps (noise.missing=true)"),
+        (electrodes.count and not estimator.learns_reach, "find what electrodes reach (electrodes.count)"),
+    )
+    return [f"{type(estimator).__name__} cannot {what}: use estimator=twin" for lacks, what in needs if lacks]
+
+
 def limit_problems(limits: Limits, task: Task) -> list[str]:
-    return limits.input_problems(torch.cat([task.inputs, task.probed_inputs, task.confirming_inputs]))
+    inputs = [part for part in (task.inputs, task.probed_inputs, task.confirming_inputs) if len(part)]
+    return limits.input_problems(torch.cat(inputs)) if inputs else []
 
 
 def device_problems(name: Any) -> list[str]:

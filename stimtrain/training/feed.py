@@ -1,0 +1,60 @@
+"""Keeps the estimator informed of all that the tissue goes through, whoever asked for it."""
+
+from collections import deque
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stimtrain.estimation.base import Estimator
+from stimtrain.rig.channels import Channels
+from stimtrain.rig.trial import Trial
+
+
+class Feed:
+    """Listens to the gate. A pause reaches the estimator at once, and a trial when `deliver` is called.
+
+    Trials wait because the gate and the channels' watch may send them in the middle of the estimator's work.
+    """
+
+    def __init__(self, estimator: Estimator, channels: Channels, device: str) -> None:
+        self._estimator, self._channels, self._device = estimator, channels, device
+        self._waiting: deque[Trial] = deque()
+
+    def __call__(self, trial: Trial) -> None:
+        if trial.idle_seconds:
+            self._estimator.rest(trial.idle_seconds)
+        self._waiting.append(trial)
+
+    @property
+    def has_cycles(self) -> bool:
+        """Whether the tissue has had a cycle that the estimate does not include yet."""
+        return any(trial.kind == "stimulate" for trial in self._waiting)
+
+    def probe(self, stimulation: Tensor) -> Tensor:
+        """Send the estimator's own probes. It gets their rates from this call, and not a second time."""
+        earlier = len(self._waiting)
+        rates = self._channels.probe(stimulation)
+        answer = np.delete(rates.cpu().numpy(), list(self._channels.lost), 1)
+        for trial in list(self._waiting)[earlier:]:
+            assert trial.rates is not None
+            recorded = np.delete(trial.rates, list(self._channels.lost), 1)
+            if trial.kind == "probe" and np.array_equal(recorded, answer, equal_nan=True):
+                self._waiting.remove(trial)
+                break
+        return rates
+
+    def deliver(self, cycles: bool = True) -> None:
+        """Give the estimator the waiting trials in their order; without `cycles`, up to the first cycle."""
+        while self._waiting and (cycles or self._waiting[0].kind == "probe"):
+            trial = self._waiting.popleft()
+            sent, rates = (torch.tensor(a, device=self._device) for a in (trial.stimulation, trial.rates))
+            rates = self._channels.imputed(sent, rates)
+            if trial.kind == "probe":
+                self._estimator.condition(sent, rates)
+            else:
+                self._estimator(sent[0], rates[0])
+
+    def drop(self, kind: str | None = None) -> None:
+        """Forget the waiting trials, or those of one `kind`."""
+        self._waiting = deque(trial for trial in self._waiting if kind not in (None, trial.kind))
