@@ -19,7 +19,6 @@ from stimtrain.randomness import stream
 from stimtrain.rig.channels import Channels, describe_lost
 from stimtrain.rig.gate import Gate, StopRun, perform_on
 from stimtrain.rig.journal import Journal
-from stimtrain.rig.trial import Trial
 from stimtrain.training.confirmation import CheckedEstimate
 from stimtrain.training.feed import Feed
 from stimtrain.training.measurements import Measurements
@@ -53,11 +52,20 @@ class Run:
         self._looked_at: int | None = None  # the cycle of the latest test
 
         perform, electrodes = perform_on(setup.tissue), copy.deepcopy(setup.electrodes).to(setup.device)
-        self.gate = Gate(perform, electrodes, setup.clock, setup.limits, setup.minutes, journal, setup.device)
+        self.gate = Gate(
+            perform,
+            electrodes,
+            setup.clock,
+            setup.limits,
+            setup.minutes,
+            journal,
+            setup.device,
+            missing=setup.noise.missing,
+        )
         self.gate.open(checkpoint)
         self.channels = Channels(self.gate, setup.task, electrodes, not self.estimator.checks_channels)
         self.feed = Feed(self.estimator, self.channels, setup.device)
-        self.gate.listeners += [self.feed, self._note_pause]
+        self.gate.listeners.append(self.feed)
         self.milestones = Milestones(**checkpoint["record"]["milestones"]) if checkpoint else Milestones()
         self.schedule = Schedule(setup, self.gate, self.milestones)
         self.measurements = Measurements(setup, self.gate, self.milestones)
@@ -92,7 +100,6 @@ class Run:
         """Collect the answer that a rig still owes, and then give the estimator every earlier trial."""
         self.gate.collect_open_trial()
         if self._journal and not self.has_estimate and (trials := self._journal.read().trials):
-            self.milestones.idle_seconds = sum(trial.idle_seconds for trial in trials)
             self.feed.drop()  # the journal holds them too
             self.estimator.recall(trials)
 
@@ -194,7 +201,7 @@ class Run:
             separated_seconds=marks.separated_seconds,
             tissue_seconds=gate.seconds,
             tissue_minutes=gate.seconds / 60,
-            idle_minutes=marks.idle_seconds / 60,
+            idle_minutes=gate.idle_seconds / 60,
             minutes_by_phase={name: seconds / 60 for name, seconds in gate.seconds_by_phase.items()},
             first_probes=marks.first_probes,
             probes_per_cycle=self.schedule.probes_per_cycle,
@@ -246,6 +253,3 @@ class Run:
         self._objection = None if verdict.learned else verdict.reason or self._objection
         # A quieting cycle during the test has changed what it found.
         return verdict.learned and not (self.channels.has_changed or self.feed.has_cycles)
-
-    def _note_pause(self, trial: Trial) -> None:
-        self.milestones.idle_seconds += trial.idle_seconds

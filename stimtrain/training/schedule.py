@@ -38,7 +38,6 @@ class Milestones:
     separated_lost_at: int | None = None
     first_probes: int = 0
     survey_probes: int = 0  # with those of the surveys on resuming
-    idle_seconds: float = 0.0
 
 
 class Schedule:
