@@ -2,6 +2,7 @@
 _target_: stimtrain.control.lookahead.Lookahead
 optimizer:
   _target_: torch.optim.Adam # any torch.optim.Optimizer; add its arguments as +controller.optimizer.NAME=VALUE
+variables: auto # what it steps: the stimulation, or the rates to evoke; auto takes rates where the rig allows any
 horizon: null # first number of cycles to try; null is the task's own guess
 search_rounds: 7 # the most descents after the first, in search of the shortest horizon
 segments: 40 # different stimuli in a plan

@@ -21,7 +21,9 @@ from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.ranges import Count, Positive, PositiveCount, range_problems
 from stimtrain.control.planning.settings import DEFAULTS, Settings
 from stimtrain.control.planning.upkeep import upkeep_plan
+from stimtrain.control.planning.variables import VARIABLES, obstacles_to_rates
 from stimtrain.errors import refuse
+from stimtrain.estimation.base import Bench
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
@@ -31,9 +33,6 @@ log = logging.getLogger(__name__)
 
 class Lookahead(Controller):
     """Model-predictive control: a torch optimiser descends a roll-out of the rule on the estimate.
-
-    With one freely adjustable electrode a neuron it plans the rates to evoke, and derives each stimulus
-    from the latest estimate, which cancels Hebbian runaway. Otherwise it plans the amplitudes themselves.
 
     Args:
         horizon: the first number of cycles to try; by default the task's own.
@@ -45,6 +44,9 @@ class Lookahead(Controller):
         upkeep_effort: what stimulation costs against the task's objective while a task is held.
         optimizer: a `torch.optim.Optimizer` class, or a `functools.partial` of one with its arguments.
         settings: the fine tuning.
+        variables: what the optimiser steps. `stimulation` is the electrodes' amplitudes, on any rig. `rates`
+            are those to evoke: each stimulus is then derived from the latest estimate, which cancels Hebbian
+            runaway. `auto` takes rates if each neuron has an electrode of any sign, amplitude and total.
     """
 
     FACTORY_ARGUMENTS: ClassVar = ("optimizer",)  # a configuration passes these uncalled
@@ -60,11 +62,15 @@ class Lookahead(Controller):
         upkeep_effort: Positive = 0.03,
         optimizer: OptimizerFactory = torch.optim.Adam,
         settings: Settings = DEFAULTS,
+        variables: str = "auto",
     ) -> None:
         self.horizon, self.search_rounds, self.segments = horizon, search_rounds, segments
         self.steps, self.step_size, self.review_steps = steps, step_size, review_steps
         self.upkeep_effort, self.optimizer, self.settings = upkeep_effort, optimizer, settings
-        refuse(range_problems(self, Lookahead.__init__, "controller") + optimizer_problems(optimizer))
+        self.variables, problems = variables, range_problems(self, Lookahead.__init__, "controller")
+        if variables not in VARIABLES:
+            problems.append(f"controller.variables must be one of {', '.join(VARIABLES)}, got {variables!r}")
+        refuse(problems + optimizer_problems(optimizer))
         self._plan: Plan | None = None
         self._loss, self._length, self._holding = 0.0, 1, False
         self._promise: float | None = None  # the loss of a plan that, when made, was predicted to work
@@ -74,6 +80,11 @@ class Lookahead(Controller):
         self._origin: Tensor | None = None  # the estimated weights when training started
         self._destination: Tensor | None = None  # those on which the plan is predicted to end
         self._progress = 0.0
+
+    def attach(self, bench: Bench) -> None:
+        super().attach(bench)
+        if self.variables == "rates":
+            refuse(obstacles_to_rates(bench.electrodes))
 
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
         self._history = []
@@ -154,8 +165,12 @@ class Lookahead(Controller):
         self._backoff.restore(state["backoff"])
 
     def _descent(self, estimate: Network, rule: PlasticityRule, effort: float = 0.0) -> Descent:
+        if self.variables == "rates":
+            refuse(obstacles_to_rates(self.bench.electrodes, estimate))
         bench = self.bench if effort else with_slack(self.bench, self.settings.effort)
-        return Descent(bench, estimate, rule, self.optimizer, self.step_size, self.settings, effort)
+        return Descent(
+            bench, estimate, rule, self.optimizer, self.step_size, self.settings, effort, self.variables
+        )
 
     def _update_plan(self, descent: Descent, budget: int) -> None:
         settings, shortest = self.settings.replanning, self.settings.horizon.shortest
@@ -223,8 +238,12 @@ class Lookahead(Controller):
         assert self._plan is not None
         control, by_rates = self._plan.controls[0].double(), self._plan.by_rates
         self._plan = self._plan.advanced()
+        rig, highest_rate = self.bench.electrodes, self.bench.task.highest_rate
         if not by_rates:
             control, self._owed = dither(control, self._owed, self.bench)
-            return self._backoff.safe(control, None, estimate, self.bench.electrodes)
-        amplitudes = estimate.stimulation_for(control, self.bench.electrodes.low, self.bench.electrodes.high)
-        return self._backoff.safe(amplitudes, control, estimate, self.bench.electrodes)
+            return self._backoff.safe(control, None, estimate, rig, highest_rate)
+        amplitudes = estimate.stimulation_for(control, rig.low, rig.high)
+        if rig.total < math.inf:  # a silent neuron then gets no more inhibition than it needs
+            needed = estimate.shortfall(control, estimate.weights @ control, 0, 0).clamp_max(0)
+            amplitudes = amplitudes.where(control > 0, amplitudes.maximum(needed))
+        return self._backoff.safe(amplitudes, control, estimate, rig, highest_rate)

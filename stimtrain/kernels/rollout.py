@@ -42,6 +42,16 @@ def _settle(
 
 
 @kernel
+def _predict(
+    sizes: np.ndarray, mask: np.ndarray, terms: np.ndarray, bound: float, rates: np.ndarray, later: np.ndarray
+) -> None:
+    for j in range(len(rates)):
+        row, pre = row_of(terms, j, bound), rates[j]
+        for i in range(len(rates)):
+            later[j, i] = max(sizes[j, i] + mask[j, i] * change(row, sizes[j, i], rates[i], pre), ZERO)
+
+
+@kernel
 def _advance(
     sizes: np.ndarray,
     mask: np.ndarray,
@@ -72,6 +82,7 @@ def _advance(
 @kernel
 def forward(
     tape: np.ndarray,
+    middles: np.ndarray,
     mask: np.ndarray,
     signs: np.ndarray,
     terms: np.ndarray,
@@ -80,6 +91,7 @@ def forward(
     shape: np.ndarray,
     drive: np.ndarray,
     rates: np.ndarray,
+    onsets: np.ndarray,
     modes: np.ndarray,
     solving: Solving,
     waypoints: np.ndarray,
@@ -87,16 +99,25 @@ def forward(
     """Fill tape[1:] from tape[0].
 
     Returns J at the waypoints, the currents, the feedback, its slopes in the rates, its directions, and the
-    residuals of the rates. If `drive` has rows, `rates` is a warm start and is solved for in place.
-    `modes` takes one step of power iteration in place, after the feedback along it is measured.
+    residuals of the rates. `modes` takes one step of power iteration in place, after the feedback along it
+    is measured.
+
+    The last segments have a row each of `drive`, and their `rates` are solved for in place, from a warm
+    start. So are their `onsets`, the rates in their first cycle, which predict the sizes at their `middles`.
     """
     currents, feedback_slopes, directions = np.empty_like(rates), np.empty_like(rates), np.empty_like(rates)
     feedback, gain, both, n = np.empty_like(lengths), np.empty_like(signs), np.empty_like(signs), len(signs)
     saturation, residuals = shape[1].astype(rates.dtype), np.zeros(len(drive))
     for s in range(len(lengths)):
         sizes, state, mode, direction = tape[s], rates[s], modes[s], directions[s]
-        if len(drive):
-            residuals[s] = _settle(sizes, signs, drive[s], state, shape, solving)
+        k = s - len(lengths) + len(drive)
+        if k >= 0:
+            if lengths[s] > 1:
+                _settle(sizes, signs, drive[k], onsets[k], shape, solving)
+                _predict(sizes, mask, terms * ((lengths[s] - ONE) / TWO), bound, onsets[k], middles[k])
+            residuals[k] = _settle(
+                middles[k] if lengths[s] > 1 else sizes, signs, drive[k], state, shape, solving
+            )
         for i in range(n):
             gain[i] = state[i] / (state[i] + ONSET) * (ONE - saturation[i] * state[i])
             direction[i] = gain[i] * mode[i]
@@ -154,14 +175,38 @@ def _retreat(
 
 
 @kernel
+def _unsettle(
+    sizes: np.ndarray,
+    signs: np.ndarray,
+    rates: np.ndarray,
+    slopes: np.ndarray,
+    solving: Solving,
+    on_rates: np.ndarray,
+    on_sizes: np.ndarray,
+) -> float:
+    """Take `on_rates` back through `_settle`, in place and added to `on_sizes`, and return the residual."""
+    (step, tolerance, max_steps), residual = solving, 0.0
+    direct, scale, sent = on_rates.copy(), max(np.abs(on_rates).max(), 1e-30), np.empty_like(signs)
+    for _ in range(max_steps):
+        project(sizes, slopes * on_rates, sent)
+        residual = approach(on_rates, direct + signs * sent, step) / scale
+        if not residual > tolerance:
+            break
+    add_outer(on_sizes, signs * rates, slopes * on_rates)
+    return residual
+
+
+@kernel
 def backward(
     tape: np.ndarray,
+    middles: np.ndarray,
     mask: np.ndarray,
     signs: np.ndarray,
     terms: np.ndarray,
     bound: float,
     lengths: np.ndarray,
     rates: np.ndarray,
+    onsets: np.ndarray,
     slopes: np.ndarray,
     leak: float,
     solving: Solving,
@@ -172,14 +217,14 @@ def backward(
     on_rates: np.ndarray,
     on_currents: np.ndarray,
     on_feedback: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The whole gradient on the rates, from those on each part of the trajectory, and its residuals.
+) -> tuple[np.ndarray, ...]:
+    """The whole gradient on the rates and the onsets, from those on the trajectory, and its residuals.
 
-    If `slopes` has rows the rates were solved for, and this is the gradient on each neuron's own rate with
-    the others free to follow: times the slope, that on its stimulation.
+    Where rates were solved for, this is the gradient on each neuron's own rate with the others free to
+    follow: times the slope, that on its stimulation. `slopes` [2, solved, N] are at those rates and onsets.
     """
-    on_sizes, sent, totals = np.zeros_like(mask), np.empty_like(signs), on_rates.copy()
-    (step, tolerance, max_steps), residuals = solving, np.zeros(len(slopes))
+    on_sizes, on_middle, totals = np.zeros_like(mask), np.empty_like(mask), on_rates.copy()
+    on_onsets, residuals, nothing = np.zeros_like(onsets), np.zeros(len(onsets)), np.zeros_like(signs)
     waypoint = len(waypoints) - 1
     for s in range(len(lengths) - 1, -1, -1):
         if waypoint >= 0 and waypoints[waypoint] == s + 1:
@@ -194,12 +239,18 @@ def backward(
         if on_feedback[s]:
             total += on_feedback[s] * feedback_slopes[s]
             add_outer(on_sizes, on_feedback[s] * signs * directions[s], directions[s])
-        if len(slopes):
-            direct, scale = total.copy(), max(np.abs(total).max(), 1e-30)
-            for _ in range(max_steps):
-                project(sizes, slopes[s] * total, sent)
-                residuals[s] = approach(total, direct + signs * sent, step) / scale
-                if not residuals[s] > tolerance:
-                    break
-            add_outer(on_sizes, signs * rates[s], slopes[s] * total)
-    return totals, residuals
+        k = s - len(lengths) + len(onsets)
+        if k < 0:
+            continue
+        if lengths[s] <= 1:
+            residuals[k] = _unsettle(sizes, signs, rates[s], slopes[0, k], solving, total, on_sizes)
+            continue
+        on_middle[:] = 0
+        residuals[k] = _unsettle(middles[k], signs, rates[s], slopes[0, k], solving, total, on_middle)
+        scaled = terms * ((lengths[s] - ONE) / TWO)
+        _retreat(
+            sizes, mask, signs, scaled, bound, onsets[k], middles[k], leak, nothing, on_middle, on_onsets[k]
+        )
+        _unsettle(sizes, signs, onsets[k], slopes[1, k], solving, on_onsets[k], on_sizes)
+        on_sizes += on_middle
+    return totals, on_onsets, residuals

@@ -1,5 +1,6 @@
 """Keeps a stimulus from driving the tissue into saturation, from which weights do not return."""
 
+import math
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.tissue.electrodes import Electrodes
 
-SHARES = (1.0, 0.95, 0.9, 0.8, 0.6, 0.3, 0.0)  # of a stimulus, tried in turn
+SHARES = (1.0, 0.98, 0.95, 0.9, 0.8, 0.6, 0.3, 0.0)  # of a stimulus, tried in turn
 _FROM_REST = Solver(tolerance=1e-4, max_steps=400, strict=False)
 
 
@@ -38,14 +39,28 @@ class BackOff:
         return self.rate_error > self._settings.far
 
     @torch.no_grad()
-    def safe(self, amplitudes: Tensor, planned: Tensor | None, estimate: Network, rig: Electrodes) -> Tensor:
-        """Return the strongest version of `amplitudes` that is not predicted to overshoot `planned` [N]."""
+    def safe(
+        self,
+        amplitudes: Tensor,
+        planned: Tensor | None,
+        estimate: Network,
+        rig: Electrodes,
+        highest_rate: float = math.inf,
+    ) -> Tensor:
+        """Return the strongest version of `amplitudes` that is predicted to stay within `highest_rate`.
+
+        Nor may it saturate the network, or go far beyond the `planned` rates [N].
+        """
         network, span = estimate.with_solver(_FROM_REST), amplitudes.clamp(rig.low, rig.high) - rig.low
         for share in SHARES:
             weaker = rig.limit(rig.low + share * self.strength * span)
             self.expected = rates = network(rig(weaker))
             overshoots = planned is not None and (rates - planned).max() > self._settings.far
-            if not overshoots and not saturates(rates, estimate, self._settings):
+            if (
+                not overshoots
+                and rates.max() <= highest_rate
+                and not saturates(rates, estimate, self._settings)
+            ):
                 break
         return weaker
 

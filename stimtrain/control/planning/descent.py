@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.planning.backoff import saturates
+from stimtrain.control.planning.dose import DoseLimit
 from stimtrain.control.planning.levels import must_round
 from stimtrain.control.planning.loss import PlanLoss
 from stimtrain.control.planning.optimizer import OptimizerFactory, ProjectedOptimizer
 from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.settings import DEFAULTS, DescentSettings, Settings
+from stimtrain.control.planning.settings import DEFAULTS, Settings
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
@@ -31,6 +32,7 @@ class Descent:
 
     Attributes:
         step_size: the typical move of a control in one full step, in units of r_max.
+        variables: what new plans hold; see `plans_rates`.
         effort: above 0, the task is to be held all along the plan, and this weighs the mean amplitude.
     """
 
@@ -41,6 +43,7 @@ class Descent:
     step_size: float = 0.025
     settings: Settings = DEFAULTS
     effort: float = 0.0
+    variables: str = "auto"
 
     @torch.enable_grad()
     def __call__(
@@ -59,9 +62,8 @@ class Descent:
                 out (a continuation method). Only plans that were judged without them are kept.
         """
         task, electrodes, settings = self.bench.task, self.bench.electrodes, self.settings.descent
-        controls, loss_of, optimizer = self.prepare(plan)
-        values, rounding = controls.detach(), must_round(plan, electrodes)
-        retreat, history = _Retreat(values, settings), []
+        stepper, history = Stepper(self, plan), []
+        values, loss_of, rounding = stepper.values, stepper.loss_of, must_round(plan, electrodes)
         best, label = Outcome(plan, math.inf, self.estimate.weights, []), f"planning {plan.cycles} cycles"
         for step in range(steps + 1):
             left = 1 - step / steps if steps else 0.0
@@ -72,56 +74,71 @@ class Descent:
             loss_of.rollout.leak = task.revival * leak
             loss_of.borrowed = borrow * task.scaffold * max(0, 1 - (1 - left) / settings.continuation)
             loss_of.turn = step % loss_of.turns if step < steps else 0
-            loss = loss_of(controls)
+            loss = stepper.loss()
             history.append(value := loss.item())
             feasible = not rounding or torch.equal(values, electrodes.limit(values))
             if feasible and not loss_of.borrowed and not loss_of.turn and value < best.loss:
-                found = replace(plan, controls=values.clone(), modes=loss_of.modes())
-                best = Outcome(found, value, loss_of.final_weights(), history)
+                best = Outcome(stepper.found(plan), value, loss_of.final_weights(), history)
             if step == steps or best.loss == 0 or not math.isfinite(value):
                 break
             if explore:
                 self.bench.progress(label, step + 1, steps)
-            if not plan.by_rates:
-                if saturates(loss_of.trajectory.rates.detach(), self.estimate, self.settings.backoff):
-                    retreat.fall_back(fixed)
-                    optimizer.brake()
-                    loss_of.rollout.last_rates.zero_()  # or the warm start would keep the ignited state alive
-                    continue
-                retreat.note_calm()
             ramp = min(1, (step + 1) / settings.warm_up_steps, left / settings.cool_down)
-            optimizer.step(loss, lambda: loss_of(controls), share * ramp, fixed)
+            stepper.step(loss, share * ramp, fixed)
         return best
 
     def works(self, weights: Tensor) -> bool:
         """Return whether a plan that is predicted to end on `weights` teaches the task."""
         return self.bench.task.is_learned(weights.double())
 
-    def prepare(self, plan: Plan) -> tuple[Tensor, PlanLoss, ProjectedOptimizer]:
-        """Return a copy of the plan's controls, their loss, and an optimiser on them."""
-        controls, electrodes = plan.controls.clone(), self.bench.electrodes
-        bounds: tuple[float, float | Tensor] = (electrodes.low, electrodes.high)
-        if plan.by_rates:
-            # Recurrent excitation may add to the electrodes' drive, but not so far as to near saturation.
-            drive = max(2 * electrodes.high, self.settings.descent.highest_drive)
-            highest = self.estimate.activation(torch.full_like(controls[0], drive)).detach()
-            bounds = (0.0, highest.clamp_max(self.bench.task.highest_rate))
-        optimizer = ProjectedOptimizer(self.optimizer, controls, *bounds, self.step_size)
-        loss_of = PlanLoss(self.bench, self.estimate, self.rule, plan, self.effort, self.settings.loss)
-        return controls, loss_of, optimizer
 
+class Stepper:
+    """A copy of a plan's controls, their loss, and an optimiser on them.
 
-class _Retreat:
-    """Leads back from amplitudes that ignite the network, where the gradient shows no way out."""
+    Attributes:
+        values: the controls, which may be changed in place.
+    """
 
-    def __init__(self, values: Tensor, settings: DescentSettings) -> None:
-        self._values, self._settings = values, settings
-        self._calm, self._share = torch.zeros_like(values), settings.first_retreat
+    def __init__(self, descent: Descent, plan: Plan) -> None:
+        bench, estimate, settings = descent.bench, descent.estimate, descent.settings
+        self._descent, self._by_rates, self._controls = descent, plan.by_rates, plan.controls.clone()
+        self.values, electrodes = self._controls.detach(), bench.electrodes
+        self.loss_of = PlanLoss(bench, estimate, descent.rule, plan, descent.effort, settings.loss)
+        bounds: tuple[float, float | Tensor] = (0.0, self.loss_of.highest_rates)
+        step_size, dose = descent.step_size, None
+        if not plan.by_rates:
+            bounds, step_size = (electrodes.low, electrodes.high), settings.descent.amplitude_step * step_size
+            if electrodes.total < math.inf:
+                dose = DoseLimit(electrodes, self.values)
+                dose.project(self.values)
+        self._optimizer = ProjectedOptimizer(descent.optimizer, self._controls, *bounds, step_size, dose)
+        self._calm, self._retreat = torch.zeros_like(self.values), settings.descent.first_retreat
 
-    def note_calm(self) -> None:
-        self._calm, self._share = self._values.clone(), self._settings.retreat
+    def loss(self) -> Tensor:
+        return self.loss_of(self._controls)
 
-    def fall_back(self, fixed: int) -> None:
-        """Move all but the first `fixed` segments toward the last calm values, or at first toward rest."""
-        self._values[fixed:].lerp_(self._calm[fixed:], self._share)
-        self._calm *= self._settings.calm_decay
+    def found(self, plan: Plan) -> Plan:
+        """Return `plan` with the controls as they are now."""
+        return replace(plan, controls=self.values.clone(), modes=self.loss_of.modes())
+
+    @property
+    def ignites(self) -> bool:
+        """Whether the amplitudes of the last `loss` ignite the network."""
+        rates, descent = self.loss_of.trajectory.rates.detach(), self._descent
+        return not self._by_rates and saturates(rates, descent.estimate, descent.settings.backoff)
+
+    def step(self, loss: Tensor, share: float, fixed: int = 0) -> None:
+        """Move all but the first `fixed` segments down the last `loss`, by `share` of the step size.
+
+        In an ignited network the gradient shows no way out. They then move toward the last calm values
+        instead, or at first toward rest.
+        """
+        settings = self._descent.settings.descent
+        if self.ignites:
+            self.values[fixed:].lerp_(self._calm[fixed:], self._retreat)
+            self._calm *= settings.calm_decay
+            self._optimizer.brake()
+            self.loss_of.rollout.last_rates.zero_()  # or the warm start would keep the ignited state alive
+            return
+        self._calm, self._retreat = self.values.clone(), settings.retreat
+        self._optimizer.step(loss, self.loss, share, fixed)

@@ -9,6 +9,7 @@ from stimtrain.control.planning.descent import Descent, Outcome
 from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import HorizonSettings
 from stimtrain.control.planning.trimming import can_trim, trim
+from stimtrain.control.planning.variables import plans_rates
 
 _cycles, _loss = attrgetter("plan.cycles"), attrgetter("loss")
 
@@ -109,7 +110,7 @@ class HorizonSearch:
         """Return a plan of random stimuli, gentle or `strong`, for a descent to start from."""
         bench, settings = self.descent.bench, self._settings
         electrodes, rng = bench.electrodes, bench.rng
-        by_rates = electrodes.reach is None and electrodes.levels is None and electrodes.low < 0
+        by_rates = plans_rates(self.descent.variables, electrodes, self.descent.estimate)
         shape, top = (min(self.segments, cycles), electrodes.n_electrodes), electrodes.high
         low, high = (settings.strong_start * top, top) if strong else (0, min(settings.gentle_start, top))
         driven = rng.random(shape) < (settings.strong_share if strong else settings.gentle_share)

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 from itertools import pairwise
 
+import torch
 from torch import Tensor
 
 from stimtrain.control.planning.plan import Plan
@@ -26,6 +27,7 @@ class PlanLoss:
             die. Neither then has a gradient, and the network stays linear.
         turn: which segments are checked on the way.
         trajectory: that of the last call.
+        highest_rates: [N], that a plan may evoke. They bound planned rates, and amplitudes pay for more.
     """
 
     trajectory: Trajectory
@@ -47,6 +49,10 @@ class PlanLoss:
         self.turns = math.ceil((self._segments - 1) / count) if count else 1
         self._objective = bench.task.objective()
         self._kept_objectives = [kept.objective() for _ in range(count) if kept]
+        # Recurrent excitation may add to the electrodes' drive, but not so far as to near saturation.
+        drive = torch.full_like(plan.modes[0], max(2 * bench.electrodes.high, settings.highest_drive))
+        highest = settings.usable_rate * bench.task.highest_rate
+        self.highest_rates = estimate.activation(drive).detach().clamp_max(highest)
         self._substeps = self._count_substeps(rule, plan)
         self.take_lengths(plan)
         modes = plan.modes.repeat_interleave(self._substeps, 0)
@@ -74,7 +80,7 @@ class PlanLoss:
         return loss + self._effort * controls.abs().mean() if self._effort else loss
 
     def penalty(self, trajectory: Trajectory) -> Tensor:
-        """Return the price of each state's excess feedback, and of needing a stimulus out of range."""
+        """Return the price of each state's excess feedback, and of a stimulus or a rate out of range."""
         settings, electrodes = self._settings, self._electrodes
         excess = (trajectory.feedback - settings.stable_feedback).relu()
         penalty = settings.feedback_price * excess.square().sum()
@@ -82,6 +88,14 @@ class PlanLoss:
             low, high = settings.usable_low * electrodes.low, electrodes.high
             shortfall = self._estimate.shortfall(trajectory.rates, trajectory.currents, low, high)
             penalty = penalty.add(shortfall.square().sum(), alpha=settings.range_price)
+            if electrodes.total < math.inf:
+                # What a range of 0 cannot supply is all that the rates need.
+                dose = self._estimate.shortfall(trajectory.rates, trajectory.currents, 0, 0).abs().sum(1)
+                excess = (dose - electrodes.total).relu()
+                penalty = penalty.add(excess.square().sum(), alpha=settings.dose_price)
+        else:
+            excess = (trajectory.rates - self.highest_rates).relu()
+            penalty = penalty.add(excess.square().sum(), alpha=settings.rate_price)
         return penalty / self._substeps if self._substeps > 1 else penalty
 
     def take_lengths(self, plan: Plan) -> None:

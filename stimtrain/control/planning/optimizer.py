@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from stimtrain.control.planning.dose import DoseLimit
+
 OptimizerFactory = Callable[..., Optimizer]  # takes a list of tensors, as an optimiser's class does
 
 # What differs from torch's defaults, unless the user gives it; the first class that matches counts. A descent
@@ -18,7 +20,7 @@ _AVERAGES = {"betas": (0.95, 0.97)}
 _DEFAULTS: dict[type, dict[str, Any]] = {
     torch.optim.SGD: {"momentum": 0.9},
     torch.optim.RMSprop: {"alpha": 0.97, "momentum": 0.9},
-    torch.optim.LBFGS: {"max_iter": 1, "history_size": 10},
+    torch.optim.LBFGS: {"max_iter": 1, "max_eval": 8, "history_size": 10},
     Optimizer: _AVERAGES,
 }
 # The learning rate at which an optimiser moves a control by about 1, on gradients of unit size.
@@ -32,7 +34,7 @@ _PACES: dict[type, float] = {
 
 
 class ProjectedOptimizer:
-    """Steps a torch optimiser on `controls`, and keeps them between `low` and `high`.
+    """Steps a torch optimiser on `controls`, and keeps them between `low` and `high`, and within a `dose`.
 
     The loss falls by orders of magnitude in a descent, so each gradient is scaled to a root mean square of 1.
     `step_size`, in units of r_max, is then the typical move of a control, whichever the optimiser. An `lr`
@@ -40,9 +42,15 @@ class ProjectedOptimizer:
     """
 
     def __init__(
-        self, factory: OptimizerFactory, controls: Tensor, low: float, high: float | Tensor, step_size: float
+        self,
+        factory: OptimizerFactory,
+        controls: Tensor,
+        low: float,
+        high: float | Tensor,
+        step_size: float,
+        dose: DoseLimit | None = None,
     ) -> None:
-        self._controls = controls.requires_grad_()
+        self._controls, self._dose = controls.requires_grad_(), dose
         self._bounds = [torch.as_tensor(bound).to(controls) for bound in (low, high)]
         self._optimizer = _build(factory, controls, step_size)
         self._full_rate = self._optimizer.param_groups[0].get("lr", step_size)
@@ -83,6 +91,8 @@ class ProjectedOptimizer:
             loss.backward(inputs=[controls])
         if controls.grad is None:
             controls.grad = torch.zeros_like(controls)
+        if self._dose:
+            self._dose.charge(controls.detach(), controls.grad)
         if frozen:
             controls.grad[:frozen] = 0
         size = float(torch.linalg.vector_norm(controls.grad, dtype=torch.float64)) / controls.numel() ** 0.5
@@ -94,6 +104,8 @@ class ProjectedOptimizer:
 
     def _project(self) -> None:
         self._controls.detach().clamp_(*self._bounds)
+        if self._dose:
+            self._dose.project(self._controls.detach())
 
 
 def optimizer_problems(factory: Any) -> list[str]:

@@ -27,6 +27,9 @@ class Trajectory(NamedTuple):
 class Rollout:
     """Advances an estimate by one Euler step of the rule (Eq. 18) a segment, in plain torch.
 
+    Under a fixed stimulus the rates change with the weights, so a segment takes those of its middle cycle
+    (the midpoint method). With those of its first, a long plan would fall far behind the tissue.
+
     The feedback of a state is the top eigenvalue of the symmetric part of D^1/2 J D^1/2, which bounds the
     growth of any small disturbance. Each call refines its eigenvector by one power iteration, and starts
     its fixed points from the last call's, so an instance serves one protocol as it is optimised.
@@ -34,6 +37,7 @@ class Rollout:
     Args:
         modes: [segments, N], unit guesses of those eigenvectors; refined in place.
         by_rates: the controls are the rates themselves, not the stimulation that evokes them.
+        rests: so many segments at the end are stimulation even then.
         waypoints: rising numbers of segments after which to return the weights; by default only all.
         leak: of the gradient through synapses at zero; see `clip_signs`.
         slope_floor: the least slope that a neuron shows to its own stimulation, in the gradient alone.
@@ -46,6 +50,7 @@ class Rollout:
         modes: Tensor,
         *,
         by_rates: bool,
+        rests: int = 0,
         waypoints: list[int] | None = None,
         leak: float = 0.0,
         slope_floor: float = 0.0,
@@ -57,13 +62,15 @@ class Rollout:
         self.activation, self.rule, self.modes = estimate.activation, rule, modes
         self.by_rates, self.leak, self.slope_floor, self.solver = by_rates, leak, slope_floor, solver
         self.waypoints = waypoints or [len(modes)]
-        self.last_rates = torch.zeros_like(modes)
+        self.given = len(modes) - rests if by_rates else 0  # segments whose rates need no solving
+        self.last_rates = modes.new_zeros(2, *modes.shape)  # in each segment's middle cycle, and its first
 
     def __call__(self, controls: Tensor, lengths: Tensor) -> Trajectory:
         """Hold each row of `controls` [segments, N] for its number of cycles, `lengths` [segments]."""
         path, states = [self.weights], []
         for segment, (control, length) in enumerate(zip(controls, lengths.tolist(), strict=True)):
-            states.append(control if self.by_rates else self._settle(path[-1], control, segment))
+            is_given = segment < self.given
+            states.append(control if is_given else self._middle_rates(path[-1], control, length, segment))
             path.append(self._advance(path[-1], states[-1], length))
         starts, rates = torch.stack(path[:-1]), torch.stack(states)
         kept = torch.stack([path[segment] for segment in self.waypoints])
@@ -76,10 +83,16 @@ class Rollout:
             weights = self.rule.step(weights, rates, self.signs, mask, self.leak).to(mask)
         return weights
 
-    def _settle(self, weights: Tensor, stimulation: Tensor, segment: int) -> Tensor:
+    def _middle_rates(self, weights: Tensor, stimulation: Tensor, cycles: float, segment: int) -> Tensor:
+        middle, first = self.last_rates[:, segment]
+        if cycles > 1:
+            weights = self._advance(weights, self._settle(weights, stimulation, first), (cycles - 1) / 2)
+        return self._settle(weights, stimulation, middle)
+
+    def _settle(self, weights: Tensor, stimulation: Tensor, warm_start: Tensor) -> Tensor:
         with torch.no_grad():
-            rates = self.solver(weights, stimulation, self.activation, self.last_rates[segment]).rates
-            self.last_rates[segment] = rates
+            rates = self.solver(weights, stimulation, self.activation, warm_start).rates
+            warm_start.copy_(rates)
             missing = (
                 self.slope_floor - self.activation.slope_at(weights @ rates + stimulation, rates)
             ).relu()
@@ -109,7 +122,8 @@ class CompiledRollout(Rollout):
         polynomial, self.calls = cast(PolynomialRule, rule), 0
         tape = self.weights.new_empty(len(modes) + 1, *self.weights.shape)  # reused, as it can be large
         tape[0] = (self.weights * self.signs).T
-        arrays = (part.contiguous().numpy() for part in (tape, self.mask.T, self.signs))
+        middles = torch.empty_like(tape[1 + self.given :])
+        arrays = (part.contiguous().numpy() for part in (tape, middles, self.mask.T, self.signs))
         self.constants = (*arrays, polynomial.kernel_terms(self.signs), float(polynomial.bound))
         self.shape = self.activation.kernel_shape(len(self.signs))
 
@@ -133,28 +147,38 @@ class _Kernels(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, controls: Tensor, lengths: Tensor, rollout: CompiledRollout) -> tuple[Tensor, ...]:
-        held, solver = np.ascontiguousarray(controls.detach().numpy()), rollout.solver
-        rates, drive = (held, held[:0]) if rollout.by_rates else (rollout.last_rates.numpy(), held)
+        held, solver, given = np.ascontiguousarray(controls.detach().numpy()), rollout.solver, rollout.given
+        rates, onsets = rollout.last_rates.numpy()
+        rates[:given], onsets = held[:given], onsets[given:]
         ctx.arguments = (*rollout.constants, lengths.numpy().astype(held.dtype))
-        solving, waypoints = solver.limits(controls), np.array(rollout.waypoints)
+        solving, waypoints, modes = (
+            solver.limits(controls),
+            np.array(rollout.waypoints),
+            rollout.modes.numpy(),
+        )
         weights, currents, feedback, *of_feedback, residuals = kernels.forward(
-            *ctx.arguments, rollout.shape, drive, rates, rollout.modes.numpy(), solving, waypoints
+            *ctx.arguments, rollout.shape, held[given:], rates, onsets, modes, solving, waypoints
         )
         solver.check(residuals, controls)
-        ctx.rollout, ctx.call, ctx.rates = rollout, rollout.calls, rates.copy()
+        ctx.rollout, ctx.call, ctx.rates, ctx.onsets = rollout, rollout.calls, rates.copy(), onsets.copy()
         ctx.options = (float(rollout.leak), solving, waypoints, *of_feedback)
         return tuple(map(torch.from_numpy, (weights, ctx.rates, currents, feedback)))
 
     @staticmethod
     @first_order_only
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        rollout, rates = ctx.rollout, ctx.rates
+        rollout, rates, onsets, given = ctx.rollout, ctx.rates, ctx.onsets, ctx.rollout.given
         if ctx.call != rollout.calls:
             raise RuntimeError("a compiled roll-out must be differentiated before it is called again")
-        slopes = rates[:0] if rollout.by_rates else rollout.activation.slope(torch.from_numpy(rates)).numpy()
+        slopes = np.stack([rates[given:], onsets])
+        if len(onsets):
+            slopes = rollout.activation.slope(torch.from_numpy(slopes)).numpy()
         arrays = (np.ascontiguousarray(part.numpy()) for part in gradients)
-        on_rates, residuals = kernels.backward(*ctx.arguments, rates, slopes, *ctx.options, *arrays)
-        if not rollout.by_rates:
+        on_rates, on_onsets, residuals = kernels.backward(
+            *ctx.arguments, rates, onsets, slopes, *ctx.options, *arrays
+        )
+        if len(onsets):
             rollout.solver.check(residuals, gradients[0], "gradients")
-            on_rates *= np.maximum(slopes, rollout.slope_floor)
+            slopes = np.maximum(slopes, rollout.slope_floor)
+            on_rates[given:] = slopes[0] * on_rates[given:] + slopes[1] * on_onsets
         return torch.from_numpy(on_rates), None, None

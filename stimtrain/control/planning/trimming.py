@@ -1,18 +1,17 @@
 """Descent during which the horizon moves, to the edge at which a plan just teaches the task."""
 
 import math
-from dataclasses import replace
 
 import torch
 
-from stimtrain.control.planning.descent import Descent, Outcome
+from stimtrain.control.planning.descent import Descent, Outcome, Stepper
 from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import HorizonSettings
 
 
 def can_trim(plan: Plan, settings: HorizonSettings) -> bool:
-    """Plans of amplitudes are not trimmed, since only `Descent` handles their ignition and their rounding."""
-    return plan.by_rates and plan.cycles >= settings.trim_from * len(plan.lengths)
+    """Return whether the segments are so long that a cycle more or less is a small change."""
+    return plan.cycles >= settings.trim_from * len(plan.lengths)
 
 
 @torch.enable_grad()
@@ -22,29 +21,28 @@ def trim(descent: Descent, plan: Plan, budget: int, steps: int) -> Outcome | Non
     The horizon grows, up to `budget` cycles, until a plan works. From then on it shrinks whenever one does.
     """
     bench, settings = descent.bench, descent.settings.horizon
-    controls, loss_of, optimizer = descent.prepare(plan)
-    shortest, history = None, []
+    stepper = Stepper(descent, plan)
+    loss_of, shortest, history = stepper.loss_of, None, []
     first, last = settings.first_trim_step, settings.last_trim_step
     for step in range(steps + 1):
         on_trial = (steps - step) % settings.steps_a_trial == 0
         share = first + (last - first) * step / max(steps, 1)
         loss_of.rollout.leak = share * bench.task.revival
         loss_of.turn = 0 if on_trial else step % loss_of.turns
-        loss = loss_of(controls)
+        loss = stepper.loss()
         history.append(loss.item())
         if not math.isfinite(history[-1]):
             break
         if on_trial:
             bench.progress(f"trimming {plan.cycles} cycles", step, steps)
             cycles, weights = plan.cycles, loss_of.final_weights()
-            if descent.works(weights):
-                found = replace(plan, controls=controls.detach().clone(), modes=loss_of.modes())
-                shortest = Outcome(found.stretched(cycles), history[-1], weights, history)
+            if not stepper.ignites and descent.works(weights):
+                shortest = Outcome(stepper.found(plan).stretched(cycles), history[-1], weights, history)
                 plan = plan.nudged(max(settings.shortest, cycles - math.ceil(settings.shrinking * cycles)))
             elif shortest is None:
                 plan = plan.nudged(min(budget, cycles + math.ceil(settings.growth * cycles)))
         warm_up = min(1, (step + 1) / descent.settings.descent.warm_up_steps)
-        optimizer.step(loss, lambda: loss_of(controls), share * warm_up)
+        stepper.step(loss, share * warm_up)
         if on_trial:
             loss_of.take_lengths(plan)
     return shortest

@@ -21,5 +21,7 @@ def upkeep_plan(descent: Descent) -> Plan:
         return idle.stretched(settings.rest)
     if not survives_rest(settings.rest):
         descent = replace(descent, effort=settings.discount * descent.effort)
-    share = settings.step_size * electrodes.high / descent.step_size
+    share = (
+        settings.step_size * electrodes.high / (descent.settings.descent.amplitude_step * descent.step_size)
+    )
     return descent(idle.stretched(settings.bout), settings.steps, share, explore=1.0).plan

@@ -6,6 +6,7 @@ from stimtrain import Electrodes, Noise, Ring
 from stimtrain.control.planning.loss import PlanLoss
 from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.rollout import Trajectory
+from stimtrain.control.planning.settings import LossSettings
 from stimtrain.estimation.base import Bench
 from stimtrain.model.fixed_point import Solver
 from stimtrain.tissue.electrodes import groups
@@ -43,7 +44,9 @@ def test_a_plans_loss_has_the_gradient_of_finite_differences(by_rates, cycles, r
     plan = Plan.starting_from(controls, N, by_rates).stretched(cycles)
 
     def evaluated(x):
-        loss_of = PlanLoss(bench, task.naive_network(), task.physics.rule, plan, effort)
+        loss_of = PlanLoss(
+            bench, task.naive_network(), task.physics.rule, plan, effort, LossSettings(slope_floor=0)
+        )
         loss_of.rollout.solver = Solver(1e-14, step=0.8)
         return loss_of(x)
 
