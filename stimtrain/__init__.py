@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from stimtrain.rig.trial import Trial
     from stimtrain.runs.stored_run import load_run
     from stimtrain.tasks.association import Association
+    from stimtrain.tasks.classification import Classification
     from stimtrain.tasks.digits import digits
     from stimtrain.tasks.ring import Ring
     from stimtrain.tasks.structure import Structure
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Association",
+    "Classification",
     "Clock",
     "ClosedLoop",
     "Electrodes",
@@ -44,6 +46,7 @@ __all__ = [
 # Imported on first use, so that `stimtrain --help` does not wait for torch.
 _HOMES = {
     "Association": "tasks.association",
+    "Classification": "tasks.classification",
     "Clock": "rig.clock",
     "ClosedLoop": "api.closed_loop",
     "Electrodes": "tissue.electrodes",

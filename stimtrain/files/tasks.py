@@ -29,6 +29,8 @@ def association_from_file(
     physics: Physics | None = None,
     input_channels: ChannelList = None,
     output_channels: ChannelList = None,
+    n_electrodes: int | None = None,
+    lasts: float = 0.0,
 ) -> Association:
     """The pairs in a table; `entry` is its sheet. See `Association` for the other arguments."""
     if file is None:
@@ -50,6 +52,8 @@ def association_from_file(
             physics=physics,
             input_channels=input_channels,
             output_channels=output_channels,
+            n_electrodes=n_electrodes,
+            lasts=lasts,
         )
         if n_neurons is None and task.n_neurons > MAX_NEURONS:
             raise InputError(

@@ -10,19 +10,19 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
-from stimtrain.tasks.base import Assessment, Objective, Physics, Task
-from stimtrain.tasks.channels import ChannelList, assign_channels, parse_channels
+from stimtrain.tasks.base import Assessment, Objective, Physics
+from stimtrain.tasks.channels import FEWEST_HIDDEN as FEWEST_HIDDEN
+from stimtrain.tasks.channels import INPUT_STRENGTH as INPUT_STRENGTH
+from stimtrain.tasks.channels import ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.hinge import CurrentHinge
 from stimtrain.tasks.spectrum import loop_gain, softplus_regularizer
 
-INPUT_STRENGTH = 0.2
 LIT, DARK = 0.04, 0.01  # learned: every lit output fires above the first, every dark one below the second
 MARGIN = 0.024  # the gap that the paper's cost asks for
 RATE_UNIT_SQUARED = 25.0  # the paper's costs are in a unit in which r_max is 5
-FEWEST_HIDDEN = 5
 
 
-class Association(Task):
+class Association(ChannelTask):
     """Patterns on the input neurons, and the pictures that they must light on the output neurons.
 
     A simulated network has no synapse from an input to an output.
@@ -36,6 +36,9 @@ class Association(Task):
             A string such as "10-14" is a range, with both ends. By default the first that are free.
         output_channels: the neuron of each output, likewise. By default the next that are free.
         n_neurons: by default sized to fit.
+        n_electrodes: of an array whose electrodes are not the recorded channels. `input_channels` then
+            names electrodes, and `inputs` is [pairs, electrodes].
+        lasts: the minutes for which the task must go on passing while the tissue rests.
         picture_shape: (rows, columns) in which to draw the outputs.
         loss: the cost that is logged and that the paper's controller descends: its softmax-weighted
             `hinge` on the worst pairs of outputs (Eq. 20), or the plain `squared_error` (Eq. 4).
@@ -71,6 +74,8 @@ class Association(Task):
         physics: Physics | None = None,
         input_channels: ChannelList = None,
         output_channels: ChannelList = None,
+        n_electrodes: int | None = None,
+        lasts: float = 0.0,
     ) -> None:
         patterns, pictures = np.asarray(inputs, dtype=float), np.asarray(outputs, dtype=float)
         if patterns.ndim != 2 or pictures.ndim != 2 or len(patterns) != len(pictures) or not pictures.size:
@@ -80,27 +85,15 @@ class Association(Task):
         if loss not in ("hinge", "squared_error"):
             raise InputError(f"task.loss must be hinge or squared_error, got {loss!r}")
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
-        self.copies = _default_copies(patterns, chosen[0]) if copies is None else copies
+        self.copies = _default_copies(patterns, chosen[0], n_electrodes) if copies is None else copies
         if not (isinstance(self.copies, int) and self.copies >= 1):
             raise InputError(f"task.copies must be a whole number of at least 1, got {copies!r}")
-        self.n_inputs, n_outputs = patterns.shape[1] * self.copies, pictures.shape[1]
-        self.input_channels, self.output_channels = assign_channels(
-            *chosen, self.n_inputs, n_outputs, n_neurons
-        )
-        first, n_visible = self.output_channels[0], self.n_inputs + n_outputs
+        n_outputs, hidden = pictures.shape[1], max(70, 15 * len(patterns))
+        counts = patterns.shape[1] * self.copies, n_outputs
+        super().__init__(chosen, counts, hidden, n_neurons, n_electrodes, lasts, physics)
+        self.inputs, first = self._stimuli(patterns.repeat(self.copies, 1)), self.output_channels[0]
         is_consecutive = self.output_channels == list(range(first, first + n_outputs))
         self.outputs = slice(first, first + n_outputs) if is_consecutive else self.output_channels
-        if n_neurons is None:
-            highest = max(self.input_channels + self.output_channels)
-            n_neurons = max(_default_size(n_visible, len(patterns)), highest + 1)
-        if n_neurons < n_visible + FEWEST_HIDDEN:
-            raise InputError(
-                f"n_neurons={n_neurons} is too few: {self.n_inputs} inputs, {n_outputs} outputs and at least "
-                f"{FEWEST_HIDDEN} neurons between them need {n_visible + FEWEST_HIDDEN}"
-            )
-        stimuli = torch.zeros(len(patterns), n_neurons, dtype=torch.float64)
-        stimuli[:, self.input_channels] = INPUT_STRENGTH * torch.as_tensor(patterns.repeat(self.copies, 1))
-        super().__init__(n_neurons, physics, stimuli)
         self.lit = torch.as_tensor(pictures == 1)
         self.picture_shape = picture_shape
         self.loss = loss
@@ -157,7 +150,7 @@ class Association(Task):
 
     def needs(self, lost: Sequence[int]) -> list[int]:
         """Every output is needed, and of each input column at least one copy."""
-        columns = torch.tensor(self.input_channels).reshape(-1, self.copies).tolist()
+        columns = np.reshape(self.input_neurons, (-1, self.copies)).tolist()
         inputs = [neuron for copies in columns if set(copies) <= set(lost) for neuron in copies]
         return inputs + [neuron for neuron in lost if neuron in self.output_channels]
 
@@ -169,23 +162,10 @@ class Association(Task):
         return super().describe() | {
             "kind": "association",
             "names": self.names,
-            "input_neurons": np.array(self.input_channels),
-            "output_neurons": np.array(self.output_channels),
             "copies": self.copies,
             "lit": self.lit.numpy(),
             "picture_shape": self.picture_shape,
         }
-
-    def signs(self) -> Tensor:
-        """The inhibitory neurons are the last of those that are neither input nor output."""
-        visible = self.input_channels + self.output_channels
-        order = visible + sorted(set(range(self.n_neurons)) - set(visible))
-        return super().signs()[torch.tensor(order).argsort()]
-
-    def draw_mask(self, rng: np.random.Generator) -> Tensor:
-        mask = super().draw_mask(rng).fill_diagonal_(False)
-        mask[torch.tensor(self.output_channels)[:, None], self.input_channels] = False
-        return mask
 
     def _split(self, responses: Tensor) -> tuple[Tensor, Tensor]:
         rates, lit = responses[:, self.outputs], self.lit.to(responses.device)
@@ -216,7 +196,7 @@ def _impossible_pairs(patterns: np.ndarray, pictures: np.ndarray, names: list[st
     return problems
 
 
-def _default_copies(patterns: np.ndarray, channels: list[int] | None) -> int:
+def _default_copies(patterns: np.ndarray, channels: list[int] | None, n_electrodes: int | None) -> int:
     if channels is not None:
         copies, rest = divmod(len(channels), patterns.shape[1])
         if rest or not copies:
@@ -226,8 +206,5 @@ def _default_copies(patterns: np.ndarray, channels: list[int] | None) -> int:
             )
         return copies
     totals = patterns.sum(1)
-    return min(10, math.ceil(10 / totals[totals > 0].min()))
-
-
-def _default_size(n_visible: int, n_pairs: int) -> int:
-    return 10 * math.ceil(max(100, n_visible + max(70, 15 * n_pairs), n_visible / 0.6) / 10)
+    most = max(1, n_electrodes * 2 // 5 // patterns.shape[1]) if isinstance(n_electrodes, int) else 10
+    return min(10, most, math.ceil(10 / totals[totals > 0].min()))

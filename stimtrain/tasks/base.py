@@ -44,6 +44,7 @@ class Task(ABC):
     Attributes:
         inputs: [patterns, N], the task's own stimuli. They go straight to their neurons, whatever the
             electrodes and the stimulation range.
+        n_electrodes: of an array whose electrodes are not the neurons; `inputs` is then [patterns, E].
         cell_names: the neurons' names, if they come from a connectome.
         cycles: the default budget.
         horizon: a first guess at the cycles needed, from which the planner searches.
@@ -60,6 +61,7 @@ class Task(ABC):
     cycles = 1000
     horizon = 250
     lasts = 0.0
+    n_electrodes: int | None = None
     highest_rate = float("inf")
     revival = 1.0
     scaffold = 0.0
@@ -138,6 +140,14 @@ class Task(ABC):
         task = copy.copy(self)
         task.inputs, task.physics = currents, replace(self.physics, activation=activation)
         return task
+
+    def through(self, network: Network) -> Self:
+        """Return this task `in_currents` for the cells and electrodes of `network`."""
+        return self.in_currents(network.currents(self.inputs.to(network.weights)), network.activation)
+
+    def with_exposure(self, exposure: float) -> Self:
+        """Return this task for probes in which a channel at the maximal rate gives `exposure` spikes."""
+        return self
 
     def describe(self) -> dict[str, Any]:
         """Return what a report needs, as JSON values and NumPy arrays. `kind` picks the figures."""

@@ -1,18 +1,101 @@
 """Which of the tissue's channels are a task's inputs and outputs."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable
 from itertools import count, islice
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from stimtrain.errors import InputError, refuse
+from stimtrain.tasks.base import Physics, Task
+
+INPUT_STRENGTH = 0.2
+FEWEST_HIDDEN = 5
+LONGEST_REST = 1440  # minutes; a forecast is rolled out cycle by cycle
 
 # Channel numbers from 0, or inclusive ranges such as "10-14".
 ChannelList = Iterable[int | str] | int | str | None
 
 _RANGE = re.compile(r"\s*([0-9]{1,4})\s*(?:-\s*([0-9]{1,4})\s*)?")
+
+
+class ChannelTask(Task):
+    """A task that stimulates some channels and reads others.
+
+    A simulated network has no synapse from an input to an output.
+
+    Args:
+        chosen: the input and the output channels, each None if the first that are free will do.
+        counts: how many of each there are.
+        hidden: the fewest other neurons, if the network is sized to fit.
+    """
+
+    def __init__(
+        self,
+        chosen: tuple[list[int] | None, list[int] | None],
+        counts: tuple[int, int],
+        hidden: int,
+        n_neurons: int | None,
+        n_electrodes: int | None,
+        lasts: float,
+        physics: Physics | None,
+    ) -> None:
+        if isinstance(lasts, bool) or not (isinstance(lasts, Real) and 0 <= lasts <= LONGEST_REST):
+            raise InputError(
+                f"task.lasts must be a number of minutes from 0 to {LONGEST_REST}, got {lasts!r}"
+            )
+        self.lasts, self.n_electrodes, self.n_inputs = float(lasts), n_electrodes, counts[0]
+        if n_electrodes is None:
+            self.input_channels, self.output_channels = assign_channels(*chosen, *counts, n_neurons)
+        else:
+            self.input_channels = _assign_electrodes(chosen[0], counts[0], n_electrodes)
+            self.output_channels = assign_channels(None, chosen[1], 0, counts[1], n_neurons)[1]
+        visible = self.input_neurons + self.output_channels
+        if n_neurons is None:
+            fitting = 10 * math.ceil(max(100, len(visible) + hidden, len(visible) / 0.6) / 10)
+            n_neurons = max(fitting, max(visible) + 1)
+        if n_neurons < len(visible) + FEWEST_HIDDEN:
+            raise InputError(
+                f"n_neurons={n_neurons} is too few: {len(self.input_neurons)} inputs, {counts[1]} outputs and "
+                f"at least {FEWEST_HIDDEN} neurons between them need {len(visible) + FEWEST_HIDDEN}"
+            )
+        super().__init__(n_neurons, physics)
+
+    @property
+    def input_neurons(self) -> list[int]:
+        """The `input_channels`, unless those are electrodes that belong to no one neuron."""
+        return self.input_channels if self.n_electrodes is None else []
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {
+            "input_channels": np.array(self.input_channels),
+            "input_neurons": np.array(self.input_neurons, dtype=int),
+            "output_neurons": np.array(self.output_channels),
+            "lasts": self.lasts,
+        }
+
+    def signs(self) -> Tensor:
+        """The inhibitory neurons are the last of those that are neither input nor output."""
+        visible = self.input_neurons + self.output_channels
+        order = visible + sorted(set(range(self.n_neurons)) - set(visible))
+        return super().signs()[torch.tensor(order).argsort()]
+
+    def draw_mask(self, rng: np.random.Generator) -> Tensor:
+        mask = super().draw_mask(rng).fill_diagonal_(False)
+        mask[torch.tensor(self.output_channels)[:, None], self.input_neurons] = False
+        return mask
+
+    def _stimuli(self, strengths: np.ndarray) -> Tensor:
+        """Return the stimuli [rows, electrodes] that drive the inputs at `strengths` [rows, inputs]."""
+        stimuli = torch.zeros(len(strengths), self.n_electrodes or self.n_neurons, dtype=torch.float64)
+        stimuli[:, self.input_channels] = INPUT_STRENGTH * torch.as_tensor(strengths)
+        return stimuli
 
 
 def parse_channels(role: str, given: ChannelList) -> list[int] | None:
@@ -56,3 +139,13 @@ def assign_channels(
     taken = {*(inputs or ()), *(outputs or ())}
     free = (channel for channel in count() if channel not in taken)
     return inputs or list(islice(free, n_inputs)), outputs or list(islice(free, n_outputs))
+
+
+def _assign_electrodes(chosen: list[int] | None, wanted: int, n_electrodes: int) -> list[int]:
+    if not (isinstance(n_electrodes, Integral) and n_electrodes >= 1):
+        raise InputError(f"electrodes.count must be a whole number of at least 1, got {n_electrodes!r}")
+    electrodes = assign_channels(chosen, None, wanted, 0, None)[0]
+    if max(electrodes) >= n_electrodes:
+        need = f"task.input_channels names {max(electrodes)}" if chosen else f"the task has {wanted} inputs"
+        raise InputError(f"{need}, but the electrodes are 0 to {n_electrodes - 1}")
+    return electrodes

@@ -19,6 +19,8 @@ def digits(
     *,
     input_channels: ChannelList = None,
     output_channels: ChannelList = None,
+    n_electrodes: int | None = None,
+    lasts: float = 0.0,
 ) -> Association:
     """Three groups of five input neurons, and fifteen outputs that form a 5 x 3 picture, row by row.
 
@@ -37,6 +39,8 @@ def digits(
         physics=physics,
         input_channels=input_channels,
         output_channels=output_channels,
+        n_electrodes=n_electrodes,
+        lasts=lasts,
     )
     task.name = "digits"
     return task

@@ -1,12 +1,15 @@
 """Learning a second task while keeping the first."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from stimtrain.errors import InputError
+from stimtrain.model.activation import Activation
+from stimtrain.model.network import Network
 from stimtrain.tasks.base import Assessment, Objective, Task
 
 
@@ -24,6 +27,7 @@ class Joint(Task):
         super().__init__(new.n_neurons, new.physics, new.inputs)
         self.new, self.kept = new, kept
         self.name, self.cycles, self.horizon = new.name, new.cycles, new.horizon
+        self.lasts, self.n_electrodes = max(new.lasts, kept.lasts), new.n_electrodes
         self.revival, self.scaffold = new.revival, new.scaffold
         self.rests_on_estimate = new.rests_on_estimate or kept.rests_on_estimate
 
@@ -65,3 +69,27 @@ class Joint(Task):
 
     def describe(self) -> dict[str, Any]:
         return self.new.describe()
+
+    def in_currents(self, currents: Tensor, activation: Activation) -> Self:
+        """`currents` are those of the new task's inputs, and then of every kept task's; see `through`."""
+        count = len(self.new.inputs)
+        if len(currents) != (wanted := _count_inputs(self)):
+            raise ValueError(f"the new and the kept tasks have {wanted} inputs, got {len(currents)} currents")
+        new = self.new.in_currents(currents[:count], activation)
+        return self.with_parts(new, self.kept.in_currents(currents[count:], activation))
+
+    def through(self, network: Network) -> Self:
+        return self.with_parts(self.new.through(network), self.kept.through(network))
+
+    def with_exposure(self, exposure: float) -> Self:
+        return self.with_parts(self.new.with_exposure(exposure), self.kept.with_exposure(exposure))
+
+    def with_parts(self, new: Task, kept: Task) -> Self:
+        """Return a copy with other versions of the same two tasks."""
+        joint = copy.copy(self)
+        joint.new, joint.kept, joint.inputs, joint.physics = new, kept, new.inputs, new.physics
+        return joint
+
+
+def _count_inputs(task: Task) -> int:
+    return len(task.inputs) + (_count_inputs(task.kept) if isinstance(task, Joint) else 0)
