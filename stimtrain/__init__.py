@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from stimtrain.api.fit import fit_recordings
     from stimtrain.api.train import train
     from stimtrain.errors import InputError, TissueError
+    from stimtrain.files.recordings.read import read_recordings
     from stimtrain.rig.clock import Clock
     from stimtrain.rig.limits import Limits
     from stimtrain.rig.trial import Trial
@@ -40,6 +41,7 @@ __all__ = [
     "digits",
     "fit_recordings",
     "load_run",
+    "read_recordings",
     "train",
 ]
 
@@ -62,6 +64,7 @@ _HOMES = {
     "digits": "tasks.digits",
     "fit_recordings": "api.fit",
     "load_run": "runs.stored_run",
+    "read_recordings": "files.recordings.read",
     "train": "api.train",
 }
 

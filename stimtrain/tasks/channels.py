@@ -62,8 +62,8 @@ class ChannelTask(Task):
             n_neurons = max(fitting, max(visible) + 1)
         if n_neurons < len(visible) + FEWEST_HIDDEN:
             raise InputError(
-                f"n_neurons={n_neurons} is too few: {len(self.input_neurons)} inputs, {counts[1]} outputs and "
-                f"at least {FEWEST_HIDDEN} neurons between them need {len(visible) + FEWEST_HIDDEN}"
+                f"n_neurons={n_neurons} is too few: {len(self.input_neurons)} inputs, {counts[1]} outputs "
+                f"and at least {FEWEST_HIDDEN} neurons between them need {len(visible) + FEWEST_HIDDEN}"
             )
         super().__init__(n_neurons, physics)
 

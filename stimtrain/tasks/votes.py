@@ -10,7 +10,7 @@ SPREADS = 7  # standard deviations of a count, beyond which its probability is n
 
 
 def mean_votes(readings: Tensor, class_channels: Tensor) -> Tensor:
-    """Return each class's mean reading [..., classes]. Gaps are left out, and nothing but gaps counts as 0."""
+    """Return each class's mean reading [..., classes]. Gaps are left out; with nothing else it is 0."""
     return readings[..., class_channels.to(readings.device)].nanmean(-1).nan_to_num(0)
 
 
