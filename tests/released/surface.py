@@ -1,4 +1,7 @@
-"""Describes what the first release offers to programs. Run by that release, it printed surface.json."""
+"""Describes what a release offers to programs. Run by 71d91de, it printed surface.json.
+
+That release offered all that 34db226 did, by the same tests.
+"""
 
 import inspect
 import json
@@ -13,6 +16,8 @@ DOCUMENTED = """
     files.protocol.read_stimulation files.tasks.association_from_file files.wiring.read_wiring
     model.activation.Activation model.fixed_point.Solver model.network.Network
     model.plasticity.PlasticityRule model.plasticity.PolynomialRule model.rules.HebbianRule
+    control.base.Forecast estimation.verdict.Confirmation estimation.verdict.Verdict
+    tissue.culture.Culture tissue.spiking.SpikingTissue
     tasks.base.Assessment tasks.base.Physics tasks.base.Task
 """.split()  # noqa: SIM905
 

@@ -1,4 +1,4 @@
-"""What the first release stored still opens, whole. See tests/fixtures/README.md."""
+"""What the first release stored, in format 1, still opens, whole. See tests/fixtures/README.md."""
 
 import json
 import shutil

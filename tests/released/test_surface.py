@@ -1,4 +1,4 @@
-"""Every name, argument and configuration key of the first release is still there."""
+"""Every name, argument and configuration key of the releases so far is still there."""
 
 import inspect
 import json

@@ -1,0 +1,92 @@
+"""A rig for `stimtrain tissue=remote`, with the standard library alone: python rig_client.py RUN/rig.json
+
+Put your hardware's calls in `perform`, and set the two units. A small simulation stands in for them.
+"""
+
+import json
+import math
+import sys
+import time
+from collections.abc import Callable
+from http.client import HTTPException
+from pathlib import Path
+from typing import Any
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, Request, build_opener
+
+MAX_HERTZ = 200.0  # the run's clock.max_hertz
+UNIT_PICOAMPERES = 500.0  # what a stimulation of 1 is on this rig
+PATIENCE_SECONDS = 3600.0  # how long to wait for a stopped run to be resumed
+RETRY_SECONDS = 0.5
+
+DIRECT = build_opener(ProxyHandler({}))  # a proxy must not see the token
+
+
+def perform(kind: str, picoamperes: list[float], seconds: float) -> list[float]:
+    """Hold one current on each neuron for `seconds`, and return each neuron's rate in hertz."""
+    # ---- YOUR HARDWARE HERE. A "probe" starts from rest; a "stimulate" is a training cycle. ----
+    return stand_in(kind, picoamperes)
+    # ---- END OF YOUR HARDWARE ----
+
+
+def run(rig_file: Path, perform: Callable[[str, list[float], float], list[float]] = perform) -> bool:
+    """Perform the run's trials until it is over, and return whether the task was learned."""
+    rig = json.loads(rig_file.read_bytes())
+    while (trial := request(rig, "/trial"))["status"] != "done":
+        if trial["status"] == "wait":
+            continue
+        print(f"trial {trial['id']}: {trial['kind']}", flush=True)
+        rates = []
+        for row in trial["stimulation"]:
+            hertz = perform(trial["kind"], [UNIT_PICOAMPERES * value for value in row], trial["seconds"])
+            rates.append([float(value) / MAX_HERTZ for value in hertz])
+        # The next trial is not asked for until this answer is stored, so none is performed twice.
+        request(rig, f"/trial/{trial['id']}", {"rates": rates})
+    return trial["success"]
+
+
+def request(rig: dict[str, str], path: str, answer: Any = None) -> Any:
+    """GET `path`, or POST `answer` to it, until the server replies. Both are safe to repeat."""
+    headers = {"Authorization": f"Bearer {rig['token']}", "Content-Type": "application/json"}
+    message = Request(rig["url"] + path, None if answer is None else json.dumps(answer).encode(), headers)
+    deadline, has_warned = time.monotonic() + PATIENCE_SECONDS, False
+    while True:
+        try:
+            with DIRECT.open(message, timeout=30) as reply:
+                return json.load(reply)
+        except (OSError, HTTPException) as error:
+            if isinstance(error, HTTPError) and error.code < 500:
+                raise RuntimeError(f"{path} was refused ({error.code}): {error.read().decode()}") from None
+            if time.monotonic() > deadline:
+                raise
+            if not has_warned:
+                print(f"No reply ({error}): trying until the run is resumed.", flush=True)
+            has_warned = True
+            time.sleep(RETRY_SECONDS)
+
+
+WEIGHTS: list[list[float]] = []
+
+
+def stand_in(kind: str, picoamperes: list[float]) -> list[float]:
+    """A few excitatory neurons with Hebbian synapses. Delete it once the hardware is in."""
+    n = len(picoamperes)
+    WEIGHTS[:] = WEIGHTS or [[0.005 + 0.002 * ((i + 2 * j) % 5) for j in range(n)] for i in range(n)]
+    rates = [0.0] * n
+    for _ in range(60):
+        recurrent = [sum(w * rate for w, rate in zip(row, rates, strict=True)) for row in WEIGHTS]
+        currents = [own + given / 500 for own, given in zip(recurrent, picoamperes, strict=True)]
+        drives = [max(x, 0) + math.log1p(math.exp(-250 * abs(x))) / 250 for x in currents]
+        rates = [drive / (1 + drive) for drive in drives]
+    if kind == "stimulate":
+        for row, post in zip(WEIGHTS, rates, strict=True):
+            for j, (w, pre) in enumerate(zip(row, rates, strict=True)):
+                homeostasis = 0.8 * w * (post**2 - 0.16**2) + 1.25 * max(w / 0.1 - 1, 0) ** 2
+                row[j] = max(w + 0.075 * ((post - 0.2) * pre - homeostasis), 0)
+    return [200 * rate for rate in rates]
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2 or not Path(sys.argv[1]).is_file():
+        sys.exit("Give the path of rig.json, which is in the run's folder once stimtrain is listening.")
+    print(f"learned: {run(Path(sys.argv[1]))}")
