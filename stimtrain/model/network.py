@@ -81,6 +81,12 @@ class Network(nn.Module):
         view.solver = solver
         return view
 
+    def with_weights(self, weights: Tensor) -> Self:
+        """Return a view of this network with other `weights` [N, N], which gradients reach."""
+        view = copy.copy(self)
+        view._buffers = self._buffers | {"weights": weights}
+        return view
+
 
 def relaxation_time(weights: Tensor, rates: Tensor, activation: Activation) -> Tensor:
     """Return tau_r / tau_n [...] around stationary `rates` [..., N] (Eq. 8), or infinity where unstable."""

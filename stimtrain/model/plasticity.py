@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.kernels.dispatch import overrides, repeated_in_kernels
+from stimtrain.errors import InputError
+from stimtrain.kernels.dispatch import kernels_apply, overrides, repeated_in_kernels
 from stimtrain.model.constants import ModuleWithConstants
 
 
@@ -16,6 +17,9 @@ class PlasticityRule(ModuleWithConstants, ABC):
     """The drift of the weights, tau_s dJ/dt = gain * forward(...), of which the paper's Eq. 2 is one case.
 
     One cycle is an Euler step of `dt`, in units of tau_s.
+
+    A rule with state, such as a sliding threshold, holds it in buffers and defines `next_state`. Whoever
+    follows a tissue calls `advance` once a cycle, and makes every other prediction on a `fork`.
     """
 
     CONSTANTS: tuple[str, ...] = ("gain", "dt")
@@ -44,6 +48,46 @@ class PlasticityRule(ModuleWithConstants, ABC):
         """Return the weights after one cycle (Eq. 18). See `clip_signs` for `revival`."""
         return clip_signs(weights + mask * self.change(weights, rates, signs), signs, revival)
 
+    def next_state(self, weights: Tensor, rates: Tensor, signs: Tensor) -> dict[str, Tensor]:
+        """Return the buffers that a cycle at `rates` [N] changes, by name and with their new values."""
+        return {}
+
+    def advance(
+        self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, revival: float = 0.0
+    ) -> Tensor:
+        """Return the weights after one cycle, as `step` does, and move the rule's state on by that cycle."""
+        after = self.step(weights, rates, signs, mask, revival)
+        for name, value in self.next_state(weights, rates, signs).items():
+            if name not in self._buffers:
+                raise InputError(
+                    f"{type(self).__name__}.next_state returns {name!r}, which is no buffer: "
+                    f"call self.register_buffer({name!r}, ...) in __init__"
+                )
+            setattr(self, name, value)
+        return after
+
+    def fork(self) -> Self:
+        """Return a copy with a state of its own. Gradients still reach this rule's tensors."""
+        shared = {id(parameter): parameter for parameter in self.parameters()}
+        for module in self.modules():  # deepcopy refuses a tensor that is part of a graph
+            held = (*vars(module).values(), *module._buffers.values())
+            shared |= {id(value): value.clone() for value in held if isinstance(value, Tensor)}
+        return copy.deepcopy(self, shared)
+
+    def has_state(self, signs: Tensor) -> bool:
+        """Return whether cycles change a buffer, by `next_state` or otherwise, among neurons of `signs`."""
+        if overrides(self, "next_state", _NO_STATE):
+            return True
+        if kernels_apply(signs, self) or not any(module._buffers for module in self.modules()):
+            return False
+        trial, mask = self.fork(), signs.new_ones(len(signs), len(signs))
+        with torch.no_grad():
+            trial.advance(0.01 * signs * mask, torch.linspace(0.01, 0.4, len(signs)).to(signs), signs, mask)
+        before = dict(self.named_buffers())
+        return not all(
+            name in before and now.equal(before[name].to(now)) for name, now in trial.named_buffers()
+        )
+
     @property
     def has_own_step(self) -> bool:
         """Whether `step` is overridden, so that a cycle need not be the masked and clipped `change`."""
@@ -53,11 +97,19 @@ class PlasticityRule(ModuleWithConstants, ABC):
         """Return this rule with relative errors up to `level`: by default, on the pace of each synapse."""
         return _Repaced(self, _errors(level, (n_neurons, n_neurons), rng))
 
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        for name, buffer in self._buffers.items():  # a state may start as one number for all neurons
+            if (stored := state_dict.get(prefix + name)) is not None and (buffer is None or not buffer.ndim):
+                self._buffers[name] = stored.to(buffer.device if buffer is not None else stored, copy=True)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-_EULER_STEP = PlasticityRule.step
+
+_EULER_STEP, _NO_STATE = PlasticityRule.step, PlasticityRule.next_state
 
 
-@repeated_in_kernels("forward", "change", "step", "terms", "by_column")
+@repeated_in_kernels("forward", "change", "step", "next_state", "advance", "terms", "by_column")
 class PolynomialRule(PlasticityRule):
     """A rule that is a weighted sum of `TERMS`, with weights that go by the presynaptic type.
 
@@ -164,6 +216,14 @@ class _Repaced(PlasticityRule):
         self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, revival: float = 0.0
     ) -> Tensor:
         return self.rule.step(weights, rates, signs, self.pace * mask, revival)
+
+    def advance(
+        self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, revival: float = 0.0
+    ) -> Tensor:
+        return self.rule.advance(weights, rates, signs, self.pace * mask, revival)
+
+    def has_state(self, signs: Tensor) -> bool:
+        return self.rule.has_state(signs)
 
     @property
     def has_own_step(self) -> bool:

@@ -1,7 +1,7 @@
 """The plasticity rules that ship. A pair is (excitatory, inhibitory), by the presynaptic neuron."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -44,12 +44,15 @@ class HebbianRule(PolynomialRule):
         eta, beta1 = self.eta, self.beta1
         return [eta, -eta * self.theta, torch.zeros_like(beta1), -beta1, beta1 * self.theta0**2, -self.beta2]
 
-    def replace(self, **changes: Any) -> "HebbianRule":
-        """A copy with some parameters changed."""
-        pairs = {name: value.flatten().tolist() for name, value in self.named_buffers()}
-        return HebbianRule(**{**pairs, "bound": self.bound, "gain": self.gain, "dt": self.dt, **changes})
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy, of the same class, with some parameters changed."""
+        checked, rule = HebbianRule(**changes), self.fork()
+        for name in changes:
+            value = getattr(checked, name)
+            setattr(rule, name, value.to(getattr(self, name)) if isinstance(value, Tensor) else value)
+        return rule
 
-    def with_inhibition(self, hebbian: bool) -> "HebbianRule":
+    def with_inhibition(self, hebbian: bool) -> Self:
         """A copy in which only the sign of the inhibitory eta is set."""
         excitatory, inhibitory = self.eta.flatten().tolist()
         return self.replace(eta=(excitatory, abs(inhibitory) if hebbian else -abs(inhibitory)))

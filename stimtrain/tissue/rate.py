@@ -40,6 +40,7 @@ class RateTissue:
         if mismatch:
             rule = rule.mismatched(mismatch, self.n_neurons, stream(seed, "mismatch"))
         self._rule = copy.deepcopy(rule).to(network.weights.device)
+        self._has_state = self._rule.has_state(self._network.signs)
         self._noise = noise or Noise()
         self.counts_spikes = self._noise.counting
         self.timing = dict(COUNTING_TIMING) if self.counts_spikes else {}
@@ -64,10 +65,13 @@ class RateTissue:
 
     def state_dict(self) -> dict[str, Any]:
         streams = {name: rng.bit_generator.state for name, rng in self._streams.items()}
-        return {"weights": self._network.weights.clone(), "streams": streams}
+        state = {"weights": self._network.weights.clone(), "streams": streams}
+        return state | {"rule": dict(self._rule.fork().state_dict())} if self._has_state else state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._network.weights = state["weights"].to(self._network.weights, copy=True)
+        if "rule" in state:
+            self._rule.load_state_dict(state["rule"])
         for name, rng in self._streams.items():
             rng.bit_generator.state = state["streams"][name]
 
@@ -90,10 +94,10 @@ class RateTissue:
             self._network.mask,
         )
         if not self._noise.synaptic:
-            return rule.step(weights, rates, signs, mask)
+            return rule.advance(weights, rates, signs, mask)
         noise = torch.as_tensor(rng.normal(0, self._noise.synaptic, weights.shape)).to(weights)
-        if rule.has_own_step:
-            return clip_signs(rule.step(weights, rates, signs, mask) + mask * noise, signs)
+        if rule.has_own_step or self._has_state:
+            return clip_signs(rule.advance(weights, rates, signs, mask) + mask * noise, signs)
         # The noise comes before the clip, so that it seldom lifts a synapse that the rule holds at 0.
         return clip_signs(weights + mask * (rule.change(weights, rates, signs) + noise), signs)
 

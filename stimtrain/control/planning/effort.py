@@ -81,10 +81,10 @@ def _rank(found: tuple[Outcome, bool]) -> tuple[float, float]:
 
 def one_cycle_on(descent: Descent, rates: Tensor) -> Descent:
     """Return `descent` for a copy of its estimate, as a cycle at `rates` [N] is predicted to leave it."""
-    network = copy.deepcopy(descent.estimate)
+    network, rule = copy.deepcopy(descent.estimate), descent.rule.fork()
     with torch.no_grad():
-        network.weights = descent.rule.step(network.weights, rates, network.signs, network.mask)
-    return replace(descent, estimate=network)
+        network.weights = rule.advance(network.weights, rates, network.signs, network.mask)
+    return replace(descent, estimate=network, rule=rule)
 
 
 def improve(descent: Descent, plan: Plan, budget: int, is_rough: bool) -> Outcome:

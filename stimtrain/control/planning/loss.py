@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.planning.plan import Plan
+from stimtrain.control.planning.rest import rest_segments
 from stimtrain.control.planning.rollout import Trajectory, make_rollout
 from stimtrain.control.planning.settings import DEFAULTS, LossSettings
 from stimtrain.estimation.base import Bench
@@ -19,7 +20,8 @@ class PlanLoss:
     """The task's objective where a protocol ends, plus what keeps the protocol feasible and stable.
 
     A task to keep, or with `effort` the task itself, also counts on the way. Checking it after every
-    segment would be slow, so the segments take `turns`; only losses of the same turn compare.
+    segment would be slow, so the segments take `turns`; only losses of the same turn compare. A task that
+    must last counts equally before and after its rest.
 
     Attributes:
         borrowed: the total weight that is added onto each neuron from neurons of the other type, in the
@@ -47,7 +49,9 @@ class PlanLoss:
         count = min(settings.waypoints, self._segments - 1) if kept else 0
         self._spans = [(self._segments - 1) * k // max(count, 1) for k in range(count + 1)]
         self.turns = math.ceil((self._segments - 1) / count) if count else 1
-        self._objective = bench.task.objective()
+        self._rest_currents, self._rest_lengths = rest_segments(bench, estimate, plan.controls)
+        rests = len(self._rest_lengths)
+        self._objectives = [bench.task.objective() for _ in range(2 if rests else 1)]
         self._kept_objectives = [kept.objective() for _ in range(count) if kept]
         # Recurrent excitation may add to the electrodes' drive, but not so far as to near saturation.
         drive = torch.full_like(plan.modes[0], max(2 * bench.electrodes.high, settings.highest_drive))
@@ -55,9 +59,10 @@ class PlanLoss:
         self.highest_rates = estimate.activation(drive).detach().clamp_max(highest)
         self._substeps = self._count_substeps(rule, plan)
         self.take_lengths(plan)
-        modes = plan.modes.repeat_interleave(self._substeps, 0)
+        self._steps = self._substeps * self._segments  # of the roll-out, before the rest
+        modes = torch.cat([plan.modes.repeat_interleave(self._substeps, 0), plan.modes[-1].expand(rests, -1)])
         self.rollout = make_rollout(
-            estimate, rule, modes, by_rates=plan.by_rates, slope_floor=settings.slope_floor
+            estimate, rule, modes, by_rates=plan.by_rates, rests=rests, slope_floor=settings.slope_floor
         )
 
     def __call__(self, controls: Tensor) -> Tensor:
@@ -67,16 +72,23 @@ class PlanLoss:
         held = controls if self.rollout.by_rates else self._estimate.currents(self._electrodes(controls))
         if self._substeps > 1:
             held = held.repeat_interleave(self._substeps, 0)
+        if len(self._rest_lengths):
+            held = torch.cat([held, self._rest_currents])
+            self.rollout.waypoints.append(len(held))
+            self.rollout.last_rates[:, self._steps :] = 0  # a warm start would keep an ignited state alive
         self.trajectory = self.rollout(held, self._lengths)
         weights = self.trajectory.weights
         if not math.isfinite(weights.detach().sum()):
             return controls.new_tensor(math.inf)  # as under a rule without a bound
         if self.borrowed:
             weights = weights + self.borrowed * self._crossing
-        *on_the_way, last = weights.unbind()
-        loss = self._objective(last) + self.penalty(self.trajectory)
-        for objective, reached in zip(self._kept_objectives, on_the_way, strict=True):
-            loss = loss + self._settings.keeping_price / len(on_the_way) * objective(reached)
+        reached = weights.unbind()
+        on_the_way, ends = reached[: len(checked)], reached[len(checked) :]
+        loss = self.penalty(self.trajectory)
+        for objective, end in zip(self._objectives, ends, strict=True):
+            loss = loss.add(objective(end), alpha=1 / len(ends))
+        for objective, waypoint in zip(self._kept_objectives, on_the_way, strict=True):
+            loss = loss + self._settings.keeping_price / len(on_the_way) * objective(waypoint)
         return loss + self._effort * controls.abs().mean() if self._effort else loss
 
     def penalty(self, trajectory: Trajectory) -> Tensor:
@@ -86,11 +98,14 @@ class PlanLoss:
         penalty = settings.feedback_price * excess.square().sum()
         if self.rollout.by_rates:
             low, high = settings.usable_low * electrodes.low, electrodes.high
-            shortfall = self._estimate.shortfall(trajectory.rates, trajectory.currents, low, high)
+            rates, currents = trajectory.rates, trajectory.currents
+            if len(self._rest_lengths):
+                rates, currents = rates[: self._steps], currents[: self._steps]
+            shortfall = self._estimate.shortfall(rates, currents, low, high)
             penalty = penalty.add(shortfall.square().sum(), alpha=settings.range_price)
             if electrodes.total < math.inf:
                 # What a range of 0 cannot supply is all that the rates need.
-                dose = self._estimate.shortfall(trajectory.rates, trajectory.currents, 0, 0).abs().sum(1)
+                dose = self._estimate.shortfall(rates, currents, 0, 0).abs().sum(1)
                 excess = (dose - electrodes.total).relu()
                 penalty = penalty.add(excess.square().sum(), alpha=settings.dose_price)
         else:
@@ -100,15 +115,16 @@ class PlanLoss:
 
     def take_lengths(self, plan: Plan) -> None:
         """Go on with the lengths of `plan`, which has as many segments as before."""
-        self._lengths = (plan.lengths / self._substeps).to(plan.controls).repeat_interleave(self._substeps)
+        lengths = (plan.lengths / self._substeps).to(plan.controls).repeat_interleave(self._substeps)
+        self._lengths = torch.cat([lengths, self._rest_lengths])
 
     def modes(self) -> Tensor:
         """Return the warm starts [segments, N] for a later `PlanLoss` on this plan."""
-        return self.rollout.modes[:: self._substeps].clone()
+        return self.rollout.modes[: self._steps : self._substeps].clone()
 
     def final_weights(self) -> Tensor:
         """Return the weights [N, N] on which the last call's protocol ends."""
-        return self.trajectory.weights.detach()[-1]
+        return self.trajectory.weights.detach()[-len(self._objectives)]
 
     @cached_property
     def _crossing(self) -> Tensor:
@@ -119,7 +135,7 @@ class PlanLoss:
 
     def _count_substeps(self, rule: PlasticityRule, plan: Plan) -> int:
         """Euler steps a segment. If they are too long, descent finds and exploits their error."""
-        if not isinstance(rule, PolynomialRule) or rule.has_own_step:
+        if not isinstance(rule, PolynomialRule) or rule.has_own_step or rule.has_state(self._estimate.signs):
             return 1
         settings, n = self._settings, self._estimate.n_neurons
         strongest = self._estimate.activation(plan.modes.new_full((n,), self._electrodes.high)).detach().max()

@@ -61,32 +61,45 @@ class Rollout:
         )
         self.activation, self.rule, self.modes = estimate.activation, rule, modes
         self.by_rates, self.leak, self.slope_floor, self.solver = by_rates, leak, slope_floor, solver
+        self._has_state = rule.has_state(self.signs)
         self.waypoints = waypoints or [len(modes)]
         self.given = len(modes) - rests if by_rates else 0  # segments whose rates need no solving
         self.last_rates = modes.new_zeros(2, *modes.shape)  # in each segment's middle cycle, and its first
 
     def __call__(self, controls: Tensor, lengths: Tensor) -> Trajectory:
         """Hold each row of `controls` [segments, N] for its number of cycles, `lengths` [segments]."""
-        path, states = [self.weights], []
+        path, states, rule = [self.weights], [], self.rule
         for segment, (control, length) in enumerate(zip(controls, lengths.tolist(), strict=True)):
             is_given = segment < self.given
-            states.append(control if is_given else self._middle_rates(path[-1], control, length, segment))
-            path.append(self._advance(path[-1], states[-1], length))
+            states.append(
+                control if is_given else self._middle_rates(path[-1], rule, control, length, segment)
+            )
+            weights, rule = self._advance(path[-1], rule, states[-1], length)
+            path.append(weights)
         starts, rates = torch.stack(path[:-1]), torch.stack(states)
         kept = torch.stack([path[segment] for segment in self.waypoints])
         return Trajectory(kept, rates, _times(starts, rates), self._feedback(starts, rates))
 
-    def _advance(self, weights: Tensor, rates: Tensor, cycles: float) -> Tensor:
-        # A rule's own step may do anything once a cycle, so it cannot be stretched over several.
-        repeats, mask = (round(cycles), self.mask) if self.rule.has_own_step else (1, cycles * self.mask)
+    def _advance(
+        self, weights: Tensor, rule: PlasticityRule, rates: Tensor, cycles: float
+    ) -> tuple[Tensor, PlasticityRule]:
+        """Return the weights and the rule after so many cycles at `rates`."""
+        # A rule's state or its own step may do anything once a cycle, so it cannot be stretched over several.
+        by_cycle = rule.has_own_step or self._has_state
+        repeats, mask = (round(cycles), self.mask) if by_cycle else (1, cycles * self.mask)
         for _ in range(repeats):
-            weights = self.rule.step(weights, rates, self.signs, mask, self.leak).to(mask)
-        return weights
+            rule = rule.fork() if self._has_state else rule  # each cycle, since it may write buffers in place
+            weights = rule.advance(weights, rates, self.signs, mask, self.leak).to(mask)
+        return weights, rule
 
-    def _middle_rates(self, weights: Tensor, stimulation: Tensor, cycles: float, segment: int) -> Tensor:
+    def _middle_rates(
+        self, weights: Tensor, rule: PlasticityRule, stimulation: Tensor, cycles: float, segment: int
+    ) -> Tensor:
         middle, first = self.last_rates[:, segment]
         if cycles > 1:
-            weights = self._advance(weights, self._settle(weights, stimulation, first), (cycles - 1) / 2)
+            weights, _ = self._advance(
+                weights, rule, self._settle(weights, stimulation, first), (cycles - 1) / 2
+            )
         return self._settle(weights, stimulation, middle)
 
     def _settle(self, weights: Tensor, stimulation: Tensor, warm_start: Tensor) -> Tensor:
