@@ -5,6 +5,7 @@ import math
 import pickle
 import uuid
 from collections.abc import Mapping
+from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,6 +27,7 @@ def write_nwb(run: "StoredRun", names: list[str], path: Path, facts: Mapping[str
     pynwb = _pynwb()
     refuse(bad_facts(facts))
     facts = {**PLACEHOLDERS, **facts}
+    about = {"settings": run.settings, "clock": asdict(run.clock), "result": run.result}
     nwb = pynwb.NWBFile(
         session_description=f"Training by stimulation, task {run.settings.get('task', run.task['kind'])}",
         experiment_description="A plastic network is taught a task by stimulation alone, with stimtrain",
@@ -34,7 +36,7 @@ def write_nwb(run: "StoredRun", names: list[str], path: Path, facts: Mapping[str
         session_start_time=_start(run),
         experimenter=facts.get("experimenter"),
         institution=facts.get("institution"),
-        notes=json.dumps({"format_version": FORMAT_VERSION, "settings": run.settings, "result": run.result}),
+        notes=json.dumps({"format_version": FORMAT_VERSION, **about}),
         subject=pynwb.file.Subject(
             subject_id=facts["subject_id"],
             species=facts.get("species"),
