@@ -1,5 +1,6 @@
 """The classification that a user's table, or one of scikit-learn's data sets, describes."""
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,8 @@ from stimtrain.files.tables.source import MAX_NEURONS
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.channels import ChannelList
 from stimtrain.tasks.classification import Classification
+
+log = logging.getLogger(__name__)
 
 DATASETS = ("iris", "wine", "breast_cancer", "digits")
 
@@ -114,6 +117,12 @@ def _texts(given: Any) -> list[str]:
 def _typed(cells: set[str]) -> dict[str, Any]:
     """Labels are numbers if all of them are, so that 2 sorts before 10 and 1.0 is 1."""
     if not all(map(_NUMERIC_LABEL.fullmatch, cells)):
+        spellings: dict[str, str] = {}
+        for cell in sorted(cells):
+            if (other := spellings.setdefault(cell.casefold().rstrip("."), cell)) != cell:
+                log.warning(
+                    "The labels %r and %r are two classes. If they are one, spell them alike.", other, cell
+                )
         return {cell: cell for cell in cells}
     values = {cell: number(cell) or 0.0 for cell in cells}
     is_whole = all(value.is_integer() and abs(value) < 2**53 for value in values.values())

@@ -22,7 +22,8 @@ from stimtrain.tasks.examples import as_features, as_labels, hold_out, represent
 from stimtrain.tasks.spectrum import loop_gain, softplus_regularizer
 from stimtrain.tasks.votes import highest, highest_poisson, mean_votes
 
-BATCH, SAMPLE = 128, 1024  # the most training rows on which a plan is optimised, and weights are assessed
+BATCH, BATCH_A_CLASS = (128, 512), 48  # training rows on which a plan is optimised
+SAMPLE = 1024  # training rows on which weights are assessed
 CLEAR_MISS = 0.05  # of accuracy on the batch, which spares assessing the sample
 MOST_CLASSES = 100
 SETTLE = Solver(1e-6, max_steps=300, step=0.7, strict=False, compiled=False)
@@ -112,8 +113,9 @@ class Classification(ChannelTask):
         if not np.ptp(strengths, axis=0).any():
             raise InputError("no feature varies among the training rows, so nothing tells the classes apart")
         self.inputs, self.test_inputs = self._stimuli(strengths), self._stimuli(self.encoding(test_table))
+        in_batch = int(np.clip(BATCH_A_CLASS * len(self.classes), *BATCH))
         self.batch, self.sample = (
-            torch.as_tensor(representatives(strengths, numbers, count)) for count in (BATCH, SAMPLE)
+            torch.as_tensor(representatives(strengths, numbers, count)) for count in (in_batch, SAMPLE)
         )
 
     def with_exposure(self, exposure: float) -> Self:

@@ -14,7 +14,7 @@ from stimtrain.tasks.spectrum import LeadingSingularValues
 SHARPNESS, ANSCOMBE = 1.6, 3 / 8
 SILENT = 0.002  # the rate below which an output has next to no gradient
 WAKING = 0.2  # what the right class's logit loses for each spike's worth of current below that
-AIM = 1.0  # the cross-entropy at which the objective is 0, over the share of errors that is allowed
+AIM = 0.5  # the cross-entropy at which the objective is 0, over the share of errors that is allowed
 LOOP_GAIN, LOOP_GAIN_PRICE = 0.9, 8.0
 HIGHEST_RATE, RATE_PRICE = 0.3, 30.0  # of a response; the price is that of the squared excess
 SHIFT = 1.5  # makes a symmetric matrix's highest eigenvalues its largest singular values
@@ -63,7 +63,7 @@ class CrossEntropy:
         lacking = (self._threshold - recurrent).relu().sum(-1) * self._is_right
         scores = logits(self._exposure * rates[:, self._channels].sum(-1)) - WAKING * self._exposure * lacking
         entropy = torch.nn.functional.cross_entropy(scores, self._labels)
-        loss = 0.5 * ((entropy - self._aim).relu() / math.log(len(self._channels))).square()
+        loss = ((entropy - self._aim).relu() / math.log(len(self._channels))).square()
         gains = self._singular_values((weights + weights.T) / 2 + self._shift) - SHIFT
         loss = loss + LOOP_GAIN_PRICE * (gains - LOOP_GAIN).relu().square().sum()
         return loss + RATE_PRICE / len(rates) * (rates - HIGHEST_RATE).relu().square().sum()

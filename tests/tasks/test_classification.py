@@ -1,0 +1,194 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+from stimtrain import Classification, InputError, digits
+from stimtrain.model.activation import Activation
+from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.tasks.baseline import logistic_accuracy
+from stimtrain.tasks.classification import predict
+from stimtrain.tasks.encoding import Encoding
+from stimtrain.tasks.joint import Joint
+from stimtrain.tasks.votes import highest_poisson
+
+
+def blobs(rows=40, seed=0):
+    labels = np.arange(rows) % 2
+    features = np.random.default_rng(seed).normal(size=(rows, 2)) + 5 * labels[:, None]
+    return features, np.array(["low", "high"])[labels]
+
+
+def sites(**options):
+    """Input 0 stands for class 0, whose channels are 2 and 3, and input 1 for class 1, with 4 and 5."""
+    channels = {"input_channels": "0-1", "output_channels": "2-5", "n_neurons": 12}
+    return Classification(np.eye(2), ["a", "b"], test_share=0, encoding="direct", **channels | options)
+
+
+def relay(strength):
+    weights = torch.zeros(12, 12, dtype=torch.float64)
+    weights[2:4, 0] = weights[4:6, 1] = strength
+    return weights
+
+
+@pytest.mark.parametrize(
+    "means", [[0, 0, 0], [0.3, 1.2], [9, 4, 0.1, 6], [2000, 2050, 10], [3] * 5 + [5] * 5]
+)
+def test_the_chance_of_each_answer_is_that_of_drawn_counts(means):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(means, (100_000, len(means))) + rng.random((100_000, len(means)))
+    drawn = np.bincount(counts.argmax(1), minlength=len(means)) / len(counts)
+    np.testing.assert_allclose(highest_poisson(torch.tensor(means)), drawn, atol=0.005)
+
+
+def test_counts_answer_by_the_highest_vote_with_ties_shared_and_gaps_left_out():
+    readings = torch.zeros(4, 12)
+    readings[:, 2:6] = torch.tensor([[3, 1, 2, 1], [1, 2, 0, 3], [2, np.nan, 2, 1], [np.nan, np.nan, 0, 1]])
+    chances = sites().chance_right(readings / 100, torch.zeros(4, dtype=torch.long), exact=False)
+    assert chances.tolist() == [1, 0.5, 1, 0]
+
+
+def test_exact_rates_answer_as_counts_of_a_probe_would():
+    task, rates = sites(), torch.zeros(2, 12)
+    rates[0, 2:4] = rates[1, 4:6] = 0.005
+    for timed, spikes in ((task.with_exposure(300), 3), (task, 1)):  # wrong only by lot, after no spike
+        np.testing.assert_allclose(timed.chance_right(rates, task.labels, True), 1 - np.exp(-spikes) / 2)
+
+
+def test_the_split_is_stratified_and_the_classes_sorted():
+    task = Classification(*blobs())
+    assert task.classes == ["high", "low"]
+    assert task.labels.bincount().tolist() == [14, 14] and task.test_labels.bincount().tolist() == [6, 6]
+    assert task.class_channels.flatten().tolist() == task.output_channels
+    assert not task.inputs[:, task.output_channels].any() and task.inputs.max() == 0.2
+    assert logistic_accuracy(task.describe()) == (1, 1)
+
+
+def test_held_out_rows_and_labels_do_not_shape_the_stimuli():
+    features, labels = blobs(400)
+    one = Classification(features, labels, test_features=features[:4], test_labels=labels[:4])
+    other = Classification(features, labels, test_features=1e3 * features[:9], test_labels=labels[1:10])
+    assert torch.equal(one.inputs, other.inputs) and torch.equal(one.batch, other.batch)
+    assert torch.equal(one.test_inputs, one.inputs[:4])
+    assert torch.equal(Classification(features, labels[::-1], test_share=0).inputs, one.inputs)
+
+
+@pytest.mark.parametrize("encoding", ["tuning", "direct"])
+def test_the_unit_of_a_feature_does_not_matter(encoding):
+    features, labels = blobs()
+    plain, scaled = (
+        Classification(x, labels, encoding=encoding) for x in (features, features * [1e6, 1e-6] + 3)
+    )
+    torch.testing.assert_close(plain.inputs, scaled.inputs)
+
+
+def test_tuning_curves_cover_the_range_in_order_whatever_an_outlier_does():
+    values = np.r_[np.arange(99.0), 1e9][:, None]
+    strengths = Encoding.fit("tuning", values, 5)(values)
+    assert (strengths.max(1) > 0.9).all() and (np.diff(strengths.argmax(1)) >= 0).all()
+    assert set(strengths.argmax(1)) == set(range(5))
+
+
+def test_the_batch_is_bounded_and_keeps_the_classes_shares():
+    features = blobs(3000)[0]
+    task = Classification(features, np.arange(3000) % 4 == 0, test_share=0)
+    assert task.labels[task.batch].bincount().tolist() == [96, 32] and len(task.sample) == 1024
+    torch.testing.assert_close(task.inputs[task.batch].mean(0), task.inputs.mean(0), atol=0.02, rtol=0)
+
+
+def test_assessment_and_objective_agree_on_what_is_learned():
+    task = sites()
+    assert task.assess(relay(0)).metrics["accuracy"] == pytest.approx(0.5)
+    assert [task.is_learned(relay(strength)) for strength in (0, 0.05, 0.4)] == [False, False, True]
+    losses = [float(task.objective()(relay(strength))) for strength in (0, 0.05, 0.2, 0.6)]
+    assert losses == sorted(losses, reverse=True) and losses[0] > 0.5 and losses[-1] == 0
+    strict = copy.copy(task)
+    strict.accuracy = 0.9999
+    assert not strict.is_learned(relay(0.2)) and strict.objective()(relay(0.2)) > losses[2]
+
+
+def test_a_class_that_stays_on_after_its_row_is_not_learned():
+    weights = relay(0.4)
+    weights[2, 3] = weights[3, 2] = 2.0
+    weights[2:4, 6], weights[6, 1] = -0.2, 0.5  # enough to keep the pair from starting, but not to stop it
+    task = sites()
+    assert task.chance_right(task.responses(weights), task.labels, exact=True).min() > 0.9
+    assert not task.is_learned(weights) and task.objective()(weights) > 1
+
+
+def test_silent_outputs_have_a_gradient_and_earn_nothing():
+    task = sites()
+    silent = task.in_currents(task.inputs - 0.05 * (task.inputs == 0), task.physics.activation)
+    weights = relay(0.1).requires_grad_()
+    loss = silent.objective()(weights)
+    loss.backward()
+    assert weights.grad[2, 0] < -1 and loss > task.objective()(relay(0))
+
+
+def test_the_objectives_gradient_matches_finite_differences():
+    task = Classification(*blobs(), n_neurons=30)
+    weights = (8 * task.naive_network(1).weights).requires_grad_()
+    direction = torch.randn(30, 30, generator=torch.Generator().manual_seed(0)).double()
+    task.objective()(weights).backward()
+    above, below = (task.objective()(weights.detach() + step * direction) for step in (1e-4, -1e-4))
+    assert float((weights.grad * direction).sum()) == pytest.approx(float(above - below) / 2e-4, rel=0.03)
+
+
+def calibrated(weights, reach):
+    n = len(weights)
+    return CalibratedNetwork(weights, weights != 0, torch.ones(n), Activation(), reach, torch.zeros(n))
+
+
+def test_electrodes_may_share_numbers_with_outputs_and_act_through_their_reach():
+    task, reach = sites(n_electrodes=4, input_channels=[2, 3]), torch.zeros(12, 4)
+    reach[0, 2] = reach[1, 3] = 1
+    network = calibrated(relay(0.4), reach)
+    assert task.inputs.tolist() == [[0, 0, 0.2, 0], [0, 0, 0, 0.2]] and task.needs([0, 1, 2]) == [2]
+    assert task.through(network).is_learned(network.weights)
+    assert predict(task.describe(), network, [[0, 7], [0.9, 0.1]]).tolist() == ["b", "a"]
+    assert digits(n_electrodes=20).inputs.shape == (4, 20)
+
+
+def test_a_joint_task_sees_both_parts_through_a_network_and_lasts():
+    joint = Joint(sites(lasts=5), sites(input_channels=[6, 7], lasts=30))
+    reach = torch.eye(12)
+    reach[0, 6] = reach[1, 7] = 1
+    network = calibrated(relay(0.4), reach)
+    currents = network.currents(torch.cat([joint.new.inputs, joint.kept.inputs]))
+    for seen in (joint.through(network), joint.in_currents(currents, network.activation)):
+        assert seen.is_learned(network.weights) and seen.lasts == 30
+    assert not joint.is_learned(network.weights)
+
+
+X, Y = blobs(6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"features": np.where(X > 4, np.nan, X)}, "missing or infinite value in row 1"),
+        ({"features": [[1, "red"]] * 6}, "column 1 .* not all numbers"),
+        ({"features": X[:, 0]}, "shape"),
+        ({"features": 0 * X}, "no feature varies"),
+        ({"labels": [*Y[:5], "rare"]}, "'rare' has only one row.*test_share=0"),
+        ({"labels": [*Y[:5], float("nan")]}, "row 5 of the labels has no value"),
+        ({"labels": ["same"] * 6}, "at least two"),
+        ({"labels": Y[:5]}, "6 rows need as many labels"),
+        ({"test_features": X[:1], "test_labels": ["new"]}, "'new', which no training row has"),
+        ({"test_features": X}, "both"),
+        ({"input_channels": [0]}, "2 features need at least as many inputs"),
+        ({"n_electrodes": 1}, "only 1 electrodes"),
+        ({"n_electrodes": 4, "input_channels": [3, 4]}, "electrodes are 0 to 3"),
+        ({"output_channels": "20-22"}, "shared out equally"),
+        ({"n_neurons": 8}, "too few"),
+        ({"test_share": 1}, "test_share"),
+        ({"accuracy": 90}, "accuracy"),
+        ({"encoding": "onehot"}, "tuning or direct"),
+        ({"lasts": -1}, "task.lasts"),
+        ({"lasts": "long"}, "task.lasts"),
+    ],
+)
+def test_bad_input_names_its_cause(changes, message):
+    with pytest.raises(InputError, match=message):
+        Classification(**{"features": X, "labels": Y} | changes)
