@@ -1,24 +1,27 @@
-"""Finds the recording channels that read a constant, and lets a run go on without them."""
+"""Watches the recording channels all through a run, and lets it go on without those that fail."""
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from stimtrain.model.observation import Observation
+from stimtrain.rig.activity import PATIENCE, Activity
+from stimtrain.rig.channel_test import ChannelTest
 from stimtrain.rig.gate import Gate, StopRun
+from stimtrain.rig.ignition import Ignition
 from stimtrain.rig.trial import Trial
 from stimtrain.tasks.base import Task
-from stimtrain.tissue.electrodes import Electrodes, by_electrode
+from stimtrain.tissue.electrodes import Electrodes
 
 log = logging.getLogger(__name__)
 
-FLAT = 0.15  # a reading is flat while it spans less than this share of the rate that full drive evokes
-DRIVEN = 0.5  # and a neuron is driven when its own stimulus alone would evoke this share
-PATIENCE = 4  # driven recordings after which a flat channel is tested; doubled whenever it passes
-REPEATS = 4  # of each stimulus in that test, to measure the noise
+AT_ONCE = 5  # channels that are tested together; driving more could ignite a tissue that is not seen
 CAUSES = (
     " Either its recording is dead or stuck, or its cell ignores its stimulation."
     " For tissue with such cells, use estimator=twin."
@@ -27,140 +30,198 @@ CAUSES = (
 
 def describe_lost(readings: dict[int, float]) -> list[str]:
     """Name each lost channel, with what it reads."""
-    return [f"channel {channel} reads a constant {reading:.2g}" for channel, reading in readings.items()]
+    return [
+        f"channel {channel} "
+        + ("is not recorded" if math.isnan(reading) else f"reads a constant {reading:.2g}")
+        for channel, reading in readings.items()
+    ]
 
 
 class Channels:
     """Stands between the gate and the learning cycle, and watches every recording.
 
-    A channel that stays flat although its neuron is driven is only a suspect, since the network may be
-    inhibiting that neuron. It is tested with the other neurons held down, and lost if it still does not move.
-
-    The neuron behind a lost channel would act on the others unseen. So its electrode holds it silent, and
-    its rate is given as phi(f): to any estimator and controller, it is a neuron without synapses.
+    A channel that stays flat although it is driven is only a suspect, since the network may be inhibiting
+    its neuron. It is lost if it fails the `ChannelTest` too. `probe` and `stimulate` raise `StopRun` if the
+    task needs a lost channel, or if the whole recording has failed.
 
     Args:
-        replace: if false, no channel is tested or lost, and `limits.rate` only disregards the flat ones.
+        replace: for an estimator that takes every cell to answer its stimulation. A lost channel's neuron
+            would act on the others unseen, so its electrode holds it silent and its rate is given as phi(f):
+            it becomes a neuron without synapses. If false, a cell that never answered is deaf and no
+            suspect, and nothing that is sent is changed.
+        gaps: give a lost channel's rate as NaN.
 
     Attributes:
         lost: what each lost channel reads, by its number from 0.
-        has_changed: whether a channel was lost after the latest survey had read it.
+        has_changed: with `replace`, whether a channel was lost after the latest survey had read it.
     """
 
-    def __init__(self, gate: Gate, task: Task, electrodes: Electrodes, replace: bool = True) -> None:
-        self._replace = replace
+    def __init__(
+        self,
+        gate: Gate,
+        task: Task,
+        electrodes: Electrodes,
+        replace: bool = True,
+        gaps: bool = False,
+        observation: Observation | None = None,
+    ) -> None:
         self._gate, self._task, self._electrodes = gate, task, electrodes
-        self._activation = task.physics.activation
-        full_drive = electrodes.deliver(torch.full((electrodes.n_electrodes,), math.inf))
-        self._full_rate = self._activation(full_drive.cpu())
+        self._replace, self._gaps = replace and not electrodes.count, gaps
+        noise, self._counting = (observation.spread, observation.counting) if observation else (0.0, False)
+        self._activity = Activity(electrodes, task.physics.activation, noise)
+        self._test = ChannelTest(gate, electrodes, self._activity, noise)
+        self._ignition = Ignition(gate, electrodes.width)
         self.lost: dict[int, float] = {}
         self.has_changed = False
         self._recorded: list[Tensor] | None = None
-        # Since each channel last moved: its least and greatest reading, and how many were driven and not.
-        self._flat = torch.zeros(4, task.n_neurons, dtype=torch.float64)
-        self._patience = torch.full((task.n_neurons,), PATIENCE)
+        self._unrecorded = 0  # the latest trials in which no channel was recorded
+        for trial in gate.earlier:
+            self._watch(trial)
         gate.listeners.append(self._watch)
+
+    @property
+    def ignited_at(self) -> int | None:
+        """The cycle at which the tissue was found to fire on by itself, or None."""
+        return self._ignition.cycle
 
     def probe(self, stimulation: Tensor, silence: bool = True) -> Tensor:
         """Return the rates [probes, N]. Without `silence`, lost neurons get their stimulus like any other."""
         while True:
-            sent = self._silenced(stimulation) if silence else stimulation
-            rates = self._gate.probe(sent)
-            if not (self._replace and len(sent)) or not self._loses_more(sent[-1].detach()):
+            rates, has_lost = self._exchange(self._gate.probe, stimulation, silence)
+            if not (has_lost and self._replace):
                 break
             self.has_changed |= self._recorded != []
-        rates = self.imputed(stimulation, rates)
         if self._recorded is not None:
-            self._recorded.append(torch.stack([stimulation.detach().to(rates), rates]))
+            self._recorded.append(torch.cat([stimulation.detach().to(rates), rates], 1))
         return rates
 
     def stimulate(self, stimulation: Tensor) -> Tensor:
-        """Hold `stimulation` [N] for one cycle, and return the rates [N]."""
-        return self.imputed(stimulation, self._gate.stimulate(self._silenced(stimulation)))
-
-    def recording(self, survey: Callable[[], None]) -> tuple[Tensor, Tensor]:
-        """Run a `survey`, and return its probes and their rates, each [probes, N]."""
-        self._recorded, self.has_changed = [], False
-        try:
-            survey()
-            both = torch.cat(self._recorded, 1) if self._recorded else torch.zeros(2, 0, self._task.n_neurons)
-        finally:
-            self._recorded = None
-        return both[0], both[1]
-
-    def snapshot(self) -> dict[str, Any]:
-        return {"lost": dict(self.lost), "flat": self._flat.clone(), "patience": self._patience.clone()}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.lost, self._flat, self._patience = (
-            dict(state["lost"]),
-            state["flat"].cpu(),
-            state["patience"].cpu(),
-        )
-        self._gate.bad_channels[list(self.lost)] = True
-
-    def _silenced(self, stimulation: Tensor) -> Tensor:
-        if not self.lost or self._electrodes.reach is not None:  # a shared electrode is needed for the others
-            return stimulation
-        silenced = stimulation.clone()
-        silenced[..., list(self.lost)] = self._electrodes.low
-        return silenced
-
-    def imputed(self, stimulation: Tensor, rates: Tensor) -> Tensor:
-        """Put phi(`stimulation`) in place of the lost channels' `rates` [..., N], and return those."""
-        if self.lost:
-            rates[..., list(self.lost)] = self._activation(stimulation[..., list(self.lost)]).to(rates)
+        """Hold `stimulation` [E] for one cycle, and return the rates [N]."""
+        rates, has_lost = self._exchange(self._gate.stimulate, stimulation, silence=True)
+        self.has_changed |= has_lost and self._replace
         return rates
 
+    def unresponsive(self, channels: Sequence[int]) -> list[int]:
+        """Drive `channels`, and return those that are lost or do not follow. It takes 2 probes for each 5.
+
+        On an array, a channel that no electrode ever reached cannot be driven, and is not returned.
+        """
+        can_fail = self._can_fail() | (not self._electrodes.count)
+        tested = [channel for channel in channels if can_fail[channel] and channel not in self.lost]
+        failed = set(self.lost)
+        for first in range(0, len(tested), AT_ONCE):
+            if untested := [channel for channel in tested[first : first + AT_ONCE] if channel not in failed]:
+                failed |= set(self._test.constant(untested))
+        return [channel for channel in channels if channel in failed]
+
+    def recording(self, survey: Callable[[], None]) -> tuple[Tensor, Tensor]:
+        """Run a `survey`, and return its probes [probes, E] and their rates [probes, N]."""
+        self._recorded, self.has_changed, width = [], False, self._electrodes.width
+        try:
+            survey()
+            both = torch.cat(self._recorded or [torch.zeros(0, width + self._task.n_neurons)])
+        finally:
+            self._recorded = None
+        return both[:, :width], both[:, width:]
+
+    def imputed(self, stimulation: Tensor, rates: Tensor) -> Tensor:
+        """Put what the estimator is to get in place of the lost channels' `rates` [..., N]; return those."""
+        if (lost := list(self.lost)) and self._gaps:
+            rates[..., lost] = math.nan
+        elif lost and self._replace:
+            rates[..., lost] = self._task.physics.activation(stimulation)[..., lost].to(rates)
+        return rates
+
+    def snapshot(self) -> dict[str, Any]:
+        own = {"lost": dict(self.lost), "unrecorded": self._unrecorded}
+        return own | self._activity.snapshot() | self._ignition.snapshot()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.lost, self._unrecorded = dict(state["lost"]), state.get("unrecorded", 0)
+        self._activity.restore(state)
+        self._ignition.restore(state)
+        self._excuse()
+
+    def _exchange(
+        self, send: Callable[[Tensor], Tensor], stimulation: Tensor, silence: bool
+    ) -> tuple[Tensor, bool]:
+        """Return the rates as the estimator is to get them, and whether another channel was lost."""
+        sent, lost = stimulation, list(self.lost)
+        if lost and silence and self._replace and self._electrodes.one_per_neuron:
+            sent = stimulation.detach().clone()
+            sent[..., lost] = self._electrodes.low
+        rates, known = send(sent), len(lost)
+        rows = torch.atleast_2d(sent).detach().cpu().double().clone()
+        if (
+            sent is not stimulation
+        ):  # the caller must know of any change, but for a silencing that phi(f) hides
+            sent[..., lost] = sent[..., lost] if self._gaps else stimulation.detach()[..., lost]
+            with suppress(RuntimeError):  # an expanded view cannot be written to
+                stimulation.detach().copy_(sent)
+        if len(rows):
+            with self._gate.phase("channels"):
+                self._refuse_silence()
+                self._test_suspects(rows[-1])
+                self._ignition.check(
+                    np.atleast_2d(rates.numpy(force=True)), self._activity.expected(rows.numpy())
+                )
+        return self.imputed(stimulation, rates), len(self.lost) > known
+
     def _watch(self, trial: Trial) -> None:
-        assert trial.rates is not None
-        if not len(trial.rates):
-            return
-        rates = torch.tensor(trial.rates)
-        driven = (self._activation(torch.tensor(trial.stimulation)) > DRIVEN * self._full_rate).sum(0)
-        latest = torch.stack([*rates.aminmax(dim=0), driven, len(rates) - driven])
-        extremes = torch.minimum(self._flat[0], latest[0]), torch.maximum(self._flat[1], latest[1])
-        joined = torch.cat([torch.stack(extremes), self._flat[2:] + latest[2:]])
-        self._flat = torch.where(joined[1] - joined[0] < FLAT * self._full_rate, joined, latest)
-        # A few channels that are stuck high must not be taken for a tissue that cannot be quieted.
-        suspects = self._suspects()
-        self._gate.bad_channels[:] = False
-        self._gate.bad_channels[[*self.lost, *(suspects if 4 * len(suspects) <= len(driven) else [])]] = True
+        if trial.rates is not None and len(trial.rates):
+            self._unrecorded = self._unrecorded + 1 if np.isnan(trial.rates).all() else 0
+            self._activity.add(trial)
+            self._excuse()
 
-    def _suspects(self) -> list[int]:
-        least, greatest, driven, undriven = self._flat
-        flat = (greatest - least < FLAT * self._full_rate) & (driven >= self._patience) & (undriven > 0)
-        return [channel for channel in flat.nonzero().flatten().tolist() if channel not in self.lost]
+    def _excuse(self) -> None:
+        """A few channels that are stuck high must not be taken for a tissue that cannot be quieted."""
+        bad, in_doubt = self._gate.bad_channels, self._activity.in_doubt
+        in_doubt &= self._activity.flat[0] > self._activity.tolerance
+        in_doubt[list(self.lost)] = False
+        bad[:] = in_doubt & (4 * in_doubt.sum() <= len(bad))
+        bad[list(self.lost)] = True
 
-    def _loses_more(self, usual: Tensor) -> bool:
-        """Test the suspects, and say whether any is lost. Raise `StopRun` if the task needs it."""
-        known = len(self.lost)
-        while suspects := self._suspects():
-            channel = suspects[0]
-            if (reading := self._constant_reading(channel, usual)) is None:
-                self._patience[channel] *= 2
-                self._flat[2:, channel] = 0
-                continue
+    def _can_fail(self) -> np.ndarray:
+        """Return the channels [N] for which a flat reading would be a fault, and not a deaf cell."""
+        activity = self._activity
+        least, greatest = activity.flat[:2]
+        is_stuck = (least == greatest) & (least > (0 if self._counting else activity.tolerance))
+        is_frozen = not (least < greatest).any()
+        return activity.follows | is_stuck | is_frozen | self._replace
+
+    def _refuse_silence(self) -> None:
+        """A rig may be unable to record while it stimulates, so a blank probe has the last word."""
+        if self._unrecorded >= PATIENCE:
+            self._gate.probe(torch.zeros(1, self._electrodes.width))
+            if self._unrecorded:
+                raise StopRun(f"no channel was recorded in {self._unrecorded} trials, the last one a blank")
+
+    def _test_suspects(self, usual: Tensor) -> None:
+        while True:
+            suspects = np.flatnonzero(self._activity.in_doubt & self._can_fail()).tolist()
+            if not (suspects := [channel for channel in suspects if channel not in self.lost][:AT_ONCE]):
+                return
+            constant, can_fail = self._test.constant(suspects, usual), self._can_fail()
+            if len(constant | self.lost) == self._task.n_neurons:
+                self.lost = dict(sorted((constant | self.lost).items()))
+                raise StopRun(
+                    f"the recording has failed: {describe_lost(self.lost)[0]}, and none of the channels 0 to "
+                    f"{len(self.lost) - 1} answers to stimulation. Check the amplifier and the stimulator"
+                )
+            self._activity.acquit([c for c in suspects if not (c in constant and can_fail[c])])
+            self._lose({channel: reading for channel, reading in constant.items() if can_fail[channel]})
+
+    def _lose(self, readings: dict[int, float]) -> None:
+        for channel, reading in readings.items():
+            causes = CAUSES if self._replace and not self.lost else ""
+            log.warning("Whatever is sent, %s.%s", describe_lost({channel: reading})[0], causes)
             self.lost[channel] = reading
-            log.warning(
-                "Whatever is sent, %s.%s", describe_lost(self.lost)[-1], CAUSES * (len(self.lost) == 1)
-            )
-            if needed := self._task.needs(list(self.lost)):
-                named = describe_lost({k: self.lost[k] for k in needed})
-                raise StopRun(f"{' and '.join(named)}, and the task cannot do without it")
-        return len(self.lost) > known
-
-    def _constant_reading(self, channel: int, usual: Tensor) -> float | None:
-        """Return what a channel reads if that is the same with its neuron driven alone, held down, and amid a
-        `usual` stimulus [N], to within the noise."""
-        electrodes = self._electrodes
-        share = by_electrode(torch.arange(len(usual), device=usual.device).eq(channel).double(), electrodes)
-        alone = electrodes.deliver(torch.where(share > 0.01 * share.max(), math.inf, -math.inf))
-        self._gate.probe(alone[None])
-        if channel not in self._suspects():
-            return None
-        stimuli = torch.stack([alone, electrodes.deliver(torch.full_like(share, -math.inf)), usual.to(alone)])
-        readings = self._gate.probe(stimuli.repeat(REPEATS, 1))[:, channel].reshape(REPEATS, -1)
-        means, noise = readings.mean(0), float(readings.var(0).mean().sqrt())
-        is_constant = means.max() - means.min() <= 3 * noise + 1e-12 < DRIVEN * self._full_rate[channel]
-        return float(readings.mean()) if is_constant else None
+        self._excuse()
+        outputs = getattr(self._task, "output_channels", ())
+        needed = self._task.needs(list(self.lost)) if readings else []
+        if self._electrodes.count:  # a task's inputs are then electrodes, which need no channel
+            needed = [channel for channel in needed if channel in outputs]
+        if named := [
+            "output " * (c in outputs) + describe_lost({c: self.lost[c]})[0] for c in dict.fromkeys(needed)
+        ]:
+            raise StopRun(f"{' and '.join(named)}, and the task cannot do without it")

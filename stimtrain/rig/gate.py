@@ -65,6 +65,7 @@ class Gate:
         listeners: each is told of every answered trial, as it was really sent, whoever asked for it.
         bad_channels: [N], true for the channels whose readings `limits.rate` must disregard.
         protocol: each cycle's stimulus and rates. The rates are NaN if no recording came back.
+        earlier: the journal's trials from before a resume, until `collect_open_trial`.
         probes: how many were sent.
         last_probed: the rates [probes, N] of the latest probes.
         idle_seconds: the pauses that the rig has reported, which are no part of the tissue time.
@@ -98,7 +99,7 @@ class Gate:
         self._handover = perform if isinstance(perform, Handover) else None
         if self._handover:
             self._handover.missing = missing
-        self._earlier: list[Trial] = []  # the trials before the resume
+        self.earlier: list[Trial] = []
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -161,7 +162,7 @@ class Gate:
             self.protocol, self._trials = [], 0
             for trial in trials:
                 self._count(trial)
-            self._earlier, self.idle_seconds = trials, math.fsum(trial.idle_seconds for trial in trials)
+            self.earlier, self.idle_seconds = trials, math.fsum(trial.idle_seconds for trial in trials)
             if self._handover:
                 self._handover.recall(trials)
         if (rest := self.seconds - sum(self.seconds_by_phase.values())) > 1e-3:
@@ -172,30 +173,22 @@ class Gate:
 
         A tissue that is called is never sent a trial again, since it could not tell that it had had it.
         """
-        trials, self._earlier = self._earlier, []
+        trials, self.earlier = self.earlier, []
         if not trials:
             return
-        stuck, excess = self._stuck_high(trials), None
+        excess = None
         if self._handover and trials[-1].rates is None:
-            excess = self._excess(self._collect(trials[-1]), stuck)
+            excess = self.excess(self._collect(trials[-1]))
         if self._limits.rate is not None and not excess:
             blank = self._affordable(self._trial("probe", torch.zeros(1, self._electrodes.width)))
             with self.phase("survey"):
-                excess = self._unrest(self._send(blank), stuck)
+                excess = self._unrest(self._send(blank))
         if excess:
-            self._quiet(excess, stuck)
-
-    def _stuck_high(self, trials: list[Trial]) -> np.ndarray | bool:
-        """Return the few channels [N] that were last above `limits.rate` and yet held no stimulus back."""
-        for trial, following in zip(trials[-2::-1], trials[::-1], strict=False):
-            if self._limits.rate is not None and trial.rates is not None and following.stimulation.max() > 0:
-                above = (trial.rates > self._limits.rate).any(0)
-                return above if 4 * above.sum() <= len(above) else False
-        return False
+            self._quiet(excess)
 
     def _exchange(self, kind: Kind, stimulation: Tensor) -> np.ndarray:
         rates = self._send(self._affordable(self._trial(kind, stimulation)))
-        if excess := self._excess(rates):
+        if excess := self.excess(rates):
             self._quiet(excess)
         return rates
 
@@ -269,20 +262,20 @@ class Gate:
         if seconds:
             self.seconds_by_phase[phase] = self.seconds_by_phase.get(phase, 0.0) + seconds
 
-    def _excess(self, rates: np.ndarray, stuck: np.ndarray | bool = False) -> str | None:
+    def excess(self, rates: np.ndarray) -> str | None:
         """Name the highest of `rates` [rows, N], if it is above `limits.rate`."""
         if self._limits.rate is None:
             return None
-        peaks = np.where(self.bad_channels | stuck, 0, np.nanmax(rates, 0, initial=0))
+        peaks = np.where(self.bad_channels, 0, np.nanmax(rates, 0, initial=0))
         if peaks.max() <= self._limits.rate:
             return None
         return f"channel {peaks.argmax()} read {peaks.max():.3g}, above limits.rate={self._limits.rate:g}"
 
-    def _unrest(self, at_rest: np.ndarray, stuck: np.ndarray | bool) -> str | None:
+    def _unrest(self, at_rest: np.ndarray) -> str | None:
         """Say why the rates [1, N] of a blank probe do not show a calm tissue, if they do not."""
-        return "no channel was recorded" if np.isnan(at_rest).all() else self._excess(at_rest, stuck)
+        return "no channel was recorded" if np.isnan(at_rest).all() else self.excess(at_rest)
 
-    def _quiet(self, excess: str, stuck: np.ndarray | bool = False) -> None:
+    def _quiet(self, excess: str) -> None:
         """Inhibit as far as the electrodes can, then see by a blank probe that the tissue stays down."""
         if not self.quietings:
             log.warning("At cycle %d, %s: quieting the tissue.", self.cycles, excess)
@@ -293,7 +286,7 @@ class Gate:
             for kind in QUIETING:
                 self._send(self._trial(kind, lowest))
                 at_rest = self._send(self._trial("probe", torch.zeros_like(lowest)))
-                if not (remaining := self._unrest(at_rest, stuck)):
+                if not (remaining := self._unrest(at_rest)):
                     return
         raise TissueError(
             f"at cycle {self.cycles}, the tissue could not be quieted in {len(QUIETING)} attempts: "
