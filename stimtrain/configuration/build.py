@@ -4,7 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from stimtrain.configuration.checks import NEEDS_COUNT, combination_problems, has_true_rule, value_problems
+from stimtrain.configuration.checks import (
+    NEEDS_COUNT,
+    combination_problems,
+    has_true_rule,
+    rewiring_keys,
+    value_problems,
+)
 from stimtrain.configuration.factories import factory, make_electrodes, make_estimator, make_rule, takes
 from stimtrain.configuration.run_config import RunConfig
 from stimtrain.errors import InputError, refuse
@@ -107,9 +113,8 @@ class _Builder:
             attempt("task", self._add_later_tasks)
         if built and self.limits:
             self._problems += limit_problems(self.limits, self.task)
-        if self.network is not None and not self.count:  # on an array, the inputs are no neurons
-            network = self.network
-            attempt("task", lambda: refuse_impossible(self._newest, network, self.true_rule))
+        if not rewiring_keys(config["tissue"]):
+            self._check_reach(self.network)
         refuse(list(dict.fromkeys(self._problems)))
 
     def simulate(self) -> Any:
@@ -123,6 +128,8 @@ class _Builder:
         if self.count:
             cells = self._array(make)
         tissue = self._attempt("tissue", lambda: make(network, self.true_rule, **cells))
+        if rewiring_keys(config["tissue"]):
+            self._check_reach(getattr(tissue, "wiring", None))
         refuse(self._problems)
         if earlier := self._run_config.earlier():
             state = RunFolder(earlier.home or "").read_state(device)
@@ -130,6 +137,10 @@ class _Builder:
                 raise InputError(f"after={config['after']} has no checkpoint of its tissue")
             tissue.load_state_dict(state["tissue"])
         return tissue
+
+    def _check_reach(self, network: Network | None) -> None:
+        if network is not None and not self.count:  # on an array, the inputs are no neurons
+            self._attempt("task", lambda: refuse_impossible(self._newest, network, self.true_rule))
 
     def _array(self, make: Callable[..., Any]) -> dict[str, Any]:
         """Return what a simulator needs to lay out an array that suits the first task."""

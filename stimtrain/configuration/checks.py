@@ -37,6 +37,8 @@ def combination_problems(run_config: RunConfig) -> list[str]:
     if not run_config.is_external:
         if config["tissue"].get("plasticity") == "stdp" and has_true_rule(run_config):
             problems.append("true_rule does not apply to tissue.plasticity=stdp, which has rules of its own")
+        if config["wiring"] is not None and (keys := rewiring_keys(config["tissue"])):
+            problems.append(f"this culture would change the wiring that is given: add {' '.join(keys)}")
         return problems
     if not config["tissue"].get("_target_"):
         problems.append("tissue=external needs your class: add tissue._target_=module.Class")
@@ -58,6 +60,12 @@ def combination_problems(run_config: RunConfig) -> list[str]:
 def has_true_rule(run_config: RunConfig) -> bool:
     parameters = run_config.values["true_rule"].values()
     return run_config.choices["true_rule"] != "same" or any(value is not None for value in parameters)
+
+
+def rewiring_keys(tissue: dict[str, Any]) -> list[str]:
+    """Return the overrides that would keep a culture from changing the synapses and types it is given."""
+    off = {"density": 1, "shuffled": False}
+    return [f"tissue.{key}={value}".lower() for key, value in off.items() if tissue.get(key, value) != value]
 
 
 def _array_problems(run_config: RunConfig) -> list[str]:

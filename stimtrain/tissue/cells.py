@@ -7,11 +7,13 @@ import torch
 
 from stimtrain.model.network import Network
 from stimtrain.randomness import stream
+from stimtrain.tissue.maturity import log_normal
 
 CHOSEN_SPREAD = 1 / 3  # of the cells that a lab would choose, relative to the others
 THRESHOLD_SCALE = 0.02  # the standard deviation of the thresholds at cells=1, in units of r_max
 NEIGHBOURS = 2  # the cells that each target's stray light reaches
 HIDDEN_DRIVE = 0.05  # the most steady current that a hidden cell gets from elsewhere
+REST_SPREAD = 0.8  # of the logarithm of the current that makes a cell fire at rest
 
 
 @dataclass(frozen=True)
@@ -19,17 +21,19 @@ class Calibration:
     """Cell i fires at ceiling_i phi(gain_i (x_i - threshold_i) / ceiling_i), where x = J r + reach f.
 
     Attributes:
-        reach: [cells, N], the current that a unit of each target's stimulation gives each cell. Its
-            diagonal is the opsin, which is 0 in a deaf cell, and the rest is stray light.
+        reach: [cells, targets], the current that a unit of each target's stimulation gives each cell. Under
+            light, its diagonal is the opsin, which is 0 in a deaf cell, and the rest is stray light.
         gains: [cells], the slope of the rate just above threshold.
         thresholds: [cells], in units of r_max.
         ceilings: [cells], the rate at which each saturates, in units of r_max.
+        readout: [N], the factor by which each seen cell's channel misjudges its rate.
     """
 
     reach: np.ndarray
     gains: np.ndarray
     thresholds: np.ndarray
     ceilings: np.ndarray
+    readout: np.ndarray
 
     @classmethod
     def draw(
@@ -42,6 +46,8 @@ class Calibration:
         crosstalk: float,
         cells: float,
         seed: int,
+        spontaneous: float = 0.0,
+        readout: float = 0.0,
     ) -> "Calibration":
         """Draw the N seen cells, of which those that are `chosen` [N] are good ones, then the hidden ones.
 
@@ -57,7 +63,9 @@ class Calibration:
         reach = np.vstack([expression[:, None] * light, np.zeros((hidden, n))])
         thresholds *= THRESHOLD_SCALE
         thresholds[n:] -= stream(seed, "hidden drive").uniform(0, HIDDEN_DRIVE, hidden)
-        return cls(reach, np.exp(gains), thresholds, np.exp(ceilings))
+        thresholds -= spread * log_normal(spontaneous, REST_SPREAD, n + hidden, stream(seed, "spontaneous"))
+        misjudged = np.exp(readout * spread[:n] * stream(seed, "readout").standard_normal(n))
+        return cls(reach, np.exp(gains), thresholds, np.exp(ceilings), misjudged)
 
 
 def _neighbours(exposed: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -16,8 +16,11 @@ from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.randomness import stream
-from stimtrain.tissue.base import COUNTING_TIMING
+from stimtrain.tissue.array import draw_reach, own_channels
+from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation
 from stimtrain.tissue.cells import Calibration, with_hidden
+from stimtrain.tissue.fluctuations import Fluctuations
+from stimtrain.tissue.maturity import Maturity, grown, shuffled, with_density
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 
@@ -27,12 +30,16 @@ MOST_HIDDEN = 10_000
 
 
 class Culture(RateTissue):
-    """The neurons of `network` under a microscope that stimulates them with light, among others unseen.
+    """The neurons of `network` among others unseen, stimulated by light or through an array of electrodes.
 
-    Every trait is on by default, at a mild strength. With all of them off it is `RateTissue`.
+    The traits of a young culture are on by default, at a mild strength. With all of them off it is
+    `RateTissue`. Those of a mature one are off, and `**MATURE` switches them on.
 
     Args:
         task_cells: the task's input and output neurons, as `Task.input_output_neurons` gives them.
+        n_electrodes: of an array that stands in for the light, so that `opsin`, `deaf` and `crosstalk` do
+            not apply. A stimulation is then [..., n_electrodes].
+        task_electrodes: those of the array that carry the task's inputs.
         opsin: the standard deviation of the logarithm of a cell's response to light.
         deaf: the share of the cells that do not respond to light at all.
         crosstalk: the share of a target's light that falls on each of two other cells.
@@ -43,13 +50,16 @@ class Culture(RateTissue):
         restless: whether plasticity goes on during probes.
         pace: the factor by which plasticity is faster than `rule`.
         good_task_cells: whether the `task_cells` are the good ones that a lab would choose. They then have
-            a third of the others' spread, are never deaf, and get no stray light.
+            a third of the others' spread, are never deaf, and get no stray light. On an array, an electrode
+            drives each of them, and recorded cells answer each of the `task_electrodes`.
         window: the seconds that a probe lasts.
+        maturity: the fields of `Maturity`.
 
     Attributes:
-        calibration: each cell's true reach and curve, for plots only. The hidden cells come last.
+        calibration: each cell's true reach and curve at the start, for plots only. Hidden cells come last.
+        wiring: the seen cells' synapses and types, if `density` or `shuffled` changed those of `network`.
         true_rule: `rule` at the culture's pace, before any mismatch, for plots only.
-        peak_rate: the highest rate of any cell in any trial so far, free of recording noise.
+        peak_rate: the highest rate of any cell in any trial so far, free of bursts and noise.
     """
 
     judged_on = "true responses"
@@ -73,72 +83,127 @@ class Culture(RateTissue):
         pace: float = 0.7,
         good_task_cells: bool = True,
         window: float = 0.5,
+        n_electrodes: int | None = None,
+        task_electrodes: Sequence[int] = (),
+        **maturity: Any,
     ) -> None:
         strengths = {"opsin": opsin, "deaf": deaf, "crosstalk": crosstalk, "cells": cells}
         switches = {"counting": counting, "restless": restless, "good_task_cells": good_task_cells}
-        refuse(_problems(strengths, switches, hidden, {"pace": pace, "window": window}))
+        traits, noise = Maturity(**maturity), noise or Noise()
+        problems = (
+            _problems(strengths, switches, hidden, {"pace": pace, "window": window}) + traits.problems()
+        )
+        if not (n_electrodes is None or (type(n_electrodes) is int and n_electrodes >= 1)):
+            problems.append(f"n_electrodes must be a whole number of at least 1, got {n_electrodes!r}")
+        if traits.blanking is True and not noise.missing:
+            problems.append("tissue.blanking leaves gaps in the readings: add noise.missing=true")
+        refuse(problems)
         self.true_rule = copy.deepcopy(rule)
         self.true_rule.gain *= pace
-        noise = replace(noise or Noise(), counting=True) if counting else noise
-        whole = with_hidden(network, hidden, stream(seed, "hidden"))
+        self.wiring = _rewired(network, traits, task_cells, seed)
+        whole = with_hidden(self.wiring or network, hidden, stream(seed, "hidden"))
+        if traits.grown:
+            bound = getattr(rule, "bound", None)
+            bound = bound if isinstance(bound, int | float) else math.inf
+            whole = grown(whole, traits.grown, bound, stream(seed, "grown"))
+        noise = replace(noise, counting=True) if counting else noise
         super().__init__(whole, self.true_rule, mismatch=mismatch, noise=noise, seed=seed)
-        self.n_neurons, self.peak_rate, self._restless = network.n_neurons, 0.0, restless
+        n = self.n_neurons = network.n_neurons
+        self.n_electrodes, self.peak_rate, self._restless = n_electrodes or n, 0.0, restless
         self.timing = COUNTING_TIMING | {"probe_seconds": float(window)}
-        chosen = np.isin(np.arange(self.n_neurons), task_cells) & good_task_cells
-        self.calibration = Calibration.draw(chosen, hidden, seed=seed, **strengths)
+
+        chosen = np.isin(np.arange(n), task_cells) & good_task_cells
+        of_age = {"spontaneous": traits.spontaneous, "readout": traits.readout}
+        self.calibration = Calibration.draw(chosen, hidden, seed=seed, **strengths, **of_age)
+        if n_electrodes:
+            picked = (task_electrodes, task_cells) if good_task_cells else ((), ())
+            reach = draw_reach(whole.signs.cpu().numpy(), n, n_electrodes, *picked, stream(seed, "array"))
+            self.calibration = replace(self.calibration, reach=reach)
+        self._blinds: np.ndarray | None = None  # [N, targets]
+        if traits.blanking or (traits.blanking is None and n_electrodes and noise.missing):
+            self._blinds = own_channels(self.calibration.reach[:n]) if n_electrodes else np.eye(n, dtype=bool)
+        self._fluctuations = Fluctuations(traits, n + hidden, self.n_electrodes, seed)
 
     @torch.no_grad()
     def probe(self, stimulation: np.ndarray) -> np.ndarray:
         if not self._restless:
-            return super().probe(stimulation)
+            return self._blanked(super().probe(stimulation), stimulation)
         probes, rng, network = self._checked(stimulation, 2), self._streams["probing"], self._network
         share = self.timing["probe_seconds"] / self.timing["cycle_seconds"]
         # A cycle is one Euler step of the rule, so probes that last no longer may share their weights too.
-        together, recorded = max(1, round(1 / share)), np.empty_like(probes)
+        together, recorded = max(1, round(1 / share)), np.empty((len(probes), self.n_neurons))
         for first in range(0, len(probes), together):
             block = slice(first, first + together)
             responses = self._respond(probes[block], 2, rng)
             for rates in responses:
                 network.weights = self._rule.step(network.weights, rates, network.signs, share * network.mask)
             recorded[block] = self._record(responses, rng)
-        return recorded
+        return self._blanked(recorded, probes)
+
+    def stimulate(self, stimulation: np.ndarray) -> np.ndarray:
+        return self._blanked(super().stimulate(stimulation), stimulation)
 
     def true_weights(self) -> np.ndarray:
         """Return the weights [N, N] among the seen cells."""
         return super().true_weights()[: self.n_neurons, : self.n_neurons].copy()
 
     def true_reach(self) -> np.ndarray:
-        """Return the current [N, N] that a unit of a target's light gives each seen cell, times its gain."""
-        return (self.calibration.gains[:, None] * self.calibration.reach)[: self.n_neurons]
+        """Return the current [N, targets] that a unit of stimulation now gives each seen cell.
+
+        It is multiplied by the gains of the cell and of its channel, as a fit to the readings finds it.
+        """
+        true, seen = self.calibration, slice(self.n_neurons)
+        return (true.readout * true.gains[seen])[:, None] * true.reach[seen] * self._fluctuations.efficacy
 
     def true_responses(self, stimulation: np.ndarray, after: np.ndarray | None = None) -> np.ndarray:
-        """Return the mean rates [probes, N] under `stimulation` [probes, N], for scoring. Nothing changes.
+        """Return the mean readings [probes, N] outside bursts, with no gaps, for scoring. Nothing changes.
 
-        Each starts from rest, or straight from the state in which the stimulus `after` [N] holds the network.
+        Each row of `stimulation` starts from rest, or straight from the state in which the stimulus `after`
+        holds the network.
         """
-        light = self._checked(stimulation, 2)
-        start = None if after is None else self._settle(self._checked(after, 1)).expand(len(light), -1)
-        return self._settle(light, start)[:, : self.n_neurons].cpu().numpy()
+        sent = self._checked(stimulation, 2)
+        start = None if after is None else self._settle(self._checked(after, 1)).expand(len(sent), -1)
+        return self._as_read(self._settle(sent, start)).cpu().numpy()
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"peak_rate": self.peak_rate}
+        own = {"peak_rate": self.peak_rate, "fluctuations": self._fluctuations.state_dict()}
+        return super().state_dict() | own
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.peak_rate = state["peak_rate"]
+        if "fluctuations" in state:  # the cultures of format 2 had none
+            self._fluctuations.load_state_dict(state["fluctuations"])
+
+    def _checked(self, stimulation: np.ndarray, axes: int) -> np.ndarray:
+        return checked_stimulation(stimulation, axes, self.n_electrodes)
 
     def _respond(self, stimulation: np.ndarray, axes: int, rng: np.random.Generator) -> Tensor:
-        rates = self._settle(self._noise.on_stimulation(self._checked(stimulation, axes), rng))
+        """Return each trial's mean rates, bursts included, and let its time pass."""
+        sent = self._checked(stimulation, axes)
+        rates = self._settle(self._noise.on_stimulation(sent, rng))
         self.peak_rate = max(self.peak_rate, float(rates.cpu().numpy().max(initial=0)))
-        return rates
+        trials, seconds = np.atleast_2d(sent), self.timing["cycle_seconds" if axes == 1 else "probe_seconds"]
+        self._fluctuations.advance(trials, seconds)
+        bursts = self._fluctuations.burst_spikes(len(trials), seconds) / (seconds * self.timing["max_hertz"])
+        return rates + torch.as_tensor(bursts).to(rates).reshape(rates.shape)
 
     def _record(self, rates: Tensor, rng: np.random.Generator) -> np.ndarray:
-        return super()._record(rates[..., : self.n_neurons], rng)
+        return super()._record(self._as_read(rates), rng)
 
-    def _settle(self, light: np.ndarray, start: Tensor | None = None) -> Tensor:
+    def _as_read(self, rates: Tensor) -> Tensor:
+        return rates[..., : self.n_neurons] * torch.as_tensor(self.calibration.readout).to(rates)
+
+    def _blanked(self, readings: np.ndarray, sent: np.ndarray) -> np.ndarray:
+        if self._blinds is None:
+            return readings
+        return np.where((np.asarray(sent) != 0) @ self._blinds.T, np.nan, readings)
+
+    def _settle(self, sent: np.ndarray, start: Tensor | None = None) -> Tensor:
         """Return the stationary rates [..., cells] of the seen cells and then the hidden ones."""
-        weights, true = self._network.weights, self.calibration
-        parts = (true.gains, true.ceilings, light @ true.reach.T - true.thresholds)
+        weights, true, now = self._network.weights, self.calibration, self._fluctuations
+        currents = (sent * now.efficacy) @ true.reach.T - (true.thresholds + now.threshold_shifts)
+        parts = (true.gains, true.ceilings, currents)
         gains, ceilings, external = (torch.as_tensor(part).to(weights) for part in parts)
         # As fractions of their own ceilings, the rates obey the model's equation with rescaled weights.
         scale = gains / ceilings
@@ -152,6 +217,14 @@ class Culture(RateTissue):
             self._warned = True
             log.warning("The culture's rates did not settle; they are recorded while still moving.")
         return ceilings * state.rates
+
+
+def _rewired(network: Network, traits: Maturity, task_cells: Sequence[int], seed: int) -> Network | None:
+    """Return `network` with the synapses and the order of cells that the traits ask for, if they differ."""
+    changed = None
+    if traits.density != 1:
+        changed = with_density(network, traits.density, task_cells, stream(seed, "density"))
+    return shuffled(changed or network, task_cells, stream(seed, "order")) if traits.shuffled else changed
 
 
 def _problems(

@@ -8,6 +8,7 @@ import torch
 from stimtrain.errors import refuse
 from stimtrain.kernels import stdp as kernels
 from stimtrain.model.network import Network
+from stimtrain.model.observation import Observation
 from stimtrain.randomness import stream
 from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation
 from stimtrain.tissue.noise import Noise
@@ -127,7 +128,7 @@ class STDPTissue:
         self._hold(self._state, received, settling, self._learning_rates, rng)
         rates = self._hold(self._state, received, window, self._learning_rates, rng) / (MAX_HERTZ * window)
         self.peak_rate = max(self.peak_rate, float(rates.max()))
-        return noise.on_recording(rates, rng)
+        return Observation(noise.recording).sample(rates, window, rng)  # they are counts already
 
     def _hold(
         self,

@@ -89,3 +89,19 @@ def test_a_run_that_lacks_later_keys_resumes_and_serves_after(tmp_path):
     assert command(f"resume={file.parent}", "noise.missing=true") == 2
     assert command(f"resume={file.parent}", "noise.missing=false", "cycles=2") == 0
     assert load_run(file.parent).result["cycles"] == 2
+
+
+def test_a_simulated_array_is_laid_out_for_the_task():
+    setup = built(
+        "tissue=mature electrodes=mea electrodes.count=32 task.input_channels=[20-31] estimator=twin"
+    )
+    reach, outputs = setup.tissue.true_reach(), setup.task.output_channels
+    assert reach.shape == (100, 32) and reach[:, 20:].any(0).all()
+    assert reach[outputs, :20].any(1).all() and not reach[outputs, 20:].any()
+
+
+def test_a_culture_that_rewires_is_checked_as_it_is_wired():
+    with pytest.raises(InputError, match="out of reach"):
+        built("tissue=culture tissue.density=0.01")
+    with pytest.raises(InputError, match=r"add tissue.density=1 tissue.shuffled=false"):
+        built("tissue=mature wiring=cells.csv")
