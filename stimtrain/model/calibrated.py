@@ -19,7 +19,7 @@ class CalibratedNetwork(Network):
     Attributes:
         reach: R [N, N], the current that each cell receives from a unit of stimulation meant for each
             other. The diagonal is its own gain, 0 if it is deaf, and the rest is stray light. With
-            electrodes that belong to no one cell it is [N, E], and only `forward` and `currents` apply.
+            electrodes that belong to no one cell it is [N, E], and `shortfall` does not apply.
         bias: b [N], the current that a cell receives with no stimulation: minus its threshold, plus what
             it gets from neurons that are not recorded.
     """
@@ -42,8 +42,14 @@ class CalibratedNetwork(Network):
 
     @property
     def deaf(self) -> Tensor:
-        """[N], true for the cells that ignore their stimulation."""
-        return self.reach.diagonal() < DEAF
+        """[N], true for the cells that ignore their own stimulation or, on an array, every electrode."""
+        return (self.reach.diagonal() if self._is_by_cell else self.reach.amax(1)) < DEAF
+
+    @property
+    def _is_by_cell(self) -> bool:
+        """Whether electrode i is meant for cell i. An array may have as many electrodes as channels too."""
+        reach = self.reach
+        return reach.shape[0] == reach.shape[1] and bool(reach.diagonal().sum() >= reach.amax(1).sum() / 2)
 
     def currents(self, stimulation: Tensor) -> Tensor:
         return stimulation @ self.reach.T.to(stimulation) + self.bias.to(stimulation)
@@ -51,6 +57,9 @@ class CalibratedNetwork(Network):
     def stimulation_for(self, rates: Tensor, low: float, high: float) -> Tensor:
         wanted = self.activation.inverse(rates.clamp_min(NEARLY_SILENT / 10)) - SILENCING * (rates == 0)
         needed = wanted - rates @ self.weights.T.to(rates) - self.bias.to(rates)
+        if not self._is_by_cell:  # each electrode gets the mean of what its cells need
+            reach = self.reach.to(rates).relu()
+            return (needed @ reach / (reach.sum(1) @ reach).clamp_min(DEAF)).clamp(low, high)
         steering, stray = self._steering(rates)
         stimulation = (needed * steering).clamp(low, high)
         for _ in range(ROUNDS):

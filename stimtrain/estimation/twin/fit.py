@@ -1,249 +1,227 @@
-"""Fits a calibrated network, and the pace of its plasticity, to every trial so far."""
+"""Fits a calibrated network, and its plasticity, to every trial so far."""
 
 import math
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from stimtrain.estimation.base import Bench
-from stimtrain.estimation.twin.likelihood import RecordingNoise
 from stimtrain.estimation.twin.posterior import Posterior
-from stimtrain.estimation.twin.potential import PACE_RANGE, PotentialSynapses, with_unseen
-from stimtrain.estimation.twin.prior import DENSITY
+from stimtrain.estimation.twin.potential import PotentialSynapses, with_unseen
 from stimtrain.estimation.twin.probes import top_rate
-from stimtrain.estimation.twin.reading import Reader, Reading
-from stimtrain.estimation.twin.recordings import Recordings, Rows
-from stimtrain.estimation.twin.responses import RecentResponses
-from stimtrain.model.activation import Activation
+from stimtrain.estimation.twin.reading import Epoch, Linearised, Reader, Reading, synaptic_regressors
+from stimtrain.estimation.twin.record import Record, Rows
+from stimtrain.estimation.twin.scatter import Scatter
+from stimtrain.estimation.twin.settings import TwinSettings
 from stimtrain.model.calibrated import CalibratedNetwork
-from stimtrain.rig.clock import Clock
-from stimtrain.tasks.association import Association
 
-MEMORY = 0.998  # of evidence, per cycle: synapses slowly stray from their potential sizes
-CHUNK = 2_000_000  # rows times N^2 that are read at once
-LEAST_EXISTENCE = 0.05
-
-
-class Moment(NamedTuple):
-    """The potential synapses during an epoch of so many `rows`."""
-
-    rows: int
-    sizes: Tensor
-    sensitivity: Tensor
+CHUNK = 1_200_000  # rows times N^2 that are read at once
 
 
 class TissueFit(nn.Module):
-    """Calling it takes in new rows. `revise` then updates the fit, and `refit` reads all rows afresh.
+    """Calling it takes in new rows and returns the estimate. `revise` updates the fit; `refit` starts over.
 
     Recordings are read through the fit so far, so that early ones deserve another reading now and then.
 
     Attributes:
-        stuck: [N], the constant that a stuck channel reads, and NaN for the others. Its cell counts as
-            silent, and whatever it does as the work of unseen neurons.
+        fading: the share of its strength that stimulation loses in an hour, as when an opsin bleaches.
+        cycles: the time that the rows so far took, and the time up to which the evidence has been aged.
+        probes: how many probes were answered, and how many of them fell into a burst.
     """
 
-    stuck: Tensor
+    fading: Tensor
+    cycles: Tensor
+    probes: Tensor
 
-    def __init__(
-        self,
-        potential: PotentialSynapses,
-        noise: RecordingNoise,
-        responses: RecentResponses,
-        activation: Activation,
-    ) -> None:
+    def __init__(self, bench: Bench, learn_rule: bool, settings: TwinSettings) -> None:
         super().__init__()
-        self.potential, self.noise, self.responses = potential, noise, responses
-        self.posterior = Posterior(potential, activation)
-        self.recordings = Recordings()
-        self.register_buffer("stuck", torch.full_like(self.signs, torch.nan))
-
-    @classmethod
-    def of(cls, bench: Bench, learn_rule: bool) -> "TissueFit":
-        task, cells = bench.task, torch.arange(bench.task.n_neurons)
-        return cls(
-            PotentialSynapses(task.n_neurons, bench.rule, top_rate(bench), learn_rule),
-            RecordingNoise(bench.noise, bench.clock.max_hertz),
-            RecentResponses(task.inputs, cells[task.outputs] if isinstance(task, Association) else cells[:0]),
-            task.physics.activation,
-        )
+        n, electrodes = bench.task.n_neurons, bench.electrodes
+        self._settings, self._clock, self._by_cell = settings, bench.clock, electrodes.count is None
+        self.potential = PotentialSynapses(n, bench.rule, top_rate(bench), learn_rule)
+        shared, activation = len(self.potential.constants) + 1, bench.task.physics.activation
+        self.posterior = Posterior(n, electrodes.width, settings.electrodes_a_cell, shared, activation)
+        self.scatter, self.record = Scatter(bench.observation, bench.noise.stimulation, n), Record()
+        self.register_buffer("fading", torch.tensor(0.0))
+        self.register_buffer("cycles", torch.zeros(2))
+        self.register_buffer("probes", torch.zeros(2))
 
     @property
     def signs(self) -> Tensor:
         return self.potential.signs[:-2]
 
     @property
-    def types_changed(self) -> bool:
-        return bool((self._likely_signs() != self.signs).any())
-
-    def rows(self, stimulation: Tensor, rates: Tensor, is_probe: bool, clock: Clock) -> Rows:
-        """Return a trial of `stimulation` and `rates` [rows, N] in the form that the fit takes."""
-        sent, count = stimulation.float().cpu(), len(stimulation)
-        recorded = rates.float().cpu().masked_fill(self.stuck.isfinite(), 0)
-        same = torch.cat([torch.ones(count, 1).bool(), (sent[:, None] == self.responses.inputs).all(2)], 1)
-        pattern = (same * torch.arange(same.shape[1])).amax(1) - 1
-        return Rows(
-            sent,
-            recorded,
-            recorded.nan_to_num(0),
-            torch.full((count, 1), float(clock.probe_seconds if is_probe else clock.cycle_seconds)),
-            torch.full((count,), clock.seconds(probes=1) / clock.cycle_seconds if is_probe else 1.0),
-            torch.full((count,), is_probe),
-            pattern if is_probe else torch.full_like(pattern, -1),
-        )
-
-    def find_stuck(self) -> None:
-        """Leave out the channels that have read one constant above 0 all along."""
-        rows = self.recordings.rows()
-        answered = rows.recorded[rows.recorded.isfinite().all(1)]
-        is_stuck = (answered == answered[:1]).all(0) & (answered > 0).any(0)
-        self.stuck = answered.mean(0).where(is_stuck, torch.nan)
-        rows.recorded[:, is_stuck] = rows.rates[:, is_stuck] = 0
-
-    def calibrate(self) -> None:
-        """Fit the cells of a naive tissue, trusting the predictions more at each reading (annealing)."""
-        for spread in (0.02, 0.01, 0.005, 0.0, 0.0):
-            self.refit(3, spread)
-
-    def guess_pace(self, spread: float) -> None:
-        """Set the pace at which priming would have given the cells' recurrent gains this `spread`."""
-        self.refit(1, 0.04)
-        growth = float(self.potential.sizes.mean() - self.potential.constants[-1])
-        if growth > 1e-3 and spread > 0:
-            size = spread / math.sqrt(len(self.signs) * DENSITY * (1 - DENSITY))
-            self.potential.rescale(min(max(size / growth, PACE_RANGE[0]), PACE_RANGE[1]))
-
-    def survey(self, is_first: bool, shared: bool) -> None:
-        """Fit after a block of a survey's probes, while the synapses are still in doubt."""
-        for spread in (0.02, None) if is_first else (None,):
-            self.refit(4, spread, shared)
-
-    def conclude_survey(self) -> None:
-        for _ in range(3):
-            self.refit(4, None)
-
-    def forward(self, rows: Rows) -> None:
-        """Take in `rows`, whose `rates` are filled in here."""
-        for epoch in rows.epochs():
-            sizes = self.potential.sizes[None, :-2].expand(len(epoch.rates), -1, -1)
-            reading = Reader(self.posterior, self.noise, epoch, sizes, None).read()
-            epoch.rates.copy_(reading.rates)
-            if not epoch.is_probe.all() or not self.noise.counting:
-                self.noise.refit_misfit(
-                    reading.errors, 1 / reading.precision.clamp_min(1e-3) + reading.uncertainty
-                )
-            self._add(reading, [self._advance(epoch)], reading.precision)
-        self.recordings.append(rows)
-
-    def revise(self, cycles: float, rounds: int = 1, shared: bool = True) -> None:
-        """Update the fit, `cycles` after it last was. Only if `shared` do the rule's constants move."""
-        self.posterior.forget(MEMORY**cycles)
-        self.posterior(self.potential, rounds, shared)
-        self.posterior.multipliers.fill_diagonal_(0)
-
-    def refit(self, rounds: int, spread: float | None = 0.0, shared: bool = True) -> None:
-        """Read all rows afresh, taking predicted currents to be off by `spread`, or as the fit says."""
-        rows, n = self.recordings.rows(), len(self.signs)
-        self.potential.restart(self._likely_signs())
-        self.posterior.restart()
-        self.responses.clear()
-        weights = MEMORY ** (rows.cycles * ~rows.is_probe).flip(0).cumsum(0).flip(0)
-        start, stop, pending = 0, 0, []
-        for epoch in rows.epochs():
-            pending.append(self._advance(epoch))
-            stop += len(epoch.rates)
-            if (stop - start) * n**2 >= CHUNK or stop == len(weights):
-                self._reread(rows.part(start, stop), pending, weights[start:stop], spread)
-                start, pending = stop, []
-        self.noise.refit_fano()
-        self.revise(0, rounds, shared)
-
-    def network(self) -> CalibratedNetwork:
-        """The tissue as it is now, in float64."""
-        posterior, n = self.posterior, len(self.signs)
-        factors = self._factors()
-        weights = factors * self.potential.sizes[:n, :n] * self.signs
-        return CalibratedNetwork(
-            weights.double(),
-            factors * self.potential.column_pace(),
-            self.signs,
-            posterior.activation(),
-            posterior.reach(),
-            self.bias(self.potential.sizes[:-2]),
-        )
-
-    def pool_responses(self, seconds: float, marks: Tensor) -> None:
-        """Pool the recent recordings of the inputs, of so many `seconds` each: see `RecentResponses`."""
-        posterior, responses = self.posterior, self.responses
-        sizes = torch.cat([self.potential.sizes[None, :-2], responses.sizes])
-        weights = self._factors() * self.signs * sizes[..., :-2]
-        given = responses.inputs @ posterior.reach().T + self.bias(sizes)[:, None]
-        variance = partial(self.noise, seconds=torch.tensor(seconds))
-        responses(weights, given, posterior.activation(), variance, marks.float())
-
-    def forget_responses(self) -> None:
-        """Let no recording so far count as a recent response."""
-        if len(self.recordings):
-            self.recordings.rows().pattern.fill_(-1)
-        self.responses.clear()
-
-    def draw_weights(self, count: int, rng: np.random.Generator) -> Tensor:
-        """Return weights [count, N, N] drawn from the posterior of each synapse on its own."""
-        n = len(self.signs)
-        spread = self.posterior.covariance.diagonal(dim1=1, dim2=2)[:, :n].sqrt().fill_diagonal_(0)
-        factors = self._factors() + spread * torch.as_tensor(rng.normal(size=(count, n, n)))
-        return factors.relu() * self.potential.sizes[:n, :n] * self.signs
-
-    def diagnostics(self) -> dict[str, float]:
-        potential, wiring = self.potential, self.posterior.wiring
-        return {
-            "twin/unresolved": wiring.unresolved,
-            "twin/misfit": float(self.noise.misfit),
-            "twin/fano": float(self.noise.fano.mean()),
-            "twin/pace_excitatory": float(potential.pace[0]),
-            "twin/pace_inhibitory": float(potential.pace[1]),
-            "twin/pace_during_probes": potential.during_probes,
-        }
-
-    def _factors(self) -> Tensor:
-        """[N, N], each synapse's size over its potential size; 0 where it is unlikely or ill-signed."""
-        likely = self.posterior.wiring.existence.sum(0) > LEAST_EXISTENCE
-        return (self.posterior.multipliers[:, :-2] * self.signs).relu() * likely
-
-    def bias(self, sizes: Tensor) -> Tensor:
-        """[..., N], with the current from unseen neurons, at the potential `sizes` [..., N, N + 2]."""
-        return self.posterior.bias + (sizes * self.posterior.multipliers) @ with_unseen(self.signs * 0)
-
-    def _likely_signs(self) -> Tensor:
+    def likely_signs(self) -> Tensor:
         chance = self.posterior.wiring.inhibitory
         return torch.where((chance - 0.5).abs() > 0.2, (0.5 - chance).sign(), self.signs)
 
-    def _advance(self, epoch: Rows) -> Moment:
-        moment = Moment(len(epoch.rates), self.potential.sizes[:-2], self.potential.sensitivity[:, :-2])
-        self.responses.note(epoch, moment.sizes)
-        self.potential(epoch.rates, epoch.cycles, epoch.is_probe)
-        return moment
+    def rows(self, stimulation: Tensor, rates: Tensor, seconds: float, is_probe: bool) -> Rows:
+        """Return `stimulation` [rows, E] that evoked `rates` [rows, N], each held for so many `seconds`."""
+        sent, recorded, clock = stimulation.to(self.fading), rates.to(self.fading), self._clock
+        ones = sent.new_ones(len(sent))
+        counted = ones[:, None] * (clock.probe_seconds if is_probe else clock.cycle_seconds)
+        held = ones * seconds / clock.cycle_seconds
+        return Rows(sent, recorded, recorded.nan_to_num(0), counted, held, (ones * is_probe).bool())
 
-    def _reread(self, rows: Rows, moments: list[Moment], weights: Tensor, spread: float | None) -> None:
-        sizes = torch.cat([moment.sizes.expand(moment.rows, -1, -1) for moment in moments])
-        reading = Reader(self.posterior, self.noise, rows, sizes, spread).read()
+    def forward(self, rows: Rows) -> CalibratedNetwork:
+        for part in rows.epochs():
+            epoch = self._epoch(len(part.rates))
+            reading = self._read(part, [epoch], 0.0)
+            # Brief counts say too little of the misfit.
+            if not (part.is_probe.all() and self.scatter.observation.counting):
+                variance = 1 / reading.precision.clamp_min(1e-3) + reading.uncertainty
+                self.scatter.refit_misfit(reading.errors, variance)
+            self._advance(part)
+        self.record.append(rows)
+        return self.network()
+
+    def begin(self) -> None:
+        """Make the first fit, trusting the predictions more at each reading (annealing)."""
+        rows, posterior = self.record(self.fading), self.posterior
+        seen, driven = rows.recorded.isfinite().to(rows.rates), (rows.stimulation > 0).to(rows.rates)
+        # A channel that is blind whenever an electrode is driven lies right beside it.
+        blanked = (seen.T @ driven == 0) & (seen.sum(0) > 0)[:, None] & (driven.sum(0) > 0)
+        posterior.own = torch.eye(*blanked.shape).to(blanked) if self._by_cell else blanked
+        errors = (rows.recorded - rows.recorded.nanmean(0)).nan_to_num(0)
+        posterior.screen(rows.stimulation, errors, seen / (errors.var(0) + 1e-6))
+        for error in (0.04, 0.02, 0.01, 0.005, 0.0):
+            self.refit(3, error)
+
+    def revise(self, rounds: int = 1) -> None:
+        self._age()
+        self.posterior(self.signs, rounds, self._fit_shared)
+
+    def refit(self, rounds: int, error: float = 0.0) -> None:
+        """Read all rows afresh, taking predicted currents to be off by `error` more than the fit says."""
+        rows, potential, wiring = self.record(self.fading), self.potential, self.posterior.wiring
+        pace = (potential.pace * wiring.scale).clamp(0.05, 20)
+        faster, signs = pace / potential.pace, self.likely_signs
+        potential.pace, wiring.scale = pace, wiring.scale / faster
+        potential.restart(signs, wiring.start)
+        self.posterior.restart(faster[(potential.signs < 0).long()])
+        for sums in (self.cycles, self.probes, self.scatter.bursts):
+            sums.zero_()
+        start, stop, epochs = 0, 0, []
+        for part in rows.epochs():
+            epochs.append(self._epoch(len(part.rates)))
+            self._advance(part)
+            stop += len(part.rates)
+            if (stop - start) * len(signs) ** 2 >= CHUNK or len(epochs) >= 12 or stop == len(rows.rates):
+                chunk = rows.part(start, stop)
+                reading = self._read(chunk, epochs, error)
+                self.posterior.screen(chunk.stimulation, reading.errors, reading.precision)
+                curve = reading.curve
+                self.scatter.count(reading.recorded - curve.rate, curve.rate, chunk.seconds, curve.scatter)
+                self._age()
+                start, epochs = stop, []
+        self.scatter.refit_fano()
+        self.revise(rounds)
+
+    def weights(self) -> Tensor:
+        """Return the mean weights [N, N + 2], which need not have their columns' signs."""
+        return self.posterior.starts * self.potential.left + self.posterior.multipliers * self.potential.added
+
+    def weight_variance(self) -> Tensor:
+        return self.posterior.weight_variance(self.potential.left[:, :-2], self.potential.added[:, :-2])
+
+    def network(self) -> CalibratedNetwork:
+        """Return the tissue as it is now, in float64."""
+        posterior, signs, weights = self.posterior, self.signs, self.weights()
+        sizes = (weights[:, :-2] * signs).relu() * (posterior.wiring.existence > 0.02)
+        pace = (posterior.multipliers[:, :-2] * signs).relu() * self.potential.column_pace()
+        mask = (pace * posterior.constants[:, 3, None].exp()).clamp_min(1e-3) * (
+            posterior.wiring.existence > 0.02
+        )
+        bias = posterior.constants[:, 0] + weights @ with_unseen(0 * signs)
+        reach = posterior.reach() * self._epoch(0).strength
+        return CalibratedNetwork((sizes * signs).double(), mask, signs, posterior.activation(), reach, bias)
+
+    def information(self, stimulation: Tensor, rates: Tensor) -> Tensor:
+        """Return how much each probe [probes, E] would show, in nats, if it evoked `rates` [probes, N]."""
+        posterior, sent, rates = self.posterior, stimulation.to(self.fading), rates.to(self.fading)
+        regressors = posterior.regressors(synaptic_regressors([self._epoch(len(sent))], rates), sent)
+        doubt, currents = posterior.variance(regressors), (regressors @ posterior.mean[..., None])[..., 0].T
+        curve = Linearised.at(posterior.activation(), currents, doubt)
+        noise = self.scatter(curve.rate, self._clock.probe_seconds) / curve.slope**2
+        return (doubt / (noise + self.scatter.current_variance())).log1p().sum(1) / 2
+
+    def draw_weights(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Return weights [count, N, N] drawn from the posterior of each synapse on its own."""
+        weights, spread = self.weights()[:, :-2], self.weight_variance().sqrt()
+        draws = weights + spread * torch.as_tensor(rng.normal(size=(count, *spread.shape))).to(spread)
+        return (draws * self.signs).relu() * self.signs
+
+    def _hours(self, cycles: Tensor) -> float:
+        return float(cycles) * self._clock.cycle_seconds / 3600
+
+    def _epoch(self, rows: int) -> Epoch:
+        potential, strength = self.potential, math.exp(-float(self.fading) * self._hours(self.cycles[0]))
+        return Epoch(
+            rows,
+            potential.left,
+            potential.added,
+            potential.sensitivity[:-1],
+            strength,
+            self._hours(self.cycles[0]),
+        )
+
+    def _advance(self, rows: Rows) -> None:
+        self.potential(rows.rates, rows.cycles, rows.is_probe, self.posterior.constants[:, 3].exp())
+        self.cycles[0] += rows.cycles.sum()
+
+    def _age(self) -> None:
+        elapsed, settings = self.cycles[0] - self.cycles[1], self._settings
+        if elapsed:
+            self.posterior.age(settings.memory ** float(elapsed), settings.drift**2 * self._hours(elapsed))
+        self.cycles[1] = self.cycles[0]
+
+    def _read(self, rows: Rows, epochs: list[Epoch], error: float) -> Reading:
+        """Add `rows` to the evidence, and store their denoised rates in them."""
+        posterior, counts = self.posterior, [epoch.rows for epoch in epochs]
+        when = rows.rates.new_tensor(
+            [(epoch.strength, epoch.hours) for epoch in epochs for _ in range(epoch.rows)]
+        )
+        sent = rows.stimulation * when[:, :1]
+        reading = Reader(posterior, self.scatter, rows._replace(stimulation=sent), epochs, error).read()
         rows.rates.copy_(reading.rates)
-        self._add(reading, moments, reading.precision * weights[:, None])
-        self.posterior.screen(rows.stimulation, reading.errors, reading.precision)
-        curve, errors = reading.curve, rows.recorded - reading.curve.rate
-        self.noise.count(errors, curve.rate, rows.seconds, curve.scatter)
+        answered, calm = (
+            part[rows.is_probe].isfinite().any(1).sum() for part in (rows.recorded, reading.recorded)
+        )
+        self.probes += torch.stack([answered, answered - calm])
 
-    def _add(self, reading: Reading, moments: list[Moment], precision: Tensor) -> None:
-        multipliers, rates = (
-            self.posterior.certain_multipliers(),
-            reading.rates.split([m.rows for m in moments]),
+        # The multipliers of doubtful synapses fit noise, which would pass for evidence on the rule.
+        certain = posterior.multipliers * nn.functional.pad(posterior.wiring.existence > 0.9, (0, 2))
+        parts = zip(epochs, reading.rates.split(counts), strict=True)
+        by_rule = torch.cat(
+            [self.potential.regressors(e.sensitivity * certain, rates) for e, rates in parts], 1
         )
-        shared = [
-            self.potential.regressors(m.sensitivity * multipliers, r)
-            for m, r in zip(moments, rates, strict=True)
-        ]
-        self.posterior.add(
-            torch.cat([reading.regressors, torch.cat(shared, 1)], 2), reading.currents, precision
+        by_fading = -(when[:, 1:] * sent @ posterior.reach().T).T[..., None]
+        constants = torch.cat([reading.by_curve, by_rule[..., :1]], 2)
+        regressors = torch.cat(
+            [posterior.regressors(reading.synaptic, sent, constants), by_rule[..., 1:], by_fading], 2
         )
+        # The currents are linear in a cell's constants only around their present values.
+        currents = reading.currents + (constants @ posterior.constants[:, 1:, None])[..., 0].T
+        posterior.add(regressors, currents, reading.precision)
+        return reading
+
+    def _fit_shared(self, curvature: Tensor, slope: Tensor) -> Tensor:
+        """Take one Gauss-Newton step on the rule's constants and the fading, within their limits."""
+        values = torch.cat([self.potential.constants, self.fading[None]]).double()
+        usual, spread, low, high = (torch.full_like(values, value) for value in (0, 1, -math.inf, math.inf))
+        usual[-2], spread[-2], low[-2], high[-2] = 0.5, 0.5, 0, 1  # the share of plasticity in probes
+        spread[-1] = 0.1
+        if self.potential.learn_rule:
+            high[-4:-2] = 0  # a correction that turned the bound around would make large synapses explode
+        curvature, slope = curvature + spread.pow(-2).diag(), slope - (values - usual) / spread**2
+        step, free = torch.zeros_like(values), torch.ones_like(values).bool()
+        for _ in range(2):  # the second time, the others make up for those at a limit
+            rest = torch.linalg.solve(curvature[free][:, free], (slope - curvature @ (step * ~free))[free])
+            step[free] = rest / (rest.abs() / spread[free]).max().clamp_min(1)  # as far as a line holds
+            free, step = (
+                (low <= values + step) & (values + step <= high),
+                step.clamp(low - values, high - values),
+            )
+        self.potential.shift(step[:-1].to(self.fading))
+        self.fading += step[-1].to(self.fading)
+        return step

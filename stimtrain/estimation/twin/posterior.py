@@ -1,206 +1,258 @@
 """Bayesian linear regression of each cell's input current, with sparse priors by expectation propagation."""
 
-import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from stimtrain.estimation.twin.potential import PotentialSynapses
-from stimtrain.estimation.twin.prior import STRAY_SHARE, STRAY_SPREAD, CellPrior, WiringPrior, spike_and_slab
+from stimtrain.estimation.twin.prior import CellPrior, ReachPrior, WiringPrior
 from stimtrain.model.activation import Activation
 
-STRAY_CANDIDATES = 10  # electrodes, besides its own, that each cell is tested for at a time
-CERTAIN = 0.9
-DAMPING = 0.5  # the share of a new site that is adopted
-# A cell's own constants: its gain on its stimulation, its bias, its softness, its saturation.
-OWN_SPREAD = (0.4, 0.02, 0.01, 0.4)
-UNSEEN_SPREAD = 3.0  # of the number of unseen synapses of each type
-SOFTNESS_RANGE, SATURATION_RANGE = (2e-3, 0.1), (0.0, 2.5)
+# The standard deviations of the first guess at a cell's own constants: how many unseen synapses of each type
+# it has, its bias, its softness, its saturation, and the logarithm of its true rate over its reading.
+CELL_SPREADS = (3.0, 3.0, 0.02, 0.01, 0.4, 0.2)
+CELL_LIMITS = {3: (2e-3, 0.1), 4: (0.0, 2.5), 5: (-0.7, 0.7)}  # by their place in that list
+OWN_REACH_SPREAD = 0.5  # around 1
 
 
 class Posterior(nn.Module):
-    """One Gaussian for each postsynaptic cell, over all that its current is linear in.
+    """One Gaussian for each postsynaptic cell, over the D unknowns that its current is linear in.
 
-    In order: the multipliers of N potential synapses and of the two unseen ones, the cell's own four
-    constants, and the stray reach of its candidate electrodes. The information also has columns for
-    the constants that all cells share, which are marginalised over each cell's own and fitted jointly.
+    In order: N starting weights, N multipliers, the cell's own constants, and the reach of its candidate
+    electrodes. The evidence also has columns for the G constants that all cells share.
 
     Attributes:
         information: [N, D + G, D + G], the sum of precision times the regressors' outer product.
-        pull: [N, D + G], the sum of precision times the regressors times the current.
-        sites: [2, N, D], the precision and the precision times the mean that stand in for each prior.
-        candidates: [N, STRAY_CANDIDATES], the electrodes whose stray reach is fitted.
+        information_vector: [N, D + G], the sum of precision times the regressors times the current.
+        sites: [3, N, D], the Gaussians that stand in for the priors: the precision, the precision times the
+            mean, and for a starting weight the precision that it shares with its multiplier.
+        candidates: [N, candidates], the electrodes whose reach is fitted.
+        own: [N, E], true where an electrode is known to be meant for the cell.
     """
 
     information: Tensor
-    pull: Tensor
+    information_vector: Tensor
     sites: Tensor
     mean: Tensor
     covariance: Tensor
     candidates: Tensor
-    stray_chance: Tensor
-    screening: Tensor  # [2, N, N]: each row's errors against every electrode, and the variance of that
+    own: Tensor
+    screening: Tensor  # [2, N, E]: each cell's errors against every electrode, and the variance of that
 
-    def __init__(self, potential: PotentialSynapses, activation: Activation) -> None:
+    def __init__(self, n: int, electrodes: int, candidates: int, shared: int, activation: Activation) -> None:
         super().__init__()
-        n, n_shared = len(potential.signs) - 2, len(potential.constants)
-        count = min(STRAY_CANDIDATES, n - 1)
-        self.n, self.cell, self.stray = n, slice(n, n + 6), slice(n + 6, n + 6 + count)
-        softness = max(float(torch.as_tensor(activation.softness).float().mean()), SOFTNESS_RANGE[0])
-        cell = torch.tensor(
-            [0, 0, 1, 0, softness, float(torch.as_tensor(activation.saturation).float().mean())]
+        count = min(candidates, electrodes)
+        self.n, self.cell = n, slice(2 * n, 2 * n + len(CELL_SPREADS))
+        self.reaching = slice(self.cell.stop, self.cell.stop + count)
+        softness, saturation = (
+            float(torch.as_tensor(part).float().mean())
+            for part in (activation.softness, activation.saturation)
         )
-        spread = torch.tensor([UNSEEN_SPREAD, UNSEEN_SPREAD, *OWN_SPREAD])
-        self.wiring, self.cells = WiringPrior(n), CellPrior(cell, spread)
-        mean = torch.cat([torch.zeros(n), cell, torch.zeros(count)]).repeat(n, 1)
-        variance = torch.cat([torch.full((n,), 0.3), spread**2, torch.full((count,), 1e-3)])
-        variance = variance.repeat(n, 1).fill_diagonal_(1e-5)
-        size = self.stray.stop + n_shared
+        cell = torch.tensor([0, 0, 0, max(softness, CELL_LIMITS[3][0]), saturation, 0])
+        self.wiring, self.electrodes = WiringPrior(n), ReachPrior(n, electrodes, count)
+        self.cells = CellPrior(cell, torch.tensor(CELL_SPREADS))
+        mean = torch.cat([torch.zeros(2 * n), cell, torch.zeros(count)]).repeat(n, 1)
+        synapses = (self.wiring.existence + 1e-5).repeat(1, 2)
+        synapses[:, :n] *= 0.02**2
+        variance = torch.cat([synapses, self.cells.variance.expand(n, -1), torch.full((n, count), 0.1)], 1)
+        size = self.reaching.stop + shared
         self.register_buffer("information", torch.zeros(n, size, size))
-        self.register_buffer("pull", torch.zeros(n, size))
-        self.register_buffer("sites", torch.stack([1 / variance, mean / variance]))
+        self.register_buffer("information_vector", torch.zeros(n, size))
+        self.register_buffer("sites", torch.stack([1 / variance, mean / variance, 0 * mean]))
         self.register_buffer("mean", mean)
         self.register_buffer("covariance", torch.diag_embed(variance))
-        self.register_buffer("candidates", (torch.arange(n)[:, None] + 1 + torch.arange(count)) % n)
-        self.register_buffer("stray_chance", torch.zeros(n, count))
-        self.register_buffer("screening", torch.zeros(2, n, n))
+        self.register_buffer("candidates", torch.arange(count).repeat(n, 1))
+        self.register_buffer("own", torch.zeros(n, electrodes, dtype=torch.bool))
+        self.register_buffer("screening", torch.zeros(2, n, electrodes))
+
+    @property
+    def starts(self) -> Tensor:
+        """[N, N + 2], the starting weights. Those from unseen neurons are part of the bias."""
+        return nn.functional.pad(self.mean[:, : self.n], (0, 2))
 
     @property
     def multipliers(self) -> Tensor:
         """[N, N + 2], with the sign of the synapse."""
-        return self.mean[:, : self.n + 2]
+        return self.mean[:, self.n : 2 * self.n + 2]
 
     @property
-    def bias(self) -> Tensor:
-        return self.mean[:, self.n + 3]
-
-    @property
-    def curve(self) -> Tensor:
-        """[N, 2], the softness and the saturation."""
-        return self.mean[:, self.n + 4 : self.n + 6]
+    def constants(self) -> Tensor:
+        """[N, 4]: the bias, the softness, the saturation, and the logarithm of rate over reading."""
+        return self.mean[:, self.cell][:, 2:]
 
     def reach(self) -> Tensor:
-        """[N, N], the current that each cell receives from a unit of stimulation meant for each other."""
-        return torch.diag(self.mean[:, self.n + 2]).scatter(1, self.candidates, self.mean[:, self.stray])
+        """Return the current [N, E] that each cell receives from a unit of each electrode's amplitude."""
+        return torch.zeros_like(self.screening[0]).scatter(1, self.candidates, self.mean[:, self.reaching])
 
     def activation(self) -> Activation:
-        return Activation(self.curve[:, 0].clone(), self.curve[:, 1].clone())
+        return Activation(self.constants[:, 1].clone(), self.constants[:, 2].clone())
 
-    def regressors(self, synaptic: Tensor, stimulation: Tensor, curve: Tensor) -> Tensor:
-        """[N, rows, D], from `synaptic` [N, rows, N + 2], `stimulation` [rows, N], `curve` [N, rows, 2]."""
-        own = stimulation.T[:, :, None]
-        stray = stimulation.T[self.candidates].mT
-        return torch.cat([synaptic, own, torch.ones_like(own), curve, stray], 2)
+    def regressors(self, synaptic: Tensor, stimulation: Tensor, constants: Tensor | None = None) -> Tensor:
+        """Return [N, rows, D], from `synaptic` [N, rows, 2 N + 2] and `stimulation` [rows, E].
+
+        Args:
+            constants: [N, rows, 3], the currents' dependence on the last three of those, if any.
+        """
+        ones = torch.ones_like(synaptic[..., :1])
+        constants = ones.new_zeros(*ones.shape[:2], 3) if constants is None else constants
+        return torch.cat([synaptic, ones, constants, stimulation.T[self.candidates].mT], 2)
 
     def variance(self, regressors: Tensor) -> Tensor:
-        """[rows, N], of the predicted currents."""
+        """Return the variance [rows, N] of the predicted currents."""
         return (torch.bmm(regressors, self.covariance) * regressors).sum(2).T.relu()
+
+    def weight_variance(self, left: Tensor, added: Tensor) -> Tensor:
+        """Return the variance [N, N] of each weight on its own, given its potential synapse [N, N]."""
+        factors = torch.stack([left, added], -1)
+        return (
+            (factors[..., None] * _pairs(self.covariance, self.n) * factors[..., None, :]).sum((2, 3)).relu()
+        )
 
     def add(self, regressors: Tensor, currents: Tensor, precision: Tensor) -> None:
         """Take in `currents` [rows, N], read with that `precision`, for `regressors` [N, rows, D + G]."""
         weighted = regressors * precision.T[:, :, None]
         self.information.baddbmm_(weighted.mT, regressors)
-        self.pull += torch.bmm(currents.T[:, None], weighted)[:, 0]
+        self.information_vector += torch.bmm(currents.T[:, None], weighted)[:, 0]
 
     def screen(self, stimulation: Tensor, errors: Tensor, precision: Tensor) -> None:
+        """Note how the `errors` [rows, N] of currents go with every electrode, candidate or not."""
         centred = stimulation - stimulation.mean(0)
         self.screening[0] += (precision * errors).T @ centred
         self.screening[1] += precision.T @ centred.square()
 
-    def forget(self, factor: float) -> None:
-        self.information *= factor
-        self.pull *= factor
+    def age(self, kept: float, drift: float) -> None:
+        """Keep this share of the evidence, and let each bias take a random step of variance `drift`."""
+        bias = self.cell.start + 2
+        column = self.information[:, bias].clone()
+        lost = column * drift / (1 + drift * column[:, bias, None])
+        self.information_vector = kept * (
+            self.information_vector - lost * self.information_vector[:, bias, None]
+        )
+        self.information.baddbmm_(lost[:, :, None], column[:, None], beta=kept, alpha=-kept)
 
-    def certain_multipliers(self) -> Tensor:
-        """Those of the synapses that surely exist. The others fit noise, which would inflate any scale."""
-        return self.multipliers * nn.functional.pad(self.wiring.existence.sum(0) > CERTAIN, (0, 2))
+    def restart(self, scale: Tensor) -> None:
+        """Drop all evidence, and trade the candidates that reach nothing for more promising ones.
 
-    def restart(self) -> None:
-        """Drop all evidence, and trade the candidates that show no stray light for more promising ones."""
-        score = self.screening[0].abs() / self.screening[1].sqrt().clamp_min(1e-9)
-        score = score.scatter(1, self.candidates, -1).fill_diagonal_(-2)
-        best = score.topk(self.candidates.shape[1])
-        idle = self.stray_chance < STRAY_SHARE
+        Args:
+            scale: [N + 2], by which each column's potential synapses will be faster than they were.
+        """
+        score = self.screening[0] / self.screening[1].sqrt().clamp_min(1e-9)
+        best = (
+            score.masked_fill(self.own, torch.inf)
+            .scatter(1, self.candidates, -1)
+            .topk(self.candidates.shape[1])
+        )
+        idle = (self.electrodes.chance < 0.1) & ~self.own.gather(1, self.candidates)
         rank = (idle.cumsum(1) - 1).clamp_min(0)
         traded = idle & (best.values.gather(1, rank) > 2)
         self.candidates = torch.where(traded, best.indices.gather(1, rank), self.candidates)
-        self.mean[:, self.stray][traded] = self.sites[1, :, self.stray][traded] = 0
-        self.sites[0, :, self.stray][traded] = 1 / (STRAY_SHARE * STRAY_SPREAD**2)
-        kept = torch.ones_like(self.mean)
-        kept[:, self.stray] = ~traded
-        self.covariance *= kept[:, :, None] * kept[:, None]
-        self.forget(0)
-        self.screening.zero_()
+        self.sites[0, :, self.reaching][traded], self.sites[1, :, self.reaching][traded] = (
+            OWN_REACH_SPREAD**-2,
+            0,
+        )
 
-    def forward(self, potential: PotentialSynapses, rounds: int, shared: bool) -> None:
-        """Fit all that the evidence so far bears on, the constants of `potential` included."""
-        size, signs = self.stray.stop, potential.signs[:-2]
+        factor = torch.ones_like(self.mean)
+        factor[:, self.n : 2 * self.n + 2] = 1 / scale
+        self.sites /= torch.stack([factor**2, factor, factor.roll(-self.n, 1)])
+        factor[:, self.reaching] = ~traded
+        self.mean *= factor
+        self.covariance *= factor[:, :, None] * factor[:, None]
+        for sums in (self.information, self.information_vector, self.screening):
+            sums.zero_()
+
+    def forward(self, signs: Tensor, rounds: int, fit_shared: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Fit all that the evidence so far bears on, and return the means [N, D].
+
+        Args:
+            fit_shared: is given the evidence on the shared constants as a curvature [G, G] and a slope [G],
+                with each cell's unknowns marginalised. It changes those constants, and returns the change.
+        """
+        n, size = self.n, self.reaching.stop
         own, cross = self.information[:, :size, :size], self.information[:, :size, size:].double()
         for done in range(rounds):
-            precision = own.double()
+            precision = own.to(torch.float64, copy=True)
             diagonal = precision.diagonal(dim1=1, dim2=2)
-            diagonal.mul_(1 + 2e-6).add_(self.sites[0])  # sums in float32 may be that far from definite
+            ridge = 4e-6 * diagonal  # sums in float32 may be that far from definite
+            diagonal.add_(ridge + self.sites[0])
+            for offset in (n, -n):
+                precision.diagonal(offset, 1, 2)[:, :n] += self.sites[2, :, :n]
             covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision))
-            ridge = 2e-6 * own.diagonal(dim1=1, dim2=2) * self.mean
-            mean = (covariance @ (self.pull[:, :size] + self.sites[1] + ridge).double()[..., None])[..., 0]
-            if shared and not done and self.wiring.is_resolved:
-                mean -= self._fit_shared(potential, cross, covariance @ cross, mean)
-            self._refine_sites(mean, covariance.diagonal(dim1=1, dim2=2), signs)
-            for k, limits in enumerate((SOFTNESS_RANGE, SATURATION_RANGE), self.n + 4):
-                # The other unknowns make up for one that is held at its limit.
-                mean += (
-                    covariance[:, k]
-                    * ((mean[:, k].clamp(*limits) - mean[:, k]) / covariance[:, k, k])[:, None]
-                )
-            mean[:, self.n + 4].clamp_(*SOFTNESS_RANGE)
-            mean[:, self.n + 5].clamp_(*SATURATION_RANGE)
-            self._refit_cells(
-                mean[:, self.cell].float(), covariance.diagonal(dim1=1, dim2=2)[:, self.cell].float()
+            vector = self.information_vector[:, :size] + self.sites[1] + ridge * self.mean
+            mean = (covariance @ vector[..., None])[..., 0]
+            if done == rounds - 1:  # the Schur complement
+                absorbed, direct = covariance @ cross, self.information[:, size:, size:].double().sum(0)
+                curvature = direct - (cross.mT @ absorbed).sum(0) + 1e-5 * direct.diagonal().diag()
+                slope = self.information_vector[:, size:].double().sum(0) - (mean[:, None] @ cross).sum(0)[0]
+                step = fit_shared(curvature, slope)
+                self.information_vector -= self.information[:, :, size:] @ step.to(own)
+                mean -= absorbed @ step
+            self._refine_sites(mean, covariance, signs)
+        for k, limits in CELL_LIMITS.items():  # the other unknowns make up for one that is held at its limit
+            k += self.cell.start
+            mean += (
+                covariance[:, k] * ((mean[:, k].clamp(*limits) - mean[:, k]) / covariance[:, k, k])[:, None]
             )
-        self.mean, self.covariance = mean.float(), covariance.float().contiguous()
+        for k, limits in CELL_LIMITS.items():
+            mean[:, self.cell.start + k].clamp_(*limits)
+        self.mean, self.covariance = mean.to(own), covariance.to(own).contiguous()
+        return self.mean
 
-    def _fit_shared(
-        self, potential: PotentialSynapses, cross: Tensor, absorbed: Tensor, mean: Tensor
-    ) -> Tensor:
-        """One Gauss-Newton step by the Schur complement. Returns what it takes from each cell's `mean`."""
-        size, prior = self.stray.stop, potential.prior_spread.double() ** -2
-        direct = self.information[:, size:, size:].double().sum(0)
-        curvature = direct - (cross.mT @ absorbed).sum(0) + torch.diag(prior + 1e-5 * direct.diagonal())
-        slope = self.pull[:, size:].double().sum(0) - (mean[:, None] @ cross).sum(0)[0]
-        slope -= prior * (potential.constants - potential.prior_mean)
-        low, high = (limit - potential.constants for limit in potential.limits())
-        step = torch.linalg.solve(curvature, slope)
-        step /= (step.abs() / potential.prior_spread).max().clamp_min(1)  # as far as the linearisation holds
-        free, step = (low <= step) & (step <= high), step.clamp(low, high)
-        if not free.all():  # the others make up for those at a limit
-            rest = torch.linalg.solve(curvature[free][:, free], (slope - curvature @ (step * ~free))[free])
-            step[free] = rest / (rest.abs() / potential.prior_spread[free]).max().clamp_min(1)
-            step = step.clamp(low, high)
-        potential.shift(step.float())
-        self.pull -= self.information[:, :, size:] @ step.float()
-        return absorbed @ step
+    def _refine_sites(self, mean: Tensor, covariance: Tensor, signs: Tensor) -> None:
+        """A site that would widen the posterior is kept weak instead, which keeps the matrix definite."""
+        n, old, sites = self.n, self.sites.double(), torch.zeros_like(self.sites)
+        variance = covariance.diagonal(dim1=1, dim2=2)
 
-    def _refine_sites(self, mean: Tensor, variance: Tensor, signs: Tensor) -> None:
-        n, stray = self.n, self.stray
-        # The cavity: what the recordings and the other priors say of each unknown.
-        precision = (1 / variance - self.sites[0]).maximum(1e-4 / variance)
-        reading, spread = ((mean / variance - self.sites[1]) / precision).float(), (1 / precision).float()
-        first, second = torch.zeros_like(reading), torch.ones_like(reading)
-        first[:, :n], second[:, :n] = self.wiring(reading[:, :n], spread[:, :n], signs)
-        slab = (reading.new_full((1, 1, 1), value) for value in (math.log(STRAY_SHARE), 0, STRAY_SPREAD**2))
-        chance, first[:, stray], second[:, stray] = spike_and_slab(reading[:, stray], spread[:, stray], *slab)
-        self.stray_chance = chance[0]
-        # A site that would widen the posterior is kept weak instead, which keeps the matrix definite.
-        weakest = torch.ones_like(reading)
-        weakest[:, stray] = STRAY_SPREAD**-2 / 2
-        strength = (1 / second - 1 / spread).maximum(weakest)
-        sites = torch.stack([strength, first * (strength + 1 / spread) - reading / spread])
-        self.sites.lerp_(sites, DAMPING)
+        marginal = _inverse(_pairs(covariance, n))
+        site = torch.stack([old[0, :, :n], old[2, :, :n], old[2, :, :n], old[0, :, n : 2 * n]], -1)
+        cavity = marginal - (1 - 1e-6) * site.unflatten(-1, (2, 2))
+        vector = _times(marginal, _paired(mean, n)) - _paired(old[1], n)
+        tilted_mean, tilted = self.wiring(cavity, vector, signs)
+        unit = torch.stack([2 * self.wiring.usual_size, self.wiring.scale.max()]).double()
+        site = _at_least_one((_inverse(tilted) - cavity) * unit.outer(unit)) / unit.outer(unit)
+        sites[0, :, : 2 * n] = site.diagonal(dim1=2, dim2=3).mT.flatten(1)
+        sites[1, :, : 2 * n] = (_times(cavity + site, tilted_mean) - vector).mT.flatten(1)
+        sites[2, :, :n] = site[..., 0, 1]
 
-    def _refit_cells(self, mean: Tensor, variance: Tensor) -> None:
-        cell = self.cell
-        self.cells(mean, variance)
-        self.sites[0, :, cell], self.sites[1, :, cell] = (
-            1 / self.cells.variance,
-            self.cells.mean / self.cells.variance,
-        )
+        reaching, is_own = self.reaching, self.own.gather(1, self.candidates)
+        cavity = (1 / variance - old[0])[:, reaching].clamp_min(1e-3)
+        vector = (mean / variance - old[1])[:, reaching]
+        tilted_mean, tilted = self.electrodes(cavity, vector, is_own)
+        site = (1 / tilted - cavity).clamp_min(OWN_REACH_SPREAD**-2)
+        both = torch.stack([site, (cavity + site) * tilted_mean - vector])
+        sites[:2, :, reaching] = both.masked_fill(is_own, OWN_REACH_SPREAD**-2)
+
+        self.sites.lerp_(sites, 0.6)
+        usual, spread = self.cells(mean[:, self.cell], variance[:, self.cell])
+        self.sites[0, :, self.cell], self.sites[1, :, self.cell] = 1 / spread, usual / spread
+
+
+def _paired(values: Tensor, n: int) -> Tensor:
+    """Return each pair's starting weight and multiplier [N, N, 2] among `values` [N, D]."""
+    return values[:, : 2 * n].unflatten(1, (2, n)).mT
+
+
+def _pairs(covariance: Tensor, n: int) -> Tensor:
+    """Return their covariance [N, N, 2, 2]."""
+    blocks = covariance[:, : 2 * n, : 2 * n].unflatten(2, (2, n)).unflatten(1, (2, n))
+    return blocks.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
+
+
+# For matrices [..., 2, 2], which in closed form are many times faster than through LAPACK.
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors[..., None, :]).sum(-1)
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    a, b, _, d = matrices.flatten(-2).unbind(-1)
+    return (torch.stack([d, -b, -b, a], -1) / (a * d - b * b)[..., None]).unflatten(-1, (2, 2))
+
+
+def _at_least_one(matrices: Tensor) -> Tensor:
+    """Raise the eigenvalues of symmetric matrices to 1."""
+    a, b, _, d = matrices.flatten(-2).unbind(-1)
+    middle, radius = (a + d) / 2, torch.hypot((a - d) / 2, b).clamp_min(1e-30)
+    low, high, identity = (middle - radius).clamp_min(1), (middle + radius).clamp_min(1), torch.eye(2).to(a)
+    shape = (matrices - middle[..., None, None] * identity) * ((high - low) / (2 * radius))[..., None, None]
+    return shape + ((high + low) / 2)[..., None, None] * identity

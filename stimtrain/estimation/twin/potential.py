@@ -5,25 +5,20 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from stimtrain.estimation.rule_fit import FittedRule
+from stimtrain.estimation.rule_fit import PRIOR_SPREAD, FittedRule
 from stimtrain.kernels.dispatch import kernels_apply
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 
 UNSEEN_RATE = 0.02  # of the two stand-ins for unrecorded neurons; their multipliers absorb any error
-PACE_SPREAD, PACE_RANGE = 0.5, (0.1, 10.0)
-INITIAL_SIZE = 0.01  # a weak prior, give or take as much
-DURING_PROBES = 0.5  # the share of its pace at which plasticity acts in a probe, give or take as much
-SIZE_TERM_SPREAD = (1.0, 0.03, 0.5)  # of the coefficients of |J| post^2, |J| and the bound's term
 LARGEST_SIZE = 4.0  # far beyond any stable network, but a rule that is being fitted may grow without end
-STEP = 1e-3  # of a size, in finite differences
 
 
 class PotentialSynapses(nn.Module):
     """Follows the rule for every pair of cells, whether or not a synapse joins them.
 
-    A true weight is this size times a constant: 0 without a synapse, else about +1 or -1. Weights drift,
-    but those constants do not, so every trial since the start is evidence on them. Two more presynaptic
-    cells, one of each type, fire steadily and stand in for the neurons that are not recorded.
+    A weight is its starting weight times `left`, plus a multiplier times `added`. Without a synapse both
+    factors are 0. Weights drift, but the factors do not, so every trial since the start is evidence on them.
+    Two more presynaptic cells, one of each type, fire steadily and stand in for those that are not recorded.
 
     Args:
         rule: the starting guess.
@@ -31,132 +26,152 @@ class PotentialSynapses(nn.Module):
         learn_rule: fit the rule's form, and not only its pace.
 
     Attributes:
-        constants: what all synapses share. For each type the pace and any corrections of the rule, then
-            the share of plasticity that acts during probes, and last the size of a naive synapse.
-        sizes: [N + 2, N + 2], from column to row.
-        sensitivity: [K + 2, N + 2, N + 2], of the sizes to their own type's K constants and the shared two.
+        pace: [2], of excitatory and inhibitory synapses, relative to the guess.
+        constants: what all synapses share. First K corrections of the rule for each type, in standard
+            deviations of their prior. Last the share of its pace at which plasticity acts in a probe.
+        start: [2, N, N + 2], the size from which each is followed, and the standard deviation of that.
+        sizes: [N, N + 2], from column to row.
+        sensitivity: [K + 3, N, N + 2], of the sizes to their type's corrections, to the share in probes, to
+            the logarithm of the postsynaptic rate, and to the starting size.
     """
 
+    pace: Tensor
     constants: Tensor
-    rescaled: Tensor
+    start: Tensor
     sizes: Tensor
     sensitivity: Tensor
     signs: Tensor
-    prior_mean: Tensor
-    prior_spread: Tensor
-    directions: Tensor  # [K, terms, 2], the rule's coefficients that each constant multiplies
+    directions: Tensor  # [1 + K, terms, 2], the guess's coefficients, and those of each correction
 
     def __init__(self, n: int, rule: PlasticityRule, top_rate: float, learn_rule: bool) -> None:
         super().__init__()
-        self.rule, self.learn_rule = copy.deepcopy(rule).cpu(), learn_rule
-        directions = _directions(self.rule, top_rate, learn_rule)
-        count = len(directions)
-        mean, spread = torch.zeros(count, 2), torch.ones(count, 2)
-        mean[0], spread[0] = 1, PACE_SPREAD
-        shared = torch.tensor([DURING_PROBES, INITIAL_SIZE])
-        self.register_buffer("directions", directions)
-        self.register_buffer("prior_mean", torch.cat([mean.flatten(), shared]), persistent=False)
-        self.register_buffer("prior_spread", torch.cat([spread.flatten(), shared]), persistent=False)
-        self.register_buffer("constants", self.prior_mean.clone())
-        self.register_buffer("rescaled", torch.tensor(1.0))
-        self.register_buffer("sizes", torch.zeros(n + 2, n + 2))
-        self.register_buffer("sensitivity", torch.zeros(count + 2, n + 2, n + 2))
-        self.register_buffer("signs", torch.ones(n + 2))
-        self.restart(torch.ones(n))
+        self.rule, self.learn_rule = rule.fork().cpu(), learn_rule
+        self._first_state = copy.deepcopy(self.rule.state_dict())
+        self.register_buffer("directions", _directions(self.rule, top_rate, learn_rule), persistent=False)
+        corrections = len(self.directions) - 1
+        self.register_buffer("pace", torch.ones(2))
+        self.register_buffer("constants", torch.tensor([0.0] * 2 * corrections + [0.5]))
+        self.register_buffer("sensitivity", torch.zeros(corrections + 3, n, n + 2))
+        for name in ("start", "sizes", "signs"):
+            self.register_buffer(name, None)
+        self.restart(torch.ones(n), torch.full((2, n, n), 0.01))
 
     @property
     def during_probes(self) -> float:
-        return float(self.constants[-2])
+        return float(self.constants[-1])
 
     @property
-    def pace(self) -> Tensor:
-        """[2], of excitatory and inhibitory synapses, relative to the starting guess."""
-        return self.rescaled * self.constants[:2]
+    def left(self) -> Tensor:
+        """[N, N + 2], the share of the starting size that remains."""
+        return self.sensitivity[-1]
 
-    def rescale(self, pace: float) -> None:
-        """Make the starting guess faster by a factor, and its uncertainty with it."""
-        # A rule that is being fitted may differ in form, so its homeostasis need not keep step.
-        self.directions[:, : 3 if self.learn_rule else None] *= pace
-        self.rescaled *= pace
+    @property
+    def added(self) -> Tensor:
+        """[N, N + 2], the size that the rule has added."""
+        return self.sizes - self.start[0] * self.left
 
-    def restart(self, signs: Tensor) -> None:
-        """Go back to the naive tissue, with these types [N]."""
+    def restart(self, signs: Tensor, start: Tensor) -> None:
+        """Go back to the beginning of the run, with these types [N] and this `start` [2, N, N]."""
+        self.rule.load_state_dict(self._first_state)
         self.signs = torch.cat([signs, signs.new_tensor([1, -1])])
-        self.sizes = torch.full_like(self.sizes, float(self.constants[-1]))
-        self.sensitivity = torch.zeros_like(self.sensitivity)
+        self.start = torch.cat([start, start.mean((1, 2), keepdim=True).expand(-1, len(signs), 2)], 2)
+        self.sizes, self.sensitivity = self.start[0].clone(), torch.zeros_like(self.sensitivity)
         self.sensitivity[-1] = 1
 
-    def forward(self, rates: Tensor, cycles: Tensor, is_probe: Tensor) -> None:
-        """Advance through stimuli that evoked `rates` [rows, N] and lasted `cycles` [rows] each."""
-        rates, own = with_unseen(rates), self._by_column(self.constants)[:-2]
+    def forward(self, rates: Tensor, cycles: Tensor, is_probe: Tensor, post_gain: Tensor) -> Tensor:
+        """Advance through stimuli that evoked `rates` [rows, N] for `cycles` [rows], and return the sizes.
+
+        Args:
+            post_gain: [N], the rate that each cell's own synapses see, over the one that is recorded.
+        """
         probing = cycles * is_probe
-        acting = cycles - (1 - self.during_probes) * probing
-        changes, by_probes = self._changes(self.sizes, rates, torch.stack([acting, probing]))
-        # Homeostasis and the bound make a size forget its past.
-        typical = (acting @ rates.square() / acting.sum().clamp_min(1e-9)).sqrt()[None]
-        lower, upper = (self._changes(self.sizes + h, typical, acting.sum().view(1, 1)) for h in (0, STEP))
-        self.sensitivity = self.sensitivity * (1 + (own * (upper - lower)[0]).sum(0) / STEP).clamp(0, 2)
-        self.sensitivity[:-2] += changes
-        self.sensitivity[-2] += (own * by_probes).sum(0)
-        self.sizes = (self.sizes + (own * changes).sum(0)).clamp(0, LARGEST_SIZE)
-        self.sensitivity *= (self.sizes > 0) & (self.sizes < LARGEST_SIZE)
+        durations = torch.stack([cycles - (1 - self.during_probes) * probing, probing])
+        follow = self._any_rule if self.directions.shape[1] == 1 else self._polynomial
+        change, effects, slope = follow(rates * post_gain, with_unseen(rates), durations)
+        sizes = self.sizes + change
+        # Homeostasis and the bound make a size forget its past, and so does being held at 0. A synapse that
+        # started larger than was thought is held there later, so its start fades by the size of that doubt.
+        kept = (1 + slope).clamp(0, 2) * (sizes.clamp_max(0) / self.start[1]).clamp_min(-20).exp()
+        sensitivity = self.sensitivity * kept
+        sensitivity[:-1] = (sensitivity[:-1] + effects) * ((sizes > 0) & (sizes < LARGEST_SIZE))
+        sensitivity[-1] = nn.functional.threshold(sensitivity[-1], 1e-4, 0)  # subnormal numbers are slow
+        self.sizes, self.sensitivity = sizes.clamp(0, LARGEST_SIZE), sensitivity
+        return self.sizes
 
     def regressors(self, effects: Tensor, rates: Tensor) -> Tensor:
-        """Return how the currents at `rates` [rows, N] depend on the constants, as [N, rows, constants].
+        """Return how currents depend on the postsynaptic gain and the constants, as [N, rows, 1 + constants].
 
-        `effects` [K + 2, N, N + 2] is the sensitivity of the weights.
+        Args:
+            effects: [K + 2, N, N + 2], the sensitivity of the weights.
+            rates: [rows, N].
         """
         rates = with_unseen(rates)
         by_type = torch.cat([rates * (self.signs > 0), rates * (self.signs < 0)])
         currents = (effects @ by_type.T).unflatten(2, (2, -1)).permute(1, 3, 0, 2)
-        return torch.cat([currents[:, :, :-2].flatten(2), currents[:, :, -2:].sum(3)], 2)
-
-    def limits(self) -> tuple[Tensor, Tensor]:
-        """The lowest and the highest value of each constant."""
-        low, high = torch.full_like(self.constants, -torch.inf), torch.full_like(self.constants, torch.inf)
-        low[:2], high[:2] = PACE_RANGE
-        low[-2:], high[-2] = 0, 1
-        if self.learn_rule:
-            high[-4:-2] = 0  # a correction that turned the bound around would make large synapses explode
-        return low, high
+        during_probes, gain = currents[:, :, -2:].sum(3).split(1, 2)
+        return torch.cat([gain, currents[:, :, :-2].flatten(2), during_probes], 2)
 
     def shift(self, step: Tensor) -> None:
         """Change the constants, and the sizes with them to first order."""
         self.constants += step
-        self.sizes = (self.sizes + (self._by_column(step) * self.sensitivity).sum(0)).relu()
+        by_column = torch.cat([self._by_type(step[:-1].view(-1, 2)), step[-1].expand(1, len(self.signs))])
+        self.sizes = (self.sizes + (by_column[:, None] * self.sensitivity[:-2]).sum(0)).relu()
 
     def fitted_rule(self) -> PlasticityRule:
         """Return the rule to plan with. Its change is to be multiplied by `column_pace`."""
         if not self.learn_rule:
-            return copy.deepcopy(self.rule)
+            return self.rule.fork()
         assert isinstance(self.rule, PolynomialRule)
-        fitted = FittedRule(self.rule)
-        fitted.table.copy_((self.constants[:-2].view(-1, 1, 2) * self.directions).sum(0))
+        fitted = FittedRule(self.rule).to(self.signs.device)
+        fitted.table.copy_(self._coefficients()[0])
         return fitted
 
     def column_pace(self) -> Tensor:
         """Return the factor [N] on the change of each cell's synapses that `fitted_rule` leaves out."""
-        pace = self.rescaled * self._by_column(self.constants)[0, 0, :-2]
-        return torch.ones_like(pace) if self.learn_rule else pace
+        return self._by_type(self.pace if not self.learn_rule else torch.ones_like(self.pace))[:-2]
 
-    def _by_column(self, constants: Tensor) -> Tensor:
-        own = constants[:-2].view(-1, 2)[:, (self.signs < 0).long()]
-        return torch.cat([own, constants[-2:, None].expand(2, len(self.signs))])[:, None]
+    def _by_type(self, pairs: Tensor) -> Tensor:
+        return pairs[..., (self.signs < 0).long()]
 
-    def _changes(self, sizes: Tensor, rates: Tensor, cycles: Tensor) -> Tensor:
-        """[C, K, N + 2, N + 2]: the sizes' change along each direction, by row of `cycles` [C, rows]."""
-        rule, signs = self.rule, self.signs
-        if self.directions.shape[1] == 1:
-            change = self.rescaled * signs * rule.change(sizes * signs, rates, signs).to(sizes)
-            return torch.tensordot(cycles, change.expand(len(rates), *sizes.shape), 1)[:, None]
+    def _coefficients(self) -> Tensor:
+        """[1 + K, terms, 2]: those of the fitted rule, and those of each correction."""
+        paced = self.directions.clone()
+        # A rule that is being fitted may differ in form, so its homeostasis need not keep step.
+        paced[:, : 3 if self.learn_rule else None] *= self.pace
+        paced[0] += (self.constants[:-1].view(-1, 1, 2) * paced[1:]).sum(0)
+        return paced
+
+    def _polynomial(self, post: Tensor, pre: Tensor, durations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the sizes' change, its derivatives by all but the start, and its derivative by the size."""
+        rule, sizes, signs = self.rule, self.sizes, self.signs
         assert isinstance(rule, PolynomialRule)
-        terms = rule.terms(sizes * signs, rates[:, :, None], rates[:, None], signs)
-        summed = [
-            torch.tensordot(cycles, term, 1) if term.dim() == 3 else cycles.sum(1)[:, None, None] * term
-            for term in terms
-        ]
-        coefficients = rule.gain * rule.dt * signs * self.directions[:, :, (signs < 0).long()]
-        return (coefficients[:, :, None] * torch.stack(torch.broadcast_tensors(*summed), 1)[:, None]).sum(2)
+        coefficients = rule.gain * rule.dt * self._by_type(self._coefficients())[:, :, None]
+        coefficients[:, :-1] *= signs  # the last term holds its own sign
+        # `PolynomialRule.terms`, each summed over the rows by a matrix product, for both kinds of duration.
+        powers = torch.stack([post, torch.ones_like(post), post.square()]).mT * durations[:, None, None]
+        squares, time = powers[:, 2].sum(-1, keepdim=True), durations.sum(1)[:, None, None]
+        excess = (sizes / rule.bound - 1).relu()
+        of_size = torch.stack([sizes * squares, sizes * time, excess.square() * time], 1)
+        acting, probing = torch.cat([powers @ pre, of_size], 1)
+        changes, own = (coefficients * acting).sum(1), coefficients[0]
+        by_gain = own[0] * acting[0] + 2 * (own[2] * acting[2] + own[3] * acting[3])
+        slope = own[3] * squares[0] + (own[4] + 2 * own[5] * excess / rule.bound) * time[0]
+        return changes[0], torch.cat([changes[1:], (own * probing).sum(0)[None], by_gain[None]]), slope
+
+    def _any_rule(self, post: Tensor, pre: Tensor, durations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same for a rule that can only be called, which sees the recorded cells at their own rates."""
+        signs, rates, step = self.signs[:-2], pre[:, :-2], 1e-3
+
+        def change(sizes: Tensor) -> Tensor:
+            each = signs * self.rule.fork().change(sizes * signs, rates, signs).to(sizes)
+            summed = torch.tensordot(durations, each.expand(len(rates), *sizes.shape), 1)
+            return nn.functional.pad(summed, (0, 2)) * self._by_type(self.pace)
+
+        (acting, probing), later = change(self.sizes[:, :-2]), change(self.sizes[:, :-2] + step)[0]
+        for row, cycles in zip(rates, (durations[0] * (durations[1] == 0)).round().tolist(), strict=True):
+            for _ in range(int(cycles)):  # a rule's state moves on by whole cycles
+                self.rule.advance(self.sizes[:, :-2] * signs, row, signs, torch.ones_like(row))
+        return acting, torch.stack([probing, torch.zeros_like(probing)]), (later - acting) / step
 
 
 def with_unseen(rates: Tensor) -> Tensor:
@@ -168,7 +183,7 @@ def _directions(rule: PlasticityRule, top_rate: float, learn_rule: bool) -> Tens
     # A rule that the kernels would not take may be more than its coefficients, so it is simply called.
     if not isinstance(rule, PolynomialRule) or not (learn_rule or kernels_apply(torch.ones(()), rule)):
         return torch.ones(1, 1, 2)
-    guess = torch.stack(rule.coefficients()).reshape(1, -1, 2).float().cpu()
+    guess = torch.stack(rule.coefficients()).reshape(1, -1, 2).float()
     if not learn_rule:
         return guess
     # The Hebbian part is pre times a parabola in post. Its values at three rates are far less entangled
@@ -177,5 +192,5 @@ def _directions(rule: PlasticityRule, top_rate: float, learn_rule: bool) -> Tens
     powers = torch.stack([post, torch.ones(3), post**2], 1)
     scale = (powers @ guess[0, :3]).abs().max()
     parabolas = torch.linalg.inv(powers).T * scale * torch.tensor([[1.0], [1.0], [2.0]])
-    corrections = torch.block_diag(parabolas, torch.diag(torch.tensor(SIZE_TERM_SPREAD)))
+    corrections = torch.block_diag(parabolas, torch.diag(torch.tensor(PRIOR_SPREAD[3:])))
     return torch.cat([guess, corrections[:, :, None].expand(-1, -1, 2)])

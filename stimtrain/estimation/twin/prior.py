@@ -1,117 +1,187 @@
-"""Weak priors on a tissue's cells and wiring, which are themselves fitted to all cells together."""
+"""Priors on a tissue's wiring, reach and cells. Each starts wide, and is fitted to all cells together.
+
+The sparse ones take a cavity, which is what all else says of an unknown, as a precision and the precision
+times the mean. They return the mean and the variance once the prior is applied.
+"""
 
 import torch
 from torch import Tensor, nn
 
-DENSITY, INHIBITORY_SHARE, DENSITY_COUNT = 0.3, 0.25, 100.0  # the last is how many pairs the guess is worth
-STRAY_SHARE, STRAY_SPREAD = 0.2, 0.15  # among a cell's candidates for stray light
-GAIN_SPREAD = 0.25  # between cells
-SYNAPSE_SPREAD, FIRST_SYNAPSE_SPREAD = 0.15, 0.4  # between a cell's synapses; wider while the pace is a guess
-OTHER_TYPE_SPREAD = (
-    0.4  # a column's sizes follow the rule of its present type, and fit the other only roughly
-)
-RESOLVED = 0.45
-SPIKE = 1e-5  # the variance that stands for exactly 0
-CELLS_COUNT = 3.0  # how many cells the first guess of a population's spread is worth
-
-
-def spike_and_slab(
-    mean: Tensor, variance: Tensor, log_odds: Tensor, slab_mean: Tensor, slab_variance: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Combine a Gaussian reading with a prior that is 0, or else one of several Gaussian slabs.
-
-    The last three arguments hold one slab in each row of their first axis, and its prior odds against 0.
-
-    Returns:
-        The posterior probability of each slab, and the posterior's mean and variance.
-    """
-    evidence = log_odds + log_ratio(mean, variance, slab_mean, slab_variance)
-    chance = torch.cat([evidence, torch.zeros_like(evidence[:1])]).softmax(0)[:-1]
-    trust = slab_variance / (slab_variance + variance)
-    within = torch.lerp(slab_mean.expand_as(trust), mean, trust)
-    first = (chance * within).sum(0)
-    return chance, first, (chance * (trust * variance + within.square())).sum(0) - first.square() + SPIKE
-
-
-def log_ratio(mean: Tensor, variance: Tensor, slab_mean: Tensor, slab_variance: Tensor) -> Tensor:
-    """The log-likelihood ratio of a slab to exactly 0, for a Gaussian reading."""
-    total = variance + slab_variance
-    return (mean.square() / variance - (mean - slab_mean).square() / total + (variance / total).log()) / 2
+SIZES = 0.004 * 2.2 ** torch.arange(6.0)  # a synapse starts near one of these
+REACHES = 0.04 * 3.0 ** torch.arange(4.0)  # and an electrode's reach is near one of these, or 0
+WIDTH = 0.4  # the standard deviation around each of them, relative to it
+FIRST_DENSITY, FIRST_INHIBITORY = 0.3, 0.25
+DAMPING = 0.4  # the cavities of a row's synapses all hold the same evidence on their sum
+GUESS_COUNT = 10.0  # how many observations a first guess is worth
+SPIKE = 1e-4  # the variance that stands for exactly 0, relative to that of the unknown's usual values
 
 
 class WiringPrior(nn.Module):
-    """Which pairs have a synapse, each cell's type, and the gain with which it weighs its synapses.
+    """Each pair has no synapse, or one of its presynaptic cell's type, with a start and a multiplier.
 
-    Densities, gains and spreads are fitted by expectation maximisation.
+    Starting sizes follow a mixture over `SIZES`. A multiplier is about the product of a gain of its type,
+    one of its row and one of its column. All of this is fitted by expectation maximisation.
 
     Attributes:
-        existence: [2, N, N], the probability of an excitatory and of an inhibitory synapse.
+        existence: [N, N], the probability of a synapse.
         inhibitory: [N], the probability that a cell is.
+        start: [2, N, N], the mean and the standard deviation of the starting size, if there is a synapse.
+        gains: [2, N], the logarithms of the rows' and the columns' gains.
+        spreads: [3], the standard deviations of those, and of the multipliers around their products.
     """
 
-    density: Tensor
-    gain: Tensor
-    gain_variance: Tensor
-    spread: Tensor
+    shares: Tensor  # [2, sizes], of all pairs, by type
+    scale: Tensor  # [2], the types' gains
+    gains: Tensor
+    spreads: Tensor
     existence: Tensor
     inhibitory: Tensor
+    start: Tensor
 
     def __init__(self, n: int) -> None:
         super().__init__()
-        self.register_buffer("density", torch.full((2, 1, 1), DENSITY))
-        self.register_buffer("gain", torch.ones(n, 1))
-        self.register_buffer("gain_variance", torch.full((n, 1), GAIN_SPREAD**2))
-        self.register_buffer("spread", torch.tensor(FIRST_SYNAPSE_SPREAD))
-        self.register_buffer("existence", torch.zeros(2, n, n))
-        self.register_buffer("inhibitory", torch.full((n,), INHIBITORY_SHARE))
+        self.register_buffer("shares", torch.full((2, len(SIZES)), FIRST_DENSITY / len(SIZES)))
+        self.register_buffer("scale", torch.ones(2))
+        self.register_buffer("gains", torch.zeros(2, n))
+        self.register_buffer("spreads", torch.full((3,), WIDTH))
+        self.register_buffer("existence", torch.full((n, n), FIRST_DENSITY).fill_diagonal_(0))
+        self.register_buffer("inhibitory", torch.full((n,), FIRST_INHIBITORY))
+        self.register_buffer("start", torch.full((2, n, n), 0.01))
 
     @property
-    def unresolved(self) -> float:
-        """The expected number of misjudged pairs, per synapse."""
-        exists = self.existence.sum(0)
-        return float(exists.minimum(1 - exists).sum() / exists.sum()) if exists.any() else 1.0
+    def usual_size(self) -> Tensor:
+        """The root mean square of the synapses' starting sizes."""
+        return ((self.shares @ SIZES.to(self.shares).square()).sum() / self.shares.sum()).sqrt()
 
-    @property
-    def is_resolved(self) -> bool:
-        return self.unresolved < RESOLVED
+    def forward(self, precision: Tensor, information: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the means [N, N, 2] and covariances [N, N, 2, 2] of the starting weights and multipliers.
 
-    def forward(self, mean: Tensor, variance: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance of each multiplier [N, N], from a Gaussian reading of it."""
-        types = signs.new_tensor([1, -1]).view(2, 1, 1)
-        slab_mean = types * self.gain
-        slab_variance = self.gain_variance + self.gain**2 * (
-            self.spread**2 + OTHER_TYPE_SPREAD**2 * (types != signs)
+        Args:
+            precision, information: the cavity, in those shapes.
+            signs: [N], the types under which the potential synapses were followed.
+        """
+        types = information.new_tensor([1, -1]).view(2, 1, 1, 1)
+        sizes, is_own = SIZES.to(types).view(1, -1, 1, 1), types == signs
+        gain = self.scale.view(2, 1, 1, 1) * (self.gains[0, :, None] + self.gains[1]).exp()
+        # A column's sizes follow the rule of its present type, and fit the other only roughly.
+        spread = (self.spreads[2] ** 2 + WIDTH**2 * ~is_own) * gain**2
+        ratio, means, covariances = _slabs(
+            precision, information, (types * sizes, types * gain), ((WIDTH * sizes) ** 2, spread)
         )
-        # A cell's synapse onto itself cannot be told from its gain, and is left out.
-        density = self.density * (1 - torch.eye(len(signs)).to(mean)).clamp_min(1e-30)
-        ratio = log_ratio(mean, variance, slab_mean, slab_variance)
-        ratio.diagonal(dim1=1, dim2=2).zero_()
-        support = torch.logaddexp((-density).log1p(), density.log() + ratio)
-        for_inhibition = (support[1] - support[0]).clamp(-8, 8)  # no one row decides a type
-        odds = for_inhibition.sum(0) + torch.tensor(INHIBITORY_SHARE).logit()
-        by_others = (odds - for_inhibition).clamp(-15, 15).sigmoid()
-        prior = density * torch.stack([1 - by_others, by_others])
-        log_odds = prior.log() - (-prior.sum(0)).log1p()
-        log_odds.diagonal(dim1=1, dim2=2).fill_(-torch.inf)
-        self.existence, *moments = spike_and_slab(mean, variance, log_odds, slab_mean, slab_variance)
-        self.inhibitory = odds.sigmoid()
-        self._refit(
-            mean * signs, variance, self.existence.gather(0, (signs < 0).long().expand(1, *mean.shape))[0]
-        )
-        return moments[0], moments[1]
+        ratio.diagonal(dim1=2, dim2=3).fill_(-100)  # a synapse onto itself cannot be told from a cell's gain
+        top = ratio.amax((0, 1)).relu()
+        likelihood, absent = (ratio - top).clamp_min(-200).exp(), (-top).clamp_min(-200).exp()
+        for _ in range(4):
+            chance = self._weigh(likelihood, absent)
+        self.existence = chance.sum((0, 1)).to(self.existence)
 
-    def _refit(self, mean: Tensor, variance: Tensor, exists: Tensor) -> None:
-        pairs = (len(mean) - 1) * torch.stack([1 - self.inhibitory, self.inhibitory]).sum(1)
-        density = (self.existence.sum((1, 2)) + DENSITY_COUNT * DENSITY) / (pairs + DENSITY_COUNT)
-        if self.unresolved > 0.7:
-            return
-        self.spread = self.spread.lerp(self.spread.new_tensor(SYNAPSE_SPREAD), 0.1)
-        self.density = density.clamp(0.02, 0.95).view(2, 1, 1)
-        weight = exists / (variance + (self.spread * self.gain) ** 2)
-        evidence, pull = weight.sum(1, keepdim=True), (weight * mean).sum(1, keepdim=True)
-        self.gain_variance = 1 / (evidence + GAIN_SPREAD**-2)
-        gain = self.gain_variance * (pull + GAIN_SPREAD**-2)
-        self.gain = (gain / gain.mean()).clamp(0.3, 3)  # what all cells share is the rule's pace
+        mean = [(chance * part).sum((0, 1)) for part in means]
+        aa, am, mm = (
+            (chance * (covariance + means[i] * means[j])).sum((0, 1)) - mean[i] * mean[j]
+            for covariance, (i, j) in zip(covariances, ((0, 0), (0, 1), (1, 1)), strict=True)
+        )
+        aa, mm = aa + SPIKE * self.usual_size**2, mm + SPIKE
+        self._refit_start(likelihood, means[0] * types, covariances[0])
+        self._refit_gains(chance * is_own, means[1] * types / gain, covariances[2] / gain**2, signs)
+        return torch.stack(mean, -1), torch.stack([aa, am, am, mm], -1).unflatten(-1, (2, 2))
+
+    def _weigh(self, likelihood: Tensor, absent: Tensor) -> Tensor:
+        """Refit the types and the shares, and return each slab's probability [2, sizes, N, N]."""
+        shares = self.shares.to(likelihood)
+        present = shares[:, :, None, None] * likelihood
+        support = present.sum(1) + (1 - shares.sum(1))[:, None, None] * absent
+        for_inhibition = (support[1] / support[0]).log().clamp(-8, 8).fill_diagonal_(0)  # no one row decides
+        odds = for_inhibition.sum(0) + shares.new_tensor(FIRST_INHIBITORY).logit()
+        self.inhibitory = odds.sigmoid().to(self.inhibitory)
+        inhibitory = odds.clamp(-12, 12).sigmoid()
+        by_type = torch.stack([1 - inhibitory, inhibitory])
+        chance = present * (by_type[:, None] / support)[:, None]
+        guess = 10 * GUESS_COUNT  # pairs
+        counts = chance.sum((2, 3)) + guess * FIRST_DENSITY / len(SIZES)
+        self.shares = (counts / ((len(odds) - 1) * by_type.sum(1, keepdim=True) + guess)).to(self.shares)
+        return chance
+
+    def _refit_start(self, likelihood: Tensor, sizes: Tensor, variances: Tensor) -> None:
+        by_type = torch.stack([1 - self.inhibitory, self.inhibitory])[:, None, None]
+        chance = self.shares[:, :, None, None] * by_type * likelihood
+        chance = chance / chance.sum((0, 1))
+        mean = (chance * sizes).sum((0, 1))
+        spread = (chance * (variances + (sizes - mean).square())).sum((0, 1)).sqrt()
+        self.start = torch.stack([mean, spread]).clamp(1e-3, float(SIZES[-1])).to(self.start)
+
+    def _refit_gains(self, chance: Tensor, relative: Tensor, variance: Tensor, signs: Tensor) -> None:
+        """Take a Newton step, given each slab's multiplier and its `variance`, `relative` to the expected."""
+        usual = self.spreads[2] ** 2
+        seen = chance * (1 - variance / usual).clamp(0, 1)  # how much the recordings say of each multiplier
+        slope = (chance * (relative - 1)).sum((0, 1)) / usual
+        curvature = seen.sum((0, 1)) / usual
+        excess = (chance * ((relative - 1).square() + variance - usual)).sum()
+        spreads = [*self.spreads[:2], usual + excess / (seen.sum() + GUESS_COUNT)]
+        for kind, columns in enumerate((signs > 0, signs < 0)):
+            step = (slope[:, columns].sum() / (curvature[:, columns].sum() + GUESS_COUNT / usual)).clamp(
+                -0.3, 0.3
+            )
+            step = DAMPING * step
+            self.scale[kind] *= step.exp()
+            slope[:, columns] -= step * curvature[:, columns]
+        for axis, gains in enumerate(self.gains):
+            prior = self.spreads[axis] ** -2
+            total = curvature.sum(1 - axis) + prior
+            step = DAMPING * ((slope.sum(1 - axis) - prior * gains) / total).clamp(-0.3, 0.3)
+            gains += step.to(gains)
+            slope -= step.unsqueeze(1 - axis) * curvature
+            spreads[axis] = (gains.square() + 1 / total).mean()
+        self.spreads = torch.stack(spreads).clamp(0.1**2, 0.6**2).sqrt().to(self.spreads)
+
+
+def _slabs(
+    precision: Tensor, information: Tensor, means: tuple[Tensor, Tensor], variances: tuple[Tensor, Tensor]
+) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+    """Combine a cavity on two unknowns with priors that have these independent `means` and `variances`.
+
+    Returns:
+        Each prior's log-likelihood ratio to exactly 0, the two means, and the covariance's three entries.
+    """
+    aa, mm = (precision[..., k, k] + 1 / variances[k] for k in (0, 1))
+    a, m = (information[..., k] + means[k] / variances[k] for k in (0, 1))
+    am = precision[..., 0, 1]
+    determinant = aa * mm - am.square()
+    start, multiplier = (mm * a - am * m) / determinant, (aa * m - am * a) / determinant
+    volume = (determinant * variances[0] * variances[1]).log()
+    ratio = a * start + m * multiplier - means[0] ** 2 / variances[0] - means[1] ** 2 / variances[1] - volume
+    return ratio / 2, [start, multiplier], [mm / determinant, -am / determinant, aa / determinant]
+
+
+class ReachPrior(nn.Module):
+    """An electrode misses a cell, or reaches it by about one of `REACHES`, in shares that are fitted.
+
+    Attributes:
+        chance: [N, candidates], the probability that each candidate electrode reaches its cell.
+    """
+
+    shares: Tensor
+    chance: Tensor
+
+    def __init__(self, n: int, electrodes: int, candidates: int) -> None:
+        super().__init__()
+        self._pairs = n * electrodes
+        self.register_buffer("shares", torch.full((len(REACHES),), 0.1 / len(REACHES)))
+        self.register_buffer("chance", torch.zeros(n, candidates))
+
+    def forward(self, precision: Tensor, information: Tensor, is_own: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance [N, candidates] of the reach. Own electrodes have no say."""
+        usual = REACHES.to(precision)[:, None, None]
+        spread = (WIDTH * usual) ** 2
+        variances = 1 / (precision + 1 / spread)
+        means = variances * (information + usual / spread)
+        ratio = (means**2 / variances - usual**2 / spread + (variances / spread).log()) / 2
+        odds = ratio + (self.shares / (1 - self.shares.sum())).log()[:, None, None]
+        chance = torch.cat([odds, torch.zeros_like(odds[:1])]).softmax(0)[:-1]
+        counts = (chance * ~is_own).sum((1, 2)) + 1
+        self.shares = (counts / (self._pairs + 2 * len(REACHES))).to(self.shares)
+        self.chance = chance.sum(0).to(self.chance)
+        mean = (chance * means).sum(0)
+        return mean, (chance * (variances + means**2)).sum(0) - mean**2 + SPIKE * float(REACHES[1]) ** 2
 
 
 class CellPrior(nn.Module):
@@ -127,8 +197,9 @@ class CellPrior(nn.Module):
         self.register_buffer("variance", spread.square())
         self.register_buffer("first_variance", spread.square(), persistent=False)
 
-    def forward(self, mean: Tensor, variance: Tensor) -> None:
-        """Refit to each cell's posterior `mean` and `variance` [N, constants]."""
-        self.mean = mean.mean(0)
-        squares = ((mean - self.mean).square() + variance).sum(0)
-        self.variance = (squares + CELLS_COUNT * self.first_variance / 4) / (len(mean) + CELLS_COUNT)
+    def forward(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Refit to each cell's posterior `mean` and `variance` [N, constants], and return the prior's."""
+        self.mean = mean.mean(0).to(self.mean)
+        squares = ((mean - self.mean).square() + variance).sum(0).to(self.mean)
+        self.variance = (squares + self.first_variance) / (len(mean) + 3)
+        return self.mean, self.variance

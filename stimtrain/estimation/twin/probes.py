@@ -11,11 +11,6 @@ from stimtrain.model.network import Network
 from stimtrain.tissue.electrodes import Electrodes, by_electrode
 
 ROUGH = Solver(tolerance=1e-4, max_steps=200, strict=False)
-LOW_LEVELS, HIGH_LEVELS = (1.0, 0.5), (0.0, 0.15, 0.4, 1.0, 1.0)  # shares of the range's two ends
-DRIVEN_SHARE, DRIVEN_RATE, QUIET_RATE = 0.3, 1.1, 0.04  # the rates are shares of `top_rate`
-HIGHEST_RATE = 2.7  # in top rates: beyond it a network is near igniting
-STRONGER = 1.1  # a probe must be safe even if the weights are this many times the estimate
-HELD_SHARE = 0.7  # of `limits.rate`, that a cell is driven to at most, since recordings scatter
 
 
 def top_rate(bench: Bench) -> float:
@@ -24,51 +19,48 @@ def top_rate(bench: Bench) -> float:
 
 
 def highest_rate(bench: Bench) -> float:
-    """Return the rate that no probe and no plan should exceed."""
-    return min(HIGHEST_RATE * top_rate(bench), bench.limits.rate or math.inf)
+    """Return the rate that no probe and no plan should exceed, since a network is then near igniting."""
+    return min(2.7 * top_rate(bench), bench.limits.rate or math.inf)
 
 
-def driven_rate(bench: Bench, share: float) -> float:
-    """Return this `share` of the top rate, or less if that would be near `limits.rate`."""
-    return min(share * top_rate(bench), HELD_SHARE * (bench.limits.rate or math.inf))
+def holding(bench: Bench, network: Network, shares: Tensor) -> Tensor:
+    """Return about the stimulation [..., E] that holds the cells at `shares` [..., N] of the top rate."""
+    electrodes = bench.electrodes
+    rates = (top_rate(bench) * shares).clamp_max(0.7 * (bench.limits.rate or math.inf))  # readings scatter
+    return nearest_deliverable(network.stimulation_for(rates, electrodes.low, electrodes.high), electrodes)
 
 
 def nearest_deliverable(stimulation: Tensor, electrodes: Electrodes) -> Tensor:
-    """Return about `stimulation` [..., N], as far as the electrodes can tell the cells apart."""
+    """Return about `stimulation` [..., E], as far as the electrodes can tell the cells apart."""
     covered = by_electrode(torch.ones_like(stimulation), electrodes).clamp_min(1e-9)
     return electrodes.deliver(by_electrode(stimulation, electrodes) / covered)
 
 
 def calibrating(bench: Bench, count: int) -> Tensor:
-    """Return probes [count, N] at random levels, which show each cell's curve and any stray light."""
+    """Return probes [count, E] at random levels, which show each cell's curve and the electrodes' reach."""
     electrodes = bench.electrodes
-    levels = [electrodes.low * share for share in LOW_LEVELS]
-    levels += [electrodes.high * share for share in HIGH_LEVELS]
+    low, high = electrodes.low, electrodes.high
+    levels = [low, low / 2, 0, 0.15 * high, 0.4 * high, high, high]
     amplitudes = bench.rng.choice(levels, (count, electrodes.n_electrodes))
     return electrodes.deliver(torch.as_tensor(amplitudes, device=bench.device))
 
 
 def sparse(bench: Bench, network: Network, count: int) -> Tensor:
-    """Return up to `count` probes that drive a random few cells and hold the rest just above threshold.
+    """Return probes [count, E] that drive a random few cells and, if they can, hold the rest at threshold.
 
     A quiet cell's count is the most sensitive to its synapses, and the low mean rate teaches little.
     """
-    electrodes, top = bench.electrodes, top_rate(bench)
-    driven = torch.as_tensor(bench.rng.random((count, network.n_neurons)) < DRIVEN_SHARE)
-    rates = torch.where(driven, driven_rate(bench, DRIVEN_RATE), QUIET_RATE * top).to(network.weights)
-    stimulation = network.stimulation_for(rates, electrodes.low, electrodes.high)
-    return safe(bench, network, nearest_deliverable(stimulation, electrodes))
+    electrodes, rng = bench.electrodes, bench.rng
+    driven = rng.random((count, electrodes.width)) < rng.uniform(0.15, 0.4, (count, 1))
+    if electrodes.count is None:
+        return holding(bench, network, torch.as_tensor(0.04 + 1.06 * driven).to(network.weights))
+    shares = driven * rng.uniform(0.5, 1, driven.shape) + ~driven * rng.uniform(
+        -0.3, 0.15, driven.shape
+    ).clip(0)
+    return electrodes.deliver(electrodes.high * torch.as_tensor(shares).to(network.weights))
 
 
-def graded(bench: Bench, network: Network, shares: Tensor) -> Tensor:
-    """Return a stimulus [N] that holds the cells at these `shares` [N] of the top rate, or less if unsafe."""
-    electrodes = bench.electrodes
-    rates = top_rate(bench) * shares * shares.new_tensor([[1.0], [0.7], [0.4]])
-    stimuli = nearest_deliverable(network.stimulation_for(rates, electrodes.low, electrodes.high), electrodes)
-    return torch.cat([safe(bench, network, stimuli), torch.zeros_like(stimuli)])[0]
-
-
-def safe(bench: Bench, network: Network, probes: Tensor) -> Tensor:
-    """Return those of the `probes` [count, N] that are not likely to ignite the network."""
-    rates = ROUGH(STRONGER * network.weights, network.currents(probes), network.activation).rates
-    return probes[rates.amax(1) < highest_rate(bench)]
+def is_safe(bench: Bench, network: Network, stimulation: Tensor) -> Tensor:
+    """Return which stimuli [count, E] would not ignite the network, even with weights a tenth larger."""
+    rates = ROUGH(1.1 * network.weights, network.currents(stimulation), network.activation).rates
+    return rates.amax(1) < highest_rate(bench)

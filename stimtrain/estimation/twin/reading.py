@@ -2,24 +2,51 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.estimation.twin.likelihood import OUTLIER, Linearised, RecordingNoise
 from stimtrain.estimation.twin.posterior import Posterior
 from stimtrain.estimation.twin.potential import with_unseen
-from stimtrain.estimation.twin.recordings import Rows
+from stimtrain.estimation.twin.record import Rows
+from stimtrain.estimation.twin.scatter import Scatter
+from stimtrain.model.activation import Activation
 
-DENOISING_STEPS, DENOISING_STEP = 4, 0.7  # the full fixed point of a noisy estimate could ignite
-NEAR_SATURATION = 0.9  # of the highest rate: beyond it a current cannot be read
-SHARP = 0.004  # the curves are fitted only once most currents are known to within this
+OUTLIER = 4.0  # standard deviations, beyond which an error counts no more
+SHARP = 0.005  # the curves are fitted only to currents that are known to within this
+_NODES, _WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(5))
+
+
+class Linearised(NamedTuple):
+    """A cell's curve, averaged over an uncertain current: statistical linearisation. All are [rows, N]."""
+
+    rate: Tensor
+    slope: Tensor
+    scatter: Tensor  # the variance of the rate
+    by_softness: Tensor  # the rate's derivative by the softness
+    by_saturation: Tensor
+
+    @classmethod
+    def at(cls, activation: Activation, current: Tensor, variance: Tensor) -> "Linearised":
+        currents = torch.addcmul(current, _NODES.to(current)[:, None, None], variance.sqrt())
+        currents = currents.maximum(-15 * activation.softness)  # subnormal numbers are slow
+        rates = activation(currents)
+        slopes, squares = activation.slope(rates), rates.square()
+        by_softness = (rates - activation.saturation * squares - currents * slopes) / activation.softness
+        weights = (_WEIGHTS / _WEIGHTS.sum()).to(current)
+        rate, slope, square, by_softness = (
+            torch.tensordot(weights, part, 1) for part in (rates, slopes, squares, by_softness)
+        )
+        return cls(rate, slope.clamp_min(1e-6), (square - rate.square()).relu(), by_softness, -square)
 
 
 class Reading(NamedTuple):
-    """What rows of recordings say of the cells' currents. All but the regressors are [rows, N]."""
+    """What rows of recordings say of the cells' currents. All are [rows, N], unless they say otherwise."""
 
+    recorded: Tensor  # without bursts
     rates: Tensor  # denoised
-    regressors: Tensor  # [N, rows, D]
+    synaptic: Tensor  # [N, rows, 2 N + 2], the regressors of the starting weights and the multipliers
+    by_curve: Tensor  # [N, rows, 2], those of the softness and the saturation
     currents: Tensor  # as recorded
     errors: Tensor  # recorded less predicted currents
     precision: Tensor  # of the recorded currents
@@ -27,80 +54,100 @@ class Reading(NamedTuple):
     curve: Linearised
 
 
-class Reader:
-    """Reads `rows`, during which the potential synapses had these `sizes` [rows, N, N + 2].
+class Epoch(NamedTuple):
+    """The potential synapses, and the share of their reach that the electrodes had, for so many `rows`."""
 
-    Args:
-        error: the standard deviation of the predicted currents, or None to take it from the posterior.
-    """
+    rows: int
+    left: Tensor
+    added: Tensor
+    sensitivity: Tensor
+    strength: float
+    hours: float  # since the start of the run
+
+
+def synaptic_regressors(epochs: list[Epoch], rates: Tensor) -> Tensor:
+    """Return what multiplies the starting weights and the multipliers at `rates`: [N, rows, 2 N + 2]."""
+    inputs = torch.cat([rates, with_unseen(rates)], 1).split([epoch.rows for epoch in epochs])
+    factors = (torch.cat([epoch.left[:, :-2], epoch.added], 1)[:, None] for epoch in epochs)
+    return torch.cat([factor * part for factor, part in zip(factors, inputs, strict=True)], 1)
+
+
+class Reader:
+    """Reads `rows`, with their stimulation as it arrived, taking predictions to be off by `error` more."""
 
     def __init__(
-        self, posterior: Posterior, noise: RecordingNoise, rows: Rows, sizes: Tensor, error: float | None
+        self, posterior: Posterior, scatter: Scatter, rows: Rows, epochs: list[Epoch], error: float
     ) -> None:
-        self._posterior, self._noise, self._rows, self._sizes = posterior, noise, rows, sizes
-        self._activation, self._error = posterior.activation(), error or 0
-        self._seen, self._recorded = rows.recorded.isfinite(), rows.recorded.nan_to_num(0)
-        self._weights = sizes * posterior.multipliers
-        self._given = given = rows.stimulation @ posterior.reach().T + posterior.bias
-        if error is None:
-            no_curve = given.new_zeros(*given.T.shape, 2)
-            self._uncertainty = posterior.variance(self._regressors(self._recorded, no_curve))
-        else:
-            self._uncertainty = torch.full_like(given, error**2)
+        self._scatter, self._rows, self._epochs, self._error = scatter, rows, epochs, error
+        self._activation, starts = posterior.activation(), posterior.starts
+        self._weights = [starts * epoch.left + posterior.multipliers * epoch.added for epoch in epochs]
+        self._given = rows.stimulation @ posterior.reach().T + posterior.constants[:, 0]
+        regressors = posterior.regressors(synaptic_regressors(epochs, rows.rates), rows.stimulation)
+        self._uncertainty = posterior.variance(regressors) + error**2
 
     def read(self) -> Reading:
-        """Denoise the rates, and linearise each cell's curve around the result."""
-        uncertainty, activation = self._uncertainty, self._activation
-        rates, misfit, surprising = self._denoise()
+        """Set bursts aside, denoise the rates, and linearise each cell's curve around the result."""
+        rows, scatter, uncertainty, activation = (
+            self._rows,
+            self._scatter,
+            self._uncertainty,
+            self._activation,
+        )
+        guess, misfit, _ = self._denoise(torch.full_like(rows.rates, torch.nan), rows.rates)
+        calm = Linearised.at(activation, self._currents(guess), uncertainty + scatter.current_variance())
+        variance = calm.scatter + scatter(calm.rate, rows.seconds)
+        recorded = scatter.without_bursts(rows.recorded, calm.rate, variance, rows.is_probe)
+
+        rates, misfit, surprising = self._denoise(recorded, recorded.where(recorded.isfinite(), guess))
         # Where a silent cell was predicted and a firing one recorded, the curve is linearised at the latter.
         predicted = self._currents(rates)
         current = torch.where(surprising, activation.inverse(rates.clamp_min(1e-4)), predicted)
         curve = Linearised.at(activation, current, uncertainty + misfit)
-        errors = current - predicted + (self._recorded - curve.rate) / curve.slope
+        errors = (current - predicted + (recorded - curve.rate) / curve.slope).nan_to_num(0)
 
         bent = (curve.scatter - curve.slope**2 * (uncertainty + misfit)).relu()  # what a line leaves out
-        variance = (self._noise(curve.rate, self._rows.seconds) + bent) / curve.slope**2
-        precision = self._seen / (variance + misfit + self._error**2)
+        variance = (scatter(curve.rate, rows.seconds) + bent) / curve.slope**2
+        precision = recorded.isfinite() / (variance + misfit + self._error**2)
         sigmas = errors.abs() / (1 / precision + uncertainty).sqrt()
         precision /= (sigmas / OUTLIER).clamp_min(1)  # Huber's weights
 
-        by_curve = torch.stack([curve.by_softness / curve.slope, curve.by_saturation / curve.slope], 2)
-        by_curve *= uncertainty.median() < SHARP**2  # fitted to blurred currents, it would come out too sharp
-        currents = predicted + errors + (by_curve * self._posterior.curve).sum(2)
-        regressors = self._regressors(rates, by_curve.transpose(0, 1))
-        return Reading(rates, regressors, currents, errors, precision, uncertainty, curve)
+        by_curve = torch.stack([curve.by_softness.T, curve.by_saturation.T], 2) / curve.slope.T[..., None]
+        by_curve[..., 0] *= (
+            uncertainty.median() < SHARP**2
+        )  # fitted to blurred currents, it would be too sharp
+        synaptic = synaptic_regressors(self._epochs, rates)
+        return Reading(
+            recorded, rates, synaptic, by_curve, predicted + errors, errors, precision, uncertainty, curve
+        )
 
-    def _denoise(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Weigh each recording against what the other cells' rates predict of it, a few times over.
+    def _denoise(self, recorded: Tensor, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Weigh each recording against what the other cells' `rates` predict of it, a few times over.
+
+        The full fixed point of a noisy estimate could ignite.
 
         Returns:
             The rates, the variance that their errors and the model's put on each current, and where a
             recording is far above its prediction. All are [rows, N].
         """
-        noise, activation, recorded, seconds = (
-            self._noise,
-            self._activation,
-            self._recorded,
-            self._rows.seconds,
-        )
-        highest = NEAR_SATURATION / activation.saturation.clamp_min(0.1)
-        rates, passed_on = recorded.minimum(highest), self._weights[len(recorded) // 2, :, :-2].square().T
-        misfit = noise.current_variance().expand_as(rates)
-        for _ in range(DENOISING_STEPS):
+        scatter, activation, seconds = self._scatter, self._activation, self._rows.seconds
+        seen, recorded = recorded.isfinite(), recorded.nan_to_num(0)
+        highest = 0.9 / activation.saturation.clamp_min(0.1)  # nearer to saturation, no current can be read
+        rates, passed_on = rates.minimum(highest), self._weights[len(self._weights) // 2][:, :-2].square().T
+        misfit, noise = scatter.current_variance().expand_as(rates), scatter(recorded, seconds)
+        for _ in range(4):
             current, spread = self._currents(rates), (self._uncertainty + misfit).sqrt()
-            low, high = activation(current - spread), activation(current + spread)
-            expected, scatter = (low + high) / 2, (high - low).square() / 4
-            gain = self._seen * scatter / (scatter + noise(expected, seconds))
+            low, high = activation(
+                torch.stack([current - spread, current + spread]).maximum(-15 * activation.softness)
+            )
+            expected, variance = (low + high) / 2, (high - low).square() / 4
+            gain = seen * variance / (variance + scatter(expected, seconds))
             # A rate far above its prediction shows that the prediction is wrong, however sure it was.
-            excess = recorded - expected - OUTLIER * (scatter + noise(recorded, seconds)).sqrt()
+            excess = recorded - expected - OUTLIER * (variance + noise).sqrt()
             estimate = expected + (gain * (recorded - expected)).maximum(excess)
-            rates = torch.lerp(rates, estimate.minimum(highest), DENOISING_STEP)
-            misfit = noise.current_variance() + ((1 - gain) * scatter) @ passed_on
+            rates = torch.lerp(rates, estimate.minimum(highest), 0.7)
+            misfit = scatter.current_variance() + ((1 - gain) * variance) @ passed_on
         return rates, misfit, excess > 0
 
     def _currents(self, rates: Tensor) -> Tensor:
-        return torch.bmm(with_unseen(rates)[:, None], self._weights.mT)[:, 0] + self._given
-
-    def _regressors(self, rates: Tensor, curve: Tensor) -> Tensor:
-        synaptic = (self._sizes * with_unseen(rates)[:, None]).transpose(0, 1)
-        return self._posterior.regressors(synaptic, self._rows.stimulation, curve)
+        parts = with_unseen(rates).split([epoch.rows for epoch in self._epochs])
+        return torch.cat([part @ w.T for part, w in zip(parts, self._weights, strict=True)]) + self._given

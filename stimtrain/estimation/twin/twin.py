@@ -1,8 +1,10 @@
 """The estimator that takes nothing in the model to be exact."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
+from itertools import groupby
 from typing import Any, Literal
 
 import torch
@@ -11,153 +13,168 @@ from torch import Tensor
 from stimtrain.errors import InputError
 from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.estimation.twin import probes
-from stimtrain.estimation.twin.confirmation import ResponseTest
 from stimtrain.estimation.twin.fit import TissueFit
-from stimtrain.estimation.twin.goal import standard_errors, tightened
-from stimtrain.estimation.twin.priming import Priming
-from stimtrain.estimation.twin.probes import ROUGH
-from stimtrain.estimation.twin.reach import obstacle
-from stimtrain.estimation.verdict import Confirmation
+from stimtrain.estimation.twin.responses import Offsets
+from stimtrain.estimation.twin.settings import TwinSettings
 from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import PolynomialRule
 from stimtrain.rig.trial import Trial
-from stimtrain.tasks.association import Association
+from stimtrain.tasks.base import Task
+from stimtrain.tasks.classification import Classification
 
 log = logging.getLogger(__name__)
 
 MOST_NEURONS = 400  # the fit's memory is cubic in N
-CALIBRATION, BLOCK, FEWEST_NEURONS = 2.0, 1.2, 60  # probes a neuron, counting at least so many neurons
-FEWEST_BLOCKS, MOST_BLOCKS, UNRESOLVED = 4, 8, 0.2  # a survey ends when so few pairs a synapse are in doubt
-EXPLORED_RATES = (0.0, 0.2, 0.4, 0.6, 0.85, 1.1, 1.4)  # shares of the top rate, one for each cell in a bout
-BOUTS, BOUT, LAST_BLOCKS = 2, 12, 2  # of exploration, their cycles, and the blocks of probes after them
-NEAR, NEAR_REPEATS = 0.02, 3  # within this rate of the marks, each input is probed so often a cycle
-FORESEEN_REPEATS = 12  # of each input, whose plasticity a plan allows for near its end
-REVISION = 3  # cycles between updates of the fit
-REFIT_GROWTH, REFIT_GAP = 1.3, 6  # all trials are read afresh whenever they have grown by so much
 SHOWN = 256  # probes whose predictions are kept for the report
 
 
 @dataclass
 class Progress:
-    """How far a twin has come. `probes` and `cycles` count from the start of its stage."""
+    """How far a twin has come. Times are in cycles of stimulation.
 
-    stage: Literal["calibration", "priming", "survey", "exploration", "tracking"] = "calibration"
+    Attributes:
+        blocks: how many blocks of the survey under way have been fitted, or None if there is no survey.
+        probes: how many have been answered since the last block.
+        lacks: what the recordings cannot show yet, and `lacking_since` when.
+    """
+
+    blocks: int | None = 0
     probes: int = 0
+    is_calibrated: bool = False
+    lacks: Literal["synapses", "rule"] | None = None
+    lacking_since: int = 0
+    has_explored: bool = False
     cycles: int = 0
-    blocks: int = 0
-    explored: bool = False
     revised_at: int = 0
     refitted_at: int = 0
-    obstacle: str | None = None
 
 
 class TwinEstimator(Estimator):
-    """Fits the tissue itself to every trial so far: its cells, its wiring and the pace of its plasticity.
+    """Fits the tissue itself to every trial so far: its cells, wiring and rule, and the electrodes' reach.
 
-    It calibrates the cells of a naive tissue, primes its synapses until they show in recordings, surveys
-    them, and from then on tracks them with a few probes a cycle. To fit the rule it first explores: it holds
-    the cells at different rates, since priming shows the rule at one rate only. See docs/twin.md.
+    It surveys the tissue as it finds it, and from then on follows it with a few probes a cycle. Where the
+    recordings cannot show enough, `progress.lacks` says so, and it surveys again once they can.
+    See docs/twin.md.
 
     Args:
         learn_rule: fit the form of the rule, and not only its pace.
-        probes: random probes a cycle while tracking, besides the task's inputs.
-
-    Attributes:
-        clearance: [patterns, outputs], how far each is predicted to be on the right side of its mark.
+        probes: random probes a cycle, besides up to as many of the task's inputs.
     """
 
     network: CalibratedNetwork
     held_out: Tensor  # [2, SHOWN, N]: the predicted and the recorded rates of the latest probes
-    explored_rates: Tensor  # [BOUTS, N]
-    checks_channels = True
+    surveyed_bias: Tensor
+    checks_channels = handles_gaps = learns_reach = True
 
-    def __init__(self, learn_rule: bool = False, probes: int = 4) -> None:
+    def __init__(
+        self, learn_rule: bool = False, probes: int = 4, settings: TwinSettings | None = None
+    ) -> None:
         super().__init__()
         if not (type(probes) is int and probes >= 0):
             raise InputError(f"estimator.probes must be a whole number of at least 0, got {probes!r}")
-        self.learn_rule, self.probes = learn_rule, probes
+        self.learn_rule, self.probes, self.settings = learn_rule, probes, settings or TwinSettings()
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)
         task, n = bench.task, bench.task.n_neurons
         if n > MOST_NEURONS:
             raise InputError(f"estimator=twin fits up to {MOST_NEURONS} neurons, got n_neurons={n}")
-        if task.kept is not None:
-            raise InputError("estimator=twin starts from a naive tissue, so it cannot keep an earlier task")
         if self.learn_rule and not isinstance(bench.rule, PolynomialRule):
             raise InputError(f"learn_rule=true needs a PolynomialRule, not {type(bench.rule).__name__}")
-        self.association = task if isinstance(task, Association) else None
-        self.fit, self.primer = TissueFit.of(bench, self.learn_rule), Priming(bench)
-        self.progress = Progress()
+        self.fit, self.progress = TissueFit(bench, self.learn_rule, self.settings), Progress()
+        description = task.describe()
+        has_marks = "lit" in description and task.kept is None
+        outputs = list(description["output_neurons"]) if has_marks else []
+        self.offsets = Offsets(task.inputs[: None if has_marks else 0], outputs, self.settings.input_error)
         self.register_buffer("held_out", torch.full((2, SHOWN, n), torch.nan))
-        rates = torch.as_tensor(bench.rng.choice(EXPLORED_RATES, (BOUTS * self.learn_rule, n)))
-        self.register_buffer("explored_rates", rates.to(bench.device))
-        self._publish()
+        self.register_buffer("surveyed_bias", torch.zeros(n))
+        self._block = round(self.settings.block * max(n, 60))  # tiny networks need as many for their curves
+        self.to(bench.device)._publish()
 
-    def survey(self) -> None:
-        """Calibrate a naive tissue, or survey a primed one. Whatever is already known is not asked again."""
-        bench, progress = self.bench, self.progress
-        with bench.phase(progress.stage):
-            if progress.stage == "calibration":
-                self.probe(probes.calibrating(bench, self._per_neuron(CALIBRATION) - progress.probes))
-            while progress.stage == "survey":
-                bench.progress("surveying", progress.blocks, MOST_BLOCKS)
-                chosen = probes.sparse(bench, self.network, self._per_neuron(BLOCK))
-                self.probe(chosen)
-                if not len(chosen):  # none was safe, so a better fit must come from what there is
-                    self._fit_block()
+    @property
+    def observation(self) -> Observation:
+        """How rates become readings, with the Fano factor that the recordings show."""
+        return self.fit.scatter.observation
 
     @property
     def survey_is_due(self) -> bool:
-        return self.progress.stage in ("calibration", "survey")
+        return self.progress.blocks is not None
 
-    def stuck_channels(self) -> dict[int, float]:
-        stuck = self.fit.stuck
-        return {channel: float(stuck[channel]) for channel in stuck.isfinite().nonzero().flatten().tolist()}
-
-    def priming(self) -> Tensor | None:
-        stage, bout = self.progress.stage, self.progress.cycles // BOUT
-        if stage == "exploration":
-            return probes.graded(self.bench, self.network, self.explored_rates[bout])
-        return self.primer.stimulation if stage == "priming" else None
+    def survey(self) -> None:
+        """Probe until the wiring is clear, or too weak to show. What is already known is not asked again."""
+        bench, progress = self.bench, self.progress
+        while progress.blocks is not None:
+            bench.progress("surveying", progress.blocks, self.settings.most_blocks)
+            if progress.is_calibrated:
+                self._probe(self._informative(self._block - progress.probes))
+                continue
+            with bench.phase("calibration"):
+                self._probe(probes.calibrating(bench, 2 * self._block - progress.probes))
 
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
         self._take(stimulation[None], rates[None], is_probe=False)
-        if not self._is_following:
+        if self.survey_is_due:
             return
-        bench, is_near = self.bench, self.shortfall < NEAR
-        inputs = probes.safe(bench, self.network, bench.task.probed_inputs.to(stimulation))
-        repeats = NEAR_REPEATS if is_near else self.progress.cycles % 2
-        random = probes.sparse(bench, self.network, self.probes // 2 if is_near else self.probes)
-        self.probe(torch.cat([random, self._shuffled(inputs, repeats)]))
+        task, rng = self.bench.task, self.bench.rng
+        inputs = task.inputs if isinstance(task, Classification) else task.probed_inputs
+        count = min(len(inputs), max(self.probes, 4)) * (self.progress.lacks is None)
+        inputs = inputs[rng.choice(len(inputs), count, replace=False)].to(self.network.weights)
+        inputs = inputs[probes.is_safe(self.bench, self.network, inputs)]
+        self._probe(torch.cat([self._informative(self.probes), inputs]))
         self._revise()
 
-    def confirmation(self, present: Callable[[Tensor], Tensor]) -> Confirmation | None:
-        return ResponseTest(self, self.association) if self.association else None
+    def condition(self, stimulation: Tensor, rates: Tensor) -> None:
+        self._take(stimulation, rates, is_probe=True)
 
-    def present(self, repeats: int) -> None:
-        """Record the responses to each of the task's inputs so many more times."""
-        self.probe(self._shuffled(self.bench.task.probed_inputs.to(self.network.weights), repeats))
-        self._publish(pool=True)
+    def rest(self, seconds: float) -> None:
+        if not (seconds and self.progress.is_calibrated):  # before that, it is part of the starting weights
+            return
+        count, network = min(200, math.ceil(seconds / self.bench.clock.cycle_seconds / 4)), self.network
+        silence = network.weights.new_zeros(count, self.bench.electrodes.width)
+        unread = silence.new_full((count, network.n_neurons), torch.nan)
+        self._absorb(silence, unread, seconds / count, is_probe=False)
 
     def recall(self, trials: Iterable[Trial]) -> None:
         for trial in trials:
-            if trial.kind == "stimulate" and self._is_following:
+            if trial.kind == "stimulate" and not self.survey_is_due:
                 self._revise()
-            sent = torch.tensor(trial.stimulation, device=self.bench.device)
-            rates = torch.full_like(sent, torch.nan) if trial.rates is None else sent.new_tensor(trial.rates)
+            self.rest(trial.idle_seconds)
+            sent, rates = (
+                torch.tensor(part) for part in (trial.stimulation, trial.readings(self.network.n_neurons))
+            )
             self._take(sent, rates, trial.kind == "probe")
-        self.fit.forget_responses()  # the tissue may have drifted since, so they prove nothing now
-        self._publish()
+        self.offsets.age(math.inf)  # the tissue may have drifted since
+
+    def seen_task(self) -> Task:
+        if not len(self.offsets.inputs):
+            return super().seen_task()
+        return self.bench.task.in_currents(self.offsets(self.network), self.network.activation)
 
     def plausible_weights(self, count: int) -> list[Tensor]:
         return [draw.to(self.network.weights) for draw in self.fit.draw_weights(count, self.bench.rng)]
 
     def diagnostics(self) -> Mapping[str, float | Tensor]:
-        predicted, recorded = self.held_out[:, self.held_out.isfinite().all(2).all(0)]
-        network = self.network
-        cells = {"reach": network.reach, "bias": network.bias, "deaf": network.deaf}
-        return self.fit.diagnostics() | cells | {"predicted": predicted, "recorded": recorded}
+        fit, network = self.fit, self.network
+        predicted, recorded = self.held_out[:, self.held_out[0].isfinite().all(1)]
+        drift = fit.posterior.constants[:, 0] - self.surveyed_bias
+        return {
+            "estimate/expected_error": self._expected_error(),
+            "twin/misfit": float(fit.scatter.misfit),
+            "twin/fano": float(self.observation.fano.mean()),
+            "twin/pace_excitatory": float(fit.potential.pace[0]),
+            "twin/pace_inhibitory": float(fit.potential.pace[1]),
+            "twin/pace_during_probes": fit.potential.during_probes,
+            "twin/burst_share": float(fit.probes[1] / fit.probes[0].clamp_min(1)),
+            "twin/drift": float(drift.square().mean().sqrt()),
+            "twin/fading": float(fit.fading),
+        } | {
+            "reach": network.reach,
+            "bias": network.bias,
+            "deaf": network.deaf,
+            "predicted": predicted,
+            "recorded": recorded,
+        }
 
     def get_extra_state(self) -> dict[str, Any]:
         return asdict(self.progress)
@@ -166,137 +183,125 @@ class TwinEstimator(Estimator):
         self.progress = Progress(**state)
 
     def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._publish()
+        if "fit.recordings._extra_state" not in state:
+            super().restore(state)
+            self._publish()
+            return
+        # Format 2 held a fit of another form, but also every row, from which this one is made.
+        sent, recorded, *_, is_probe, _ = state["fit.recordings._extra_state"] or [torch.zeros(0)] * 7
+        trials = []
+        for probed, members in groupby(range(len(sent)), key=lambda row: bool(is_probe[row])):
+            for rows in torch.tensor(list(members)).split(self._block if probed else 1):
+                stimulation, rates = (part[rows].double().numpy(force=True) for part in (sent, recorded))
+                trials.append(Trial("probe" if probed else "stimulate", stimulation, rates, 0.0))
+        self.recall(trials)
 
-    @property
-    def shortfall(self) -> float:
-        """By how much the worst output is predicted to miss its mark."""
-        return -float(self.clearance.min())
+    def _informative(self, count: int) -> Tensor:
+        """Return those of some random probes that are safe and expected to show the most."""
+        bench, network = self.bench, self.network
+        drawn = probes.sparse(bench, network, 2 * count)
+        if not count:
+            return drawn
+        drawn = drawn.where(
+            probes.is_safe(bench, network, drawn)[:, None],
+            bench.electrodes.deliver(0 * drawn[:, : bench.electrodes.n_electrodes]),
+        )
+        information = self.fit.information(drawn, network.with_solver(probes.ROUGH)(drawn))
+        return drawn[information.topk(count).indices.sort().values]
 
-    @property
-    def _is_following(self) -> bool:
-        """Whether each trial is fitted as it comes."""
-        return self.progress.stage in ("exploration", "tracking")
-
-    def _per_neuron(self, count: float) -> int:
-        return round(count * max(self.bench.task.n_neurons, FEWEST_NEURONS))
-
-    def _shuffled(self, inputs: Tensor, repeats: int) -> Tensor:
-        """In a random order, so that a response which depends on the input before it shows."""
-        return inputs.repeat(repeats, 1)[self.bench.rng.permutation(repeats * len(inputs))]
-
-    def probe(self, stimulation: Tensor) -> Tensor:
-        """Send the probes [count, N] and take them in. Returns the recorded rates."""
+    def _probe(self, stimulation: Tensor) -> None:
         if not len(stimulation):
-            return stimulation
+            return
         rates = self.bench.probe(stimulation)
-        if self.progress.stage != "calibration":
-            latest = torch.stack([self.network.with_solver(ROUGH)(stimulation), rates]).to(self.held_out)
+        if self.progress.is_calibrated:
+            latest = torch.stack([self.network.with_solver(probes.ROUGH)(stimulation), rates]).to(
+                self.held_out
+            )
             self.held_out = torch.cat([self.held_out, latest], 1)[:, -SHOWN:]
         self._take(stimulation, rates, is_probe=True)
-        return rates
 
     def _take(self, stimulation: Tensor, rates: Tensor, is_probe: bool) -> None:
-        """Take in a trial, and move on if it ends a stage. A journal is replayed through here too."""
-        progress, rows = self.progress, self.fit.rows(stimulation, rates, is_probe, self.bench.clock)
-        progress.probes += int(rates.isfinite().all(1).sum()) * is_probe  # unanswered ones are sent again
+        """Take in a trial, live or from a journal, and fit a survey's block if it ends one."""
+        progress, clock = self.progress, self.bench.clock
+        self._absorb(stimulation, rates, clock.seconds(not is_probe, is_probe), is_probe)
         progress.cycles += not is_probe
-        if self._is_following:
-            self.fit(rows)
-            if progress.stage == "exploration" and progress.cycles >= BOUTS * BOUT:
-                progress.explored = True
-                self._enter("survey")
+        if progress.blocks is not None and is_probe:
+            progress.probes += int(rates.isfinite().any(1).sum())  # unanswered ones are sent again
+            if progress.probes >= self._block * (1 if progress.is_calibrated else 2):
+                self._fit_block()
+        elif progress.blocks is None and progress.lacks and self._can_be_shown():
+            progress.has_explored |= progress.lacks == "rule"
+            progress.blocks, progress.lacks = 0, None
+
+    def _absorb(self, stimulation: Tensor, rates: Tensor, seconds: float, is_probe: bool) -> None:
+        rows = self.fit.rows(stimulation, rates, seconds, is_probe)
+        if self.survey_is_due:
+            self.fit.record.append(rows)
             return
-        self.fit.recordings.append(rows)
-        if progress.stage == "calibration" and progress.probes >= self._per_neuron(CALIBRATION):
-            self._calibrate()
-        elif progress.stage == "priming" and not is_probe:
-            self.primer(stimulation[0], rates[0], self.network)
-            if self.primer.is_done:
-                self.fit.guess_pace(self.primer.spread)
-                self._enter("survey")
-        elif progress.stage == "survey" and progress.probes > (progress.blocks + 0.5) * self._per_neuron(
-            BLOCK
-        ):
-            self._fit_block()
-
-    def _enter(self, stage: Any) -> None:
-        progress = self.progress
-        progress.stage = stage
-        progress.probes = progress.cycles = progress.blocks = progress.revised_at = progress.refitted_at = 0
-
-    def _calibrate(self) -> None:
-        self.fit.find_stuck()
-        for channel, reading in self.stuck_channels().items():
-            log.warning("Recording channel %d reads a constant %.2g, and is left out.", channel, reading)
-        self.fit.calibrate()
-        self._enter("priming")
-        self._publish()
-        if deaf := self.network.deaf.nonzero().flatten().tolist():
-            log.info("Deaf cells or dead channels, which do not answer to stimulation: %s.", str(deaf)[1:-1])
-        if self.association:
-            self.progress.obstacle = obstacle(self.bench, self.association, self.network)
+        self.offsets.correct(self.network, rows, self.fit.scatter)
+        self.offsets.age(float(rows.cycles.sum()))
+        self.network = self.fit(rows)
 
     def _fit_block(self) -> None:
-        progress = self.progress
-        progress.blocks += 1
-        if progress.explored:
-            self.fit.survey(is_first=False, shared=True)
-            is_over = progress.blocks >= LAST_BLOCKS
+        progress, fit, settings = self.progress, self.fit, self.settings
+        assert progress.blocks is not None
+        if progress.is_calibrated:
+            fit.refit(3)
         else:
-            self.fit.survey(is_first=progress.blocks == 1, shared=progress.blocks > FEWEST_BLOCKS)
-            fewest = FEWEST_BLOCKS if self.bench.noise.counting else FEWEST_BLOCKS // 2
-            is_resolved = progress.blocks >= fewest and self.fit.posterior.wiring.unresolved < UNRESOLVED
-            is_over = is_resolved or progress.blocks >= MOST_BLOCKS
-        if is_over:
-            self.fit.conclude_survey()
-            self._enter("exploration" if self.learn_rule and not progress.explored else "tracking")
+            fit.begin()
+        progress.blocks, progress.probes, progress.is_calibrated = progress.blocks + 1, 0, True
+        is_weak = not progress.cycles and progress.blocks > 1 and self._spread() < settings.visible_spread / 2
+        is_clear = progress.blocks > 1 and self._expected_error() < settings.survey_error
+        if is_weak or is_clear or progress.blocks >= settings.most_blocks:
+            fit.refit(3)
+            if is_weak and not is_clear:
+                progress.lacks = "synapses"
+            elif self.learn_rule and not progress.has_explored:
+                progress.lacks = "rule"
+            progress.blocks = None
+            progress.lacking_since = progress.revised_at = progress.refitted_at = progress.cycles
+            self.surveyed_bias = fit.posterior.constants[:, 0].clone()
         self._publish()
 
+    def _can_be_shown(self) -> bool:
+        """Whether the cycles so far have given the tissue what the recordings lacked."""
+        progress, settings = self.progress, self.settings
+        waited = progress.cycles - progress.lacking_since
+        if progress.lacks == "rule":
+            return waited >= settings.exploration
+        # A tissue with little inhibition would ignite first, and one that hardly learns cannot be waited for.
+        is_excitable = float(self.network.weights.sum(1).mean()) > 0.45
+        return self._spread() >= settings.visible_spread or is_excitable or waited >= 80
+
+    def _spread(self) -> float:
+        """The standard deviation to expect of a cell's summed weights."""
+        fit = self.fit
+        if self.progress.lacks:  # cycles that drive all cells alike measure those sums
+            return float(fit.weights()[:, :-2].sum(1)[~self.network.deaf].std())
+        return float((fit.weights()[:, :-2].square() + fit.weight_variance()).sum(1).mean().sqrt())
+
+    def _expected_error(self) -> float:
+        """Of the weights between cells that stimulation reaches, relative to their norm."""
+        heard = ~self.fit.network().deaf
+        variance, weights = (
+            part[heard][:, heard] for part in (self.fit.weight_variance(), self.fit.weights()[:, :-2])
+        )
+        return float((variance.sum() / (variance + weights.square()).sum().clamp_min(1e-12)).sqrt())
+
     def _revise(self) -> None:
-        progress, cycles = self.progress, self.progress.cycles
-        is_overdue = cycles >= REFIT_GROWTH * progress.refitted_at + REFIT_GAP
-        if is_overdue or (self.fit.types_changed and cycles > progress.refitted_at + REVISION):
-            self.fit.refit(2)
-            progress.refitted_at = progress.revised_at = cycles
-        elif cycles >= progress.revised_at + REVISION:
-            self.fit.revise(cycles - progress.revised_at)
-            progress.revised_at = cycles
-        self._publish(pool=self.shortfall < 2 * NEAR or progress.revised_at == cycles)
-
-    def _publish(self, pool: bool = False) -> None:
-        """Make `network`, `rule` and `goal` agree with the fit. With `pool`, weigh the responses first."""
-        bench, fit, task = self.bench, self.fit, self.association
-        self.network = network = fit.network().to(bench.device)
-        self.rule = fit.potential.fitted_rule().to(bench.device)
-        currents = network.currents(bench.task.inputs.to(network.weights))
-        if task is None:
-            self.goal = bench.task.in_currents(currents, network.activation)
-            self.clearance = torch.tensor([[-torch.inf]])
+        progress, fit, before = self.progress, self.fit, self.network
+        if progress.cycles < progress.revised_at + self.settings.revision:
             return
-        if pool:
-            fit.pool_responses(bench.clock.probe_seconds, task.pass_marks)
-        corrected = currents + fit.responses.offsets.to(currents)
-        rates = ROUGH(network.weights, corrected, network.activation).rates
-        self.clearance = task.clearance(rates[:, task.outputs]).float().cpu()
-        errors = standard_errors(task, fit.noise, bench.clock.probe_seconds)
-        self.goal = tightened(task, network, corrected, errors, self._taught_by_test(currents, rates))
-        self.goal.highest_rate = probes.highest_rate(bench)
-        self.goal.horizon = max(1, round(task.horizon / float(fit.potential.pace.mean())))
+        waited = progress.cycles - progress.refitted_at
+        # A fresh reading costs as much as all rows so far, so it comes ever more rarely.
+        if waited >= 8 + progress.refitted_at * (0.1 if (fit.likely_signs != fit.signs).any() else 0.3):
+            fit.refit(2)
+            progress.refitted_at = progress.cycles
+        else:
+            fit.revise()
+        progress.revised_at = progress.cycles
+        self._publish()
+        self.offsets.rebase(before, self.network)
 
-    def _taught_by_test(self, currents: Tensor, rates: Tensor) -> Tensor:
-        """Return how testing inputs of these `currents` and `rates` changes the recurrent currents."""
-        network, clock = self.network, self.bench.clock
-        if self.shortfall > NEAR or not self.bench.noise.counting:
-            return torch.zeros_like(rates)
-        cycles = (
-            self.fit.potential.during_probes * clock.seconds(probes=FORESEEN_REPEATS) / clock.cycle_seconds
-        )
-        change = cycles * (self.rule.change(network.weights, rates, network.signs) * network.mask).sum(0)
-        later = network.weights + change
-        before, after = (
-            ROUGH(weights, currents, network.activation, rates).rates @ weights.T
-            for weights in (network.weights, later)
-        )
-        return after - before
+    def _publish(self) -> None:
+        self.network, self.rule = self.fit.network(), self.fit.potential.fitted_rule()

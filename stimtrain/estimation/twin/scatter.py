@@ -1,0 +1,81 @@
+"""How far readings scatter around the fit, and why: counting, bursts, and what the model leaves out."""
+
+import torch
+from torch import Tensor, nn
+
+from stimtrain.model.bursts import in_burst
+from stimtrain.model.observation import Observation
+
+LEAST_ERROR = 3e-4  # of a reading, even an exact one
+MISFIT_RANGE = (0.001, 0.03)
+
+
+class Scatter(nn.Module):
+    """Calling it gives the variance of a reading, by an `Observation` whose Fano factor it fits.
+
+    Attributes:
+        misfit: the standard deviation of the currents that the model cannot explain.
+        bursts: [2, N], what bursts have added to each channel's probes in all, and in how many it was read.
+    """
+
+    misfit: Tensor
+    bursts: Tensor
+    tally: Tensor  # [2, rates], the squared errors of counts near each rate over their means, and how many
+
+    def __init__(self, observation: Observation, stimulation_noise: float, n: int) -> None:
+        super().__init__()
+        self.observation, self._stimulation_noise = observation, stimulation_noise
+        self.register_buffer("misfit", torch.tensor(3 * MISFIT_RANGE[0]))
+        self.register_buffer("bursts", torch.zeros(2, n))
+        self.register_buffer("tally", torch.zeros(2, len(observation.fano)))
+
+    def forward(self, rates: Tensor, seconds: Tensor | float) -> Tensor:
+        return self.observation(rates, seconds) + LEAST_ERROR**2
+
+    def current_variance(self) -> Tensor:
+        return self.misfit.square() + self._stimulation_noise**2
+
+    def without_bursts(
+        self, recorded: Tensor, expected: Tensor, variance: Tensor, is_probe: Tensor
+    ) -> Tensor:
+        """Return `recorded` [rows, N] with a gap for each probe in a burst, and less their share in a cycle.
+
+        Args:
+            expected, variance: [rows, N], of the readings, the fit's own doubt included.
+        """
+        excess, seen = (recorded - expected).nan_to_num(0), recorded.isfinite()
+        is_burst = in_burst(recorded, expected, variance) & is_probe
+        self.bursts += torch.stack([excess[is_burst].sum(0), seen[is_burst].sum(0)])
+        if self.bursts[1].max() >= 3:  # a cycle is long enough to hold several, which the quiet cells show
+            usual = self.bursts[0].sum() / self.bursts[1].sum()
+            profile = (self.bursts[0] + 2 * usual) / (self.bursts[1] + 2)
+            weights = seen * profile / variance
+            share = (weights * excess).sum(1) / (weights @ profile).clamp_min(1e-9)
+            recorded = recorded - (share.relu() * ~is_probe)[:, None] * profile
+        return recorded.masked_fill(is_burst[:, None], torch.nan)
+
+    def count(self, errors: Tensor, rates: Tensor, seconds: Tensor, explained: Tensor) -> None:
+        """Tally the `errors` of counts around predicted `rates`, of whose variance a part is `explained`."""
+        observation = self.observation
+        poisson = observation.poisson(rates, seconds)
+        # Only counts that are mostly noise, and of a few spikes or more, show the Fano factor.
+        weight = (poisson / (poisson + 10 * explained)).square() * (
+            rates * observation.max_hertz * seconds > 0.5
+        )
+        weight, errors = weight * errors.isfinite(), errors.nan_to_num(0)
+        ratio = ((errors.square() - explained - observation.spread**2) / poisson).clamp_max(50)
+        below, share = (part.flatten() for part in observation.fano_knots(rates))
+        sums = torch.stack([weight * ratio, weight]).flatten(1)
+        self.tally.index_add_(1, below, sums * (1 - share)).index_add_(1, below + 1, sums * share)
+
+    def refit_fano(self) -> None:
+        """Adopt what the tally shows, drawn a little toward Poisson's 1, and start it afresh."""
+        self.observation.fano = ((self.tally[0] + 20) / (self.tally[1] + 20)).clamp(0.05, 10)
+        self.tally.zero_()
+
+    def refit_misfit(self, errors: Tensor, variance: Tensor) -> None:
+        """Take a small step of Fisher scoring, on `errors` of currents that were not fitted yet."""
+        weight = variance**-2
+        excess = (weight * (errors.square().minimum(9 * variance) - variance)).sum()
+        step = 0.1 * excess / (weight.sum() + self.misfit**-4)
+        self.misfit = (self.misfit.square() + step).relu().sqrt().clamp(*MISFIT_RANGE)
