@@ -26,7 +26,7 @@ def refuse_impossible(task: Task, network: Network, rule: PlasticityRule | None 
     """
     mask, excitatory = network.mask.cpu().numpy() != 0, network.signs.cpu().numpy() > 0
     problems = []
-    if isinstance(task, Association):
+    if isinstance(task, Association) and task.n_electrodes is None:
         problems = _out_of_reach(task, mask, excitatory) or _needing_inhibition(task, mask, excitatory)
     elif isinstance(task, Structure) and "target" in task.describe():
         problems = _unavailable_synapses(task, mask, excitatory)
@@ -102,7 +102,14 @@ def _warn_if_too_strong(task: Structure, rule: PlasticityRule) -> None:
     """Only a warning: the ceiling is found on a grid, and `mismatch` moves it."""
     target = task.target.cpu()
     largest, rule = float(target.abs().max()), copy.deepcopy(rule).cpu()
-    excitatory, inhibitory = (_ceiling(rule, sign, largest) for sign in (1.0, -1.0))
+    try:
+        excitatory, inhibitory = (_ceiling(rule, sign, largest) for sign in (1.0, -1.0))
+    except (
+        RuntimeError,
+        IndexError,
+        ValueError,
+    ):  # a user's rule may keep a state that is sized for its network
+        return
     if task.cost(target.clamp(-inhibitory, excitatory)) > LEARNED_COST:
         log.warning(
             "This target is out of reach: its strongest synapse is %.3g, but the rule cannot push one beyond "
@@ -119,7 +126,7 @@ def _ceiling(rule: PlasticityRule, sign: float, largest: float) -> float:
 
     def grows(size: float) -> bool:
         weights = rates.new_full((len(rates), len(rates)), sign * size)
-        return bool((sign * rule.change(weights, rates, torch.full_like(rates, sign))).max() > 0)
+        return bool((sign * rule.fork().change(weights, rates, torch.full_like(rates, sign))).max() > 0)
 
     sizes = np.geomspace(min(1e-3, largest), largest, 200)
     return next((float(size) for size in sizes if not grows(size)), largest)

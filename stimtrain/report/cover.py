@@ -30,7 +30,7 @@ def write_cover(folder: Path, target: Path) -> None:
         figure.suptitle(f"{run.task['name']}: {headline(Replay(run))}", color=INK, fontweight="bold")
         _pictures(left, run)
         limit = max(abs(end) for end in run.stimulation_range)
-        extent = (0, len(run.stimulation), len(run.estimate), 0)
+        extent = (0, len(run.stimulation), run.stimulation.shape[1], 0)
         image = right.imshow(
             run.stimulation.T,
             SIGNED,
@@ -40,7 +40,11 @@ def write_cover(folder: Path, target: Path) -> None:
             aspect="auto",
             interpolation="nearest",
         )
-        right.set(title="The stimulation that was applied", xlabel="cycle", ylabel="neuron")
+        right.set(
+            title="The stimulation that was applied",
+            xlabel="cycle",
+            ylabel="electrode" if run.electrode_count else "neuron",
+        )
         figure.colorbar(image, label=f"stimulation ({RATE})", pad=0.02, ticks=(-limit, 0, limit))
         figure.savefig(target, format="png")
     with Image.open(target) as drawn:

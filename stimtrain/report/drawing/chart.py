@@ -9,8 +9,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
@@ -21,28 +25,36 @@ from stimtrain.report.drawing.style import INK, SOFT, Scale
 
 PIXELS = {THIRD: (356, 220), HALF: (558, 260), FULL: (1166, 280)}
 RIGHT, TOP, BOTTOM = 14, 10, 42
+_HANDLES: dict[str, dict[str, Any]] = {
+    "solid": {},
+    "dashed": {"linestyle": "--"},
+    "dot": {"linestyle": "", "marker": "o"},
+    "block": {"linestyle": "", "marker": "s"},
+}
 
 
 class Chart:
-    """`width` is that of the card; `height` and the `left` margin are in pixels."""
+    """`width` is that of the card; `height` and the `left` margin are in pixels.
+
+    Given a user's `axes`, it draws on those and leaves their size alone.
+    """
 
     def __init__(
-        self, x_label: str, y_label: str, width: int = THIRD, height: int | None = None, left: int = 74
+        self,
+        x_label: str,
+        y_label: str,
+        width: int = THIRD,
+        height: int | None = None,
+        left: int = 74,
+        axes: Axes | None = None,
     ) -> None:
-        across, down = PIXELS[width][0], height or PIXELS[width][1]
-        inner_width, inner_height = across - left - RIGHT, down - TOP - BOTTOM
-        self._figure = Figure(figsize=(across / 72, down / 72), frameon=False)
-        self.axes = self._figure.add_axes(
-            (left / across, BOTTOM / down, inner_width / across, inner_height / down)
-        )
+        self.axes = axes or _page_axes(PIXELS[width][0], height or PIXELS[width][1], left)
         self.axes.set(xlabel=x_label, ylabel=y_label)
-        self.axes.xaxis.set_label_coords(0.5, -25 / inner_height)
-        self.axes.yaxis.set_label_coords((15 - left) / inner_width, 0.5)
         for axis, ticks in ((self.axes.xaxis, 3 + width), (self.axes.yaxis, 6)):
             axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(FuncFormatter(_tick))
         self.axes.grid(axis="y")
-        self.keys: list[Html] = []
+        self._keys: list[Scale | tuple[str, str, str]] = []
         self._width = width
 
     def line(
@@ -79,16 +91,16 @@ class Chart:
         """`extent` is (left, right, last row, first row)."""
         self.axes.imshow(scale.paint(shrink(values)), extent=extent, aspect="auto", interpolation="none")
         self.axes.grid(False)
-        if scale.key() not in self.keys:
-            self.keys.append(scale.key())
+        if scale not in self._keys:
+            self._keys.append(scale)
 
     def name(self, label: str | None, color: str = INK, shape: str = "solid") -> None:
-        if label is not None and (key := markup.key(label, color, shape)) not in self.keys:
-            self.keys.append(key)
+        if label is not None and (label, color, shape) not in self._keys:
+            self._keys.append((label, color, shape))
 
     def categories(self, axis: str, positions: ArrayLike, names: Sequence[str], longest: int = 14) -> None:
         ticks = self.axes.xaxis if axis == "x" else self.axes.yaxis
-        ticks.set_ticks(positions, [shorten(name, longest) for name in names])
+        ticks.set_ticks(positions, [shorten(name, longest) for name in names], parse_math=False)
         ticks.set_tick_params(length=0)
 
     def whole_numbers(self, axis: str) -> None:
@@ -117,17 +129,40 @@ class Chart:
     def draw(self) -> Html:
         """The chart and its legend. An artist whose gid is "frame-3" belongs to frame 3 of an animation."""
         text = io.StringIO()
-        FigureCanvasSVG(self._figure).print_svg(
+        FigureCanvasSVG(self.axes.get_figure()).print_svg(
             text, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
         svg = text.getvalue()
         svg = re.sub(r"<style.*?</style>", "", svg[svg.index("<svg") :], count=1, flags=re.DOTALL)
         svg = re.sub(r'<g id="frame-(\d+)"', r'<g data-frame="\1"', svg)
         svg = re.sub(r'<g id="[^"]*"', "<g", svg)  # these would repeat from chart to chart
-        return markup.join(markup.tag("div", Html(svg), class_="plot"), markup.legend(self.keys))
+        keys = [key.key() if isinstance(key, Scale) else markup.key(*key) for key in self._keys]
+        return markup.join(markup.tag("div", Html(svg), class_="plot"), markup.legend(keys))
+
+    def with_legend(self) -> Axes:
+        """Return the axes, with matplotlib's own legend and colour bar in place of the page's."""
+        handles = []
+        for key in self._keys:
+            if isinstance(key, Scale):
+                colors = ScalarMappable(Normalize(key.low, key.high), key.colors)
+                self.axes.figure.colorbar(colors, ax=self.axes, label=key.label)
+            else:
+                handles.append(Line2D([], [], label=key[0], color=key[1], **_HANDLES[key[2]]))
+        for text in self.axes.legend(handles=handles, fontsize="small").get_texts() if handles else ():
+            text.set_parse_math(False)
+        return self.axes
 
     def card(self, title: str, caption: str) -> Html:
         return markup.card(title, caption, self.draw(), width=self._width)
+
+
+def _page_axes(across: int, down: int, left: int) -> Axes:
+    inner_width, inner_height = across - left - RIGHT, down - TOP - BOTTOM
+    figure = Figure(figsize=(across / 72, down / 72), frameon=False)
+    axes = figure.add_axes((left / across, BOTTOM / down, inner_width / across, inner_height / down))
+    axes.xaxis.set_label_coords(0.5, -25 / inner_height)
+    axes.yaxis.set_label_coords((15 - left) / inner_width, 0.5)
+    return axes
 
 
 def shorten(name: str, longest: int) -> str:

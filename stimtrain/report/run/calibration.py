@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from stimtrain.report.drawing.chart import Chart
-from stimtrain.report.drawing.markup import HALF, THIRD, Html, count
+from stimtrain.report.drawing.markup import FULL, HALF, THIRD, Html, count
 from stimtrain.report.drawing.pictures import evenly
 from stimtrain.report.drawing.style import (
     BLUE,
@@ -32,12 +33,73 @@ FAINTEST_STRAY = 0.02  # of the median gain
 def cards(replay: Replay) -> list[Html | None]:
     """Return a card for each thing that the estimator's diagnostics hold."""
     run, found = replay.run, list[Html | None]()
-    if cells := CellMap.of(run.diagnostics):
+    if replay.has_array and "reach" in run.diagnostics:
+        found += reach(replay)
+    elif cells := CellMap.of(run.diagnostics):
         truth = CellMap.of(run.diagnostics, "true_reach")
         found += [gain_map(replay, cells), gains(replay, cells, truth), stray_light(cells, truth)]
     if predictions := Predictions.of(run.diagnostics):
         found += [predicted_against_recorded(replay, predictions), explained_variance(replay)]
-    return found
+    return [*found, bursts(replay), drift(replay)]
+
+
+def reach_chart(replay: Replay, key: str = "reach", width: int = HALF, axes: Axes | None = None) -> Chart:
+    found = replay.run.diagnostics
+    cells, electrodes = found[key].shape
+    chart = Chart("electrode", "channel", width, HEIGHT, left=56, axes=axes)
+    scale = Scale("reach", 0, largest(found.get("true_reach", found["reach"])), HEAT)
+    chart.image(found[key], scale, (-0.5, electrodes - 0.5, cells - 0.5, -0.5))
+    for axis in "xy":
+        chart.whole_numbers(axis)
+    return chart
+
+
+def reach(replay: Replay) -> list[Html]:
+    """What an array's electrodes reach, beside the truth if a simulator has it."""
+    found = replay.run.diagnostics
+    has_truth, deaf = "true_reach" in found, int(np.sum(found.get("deaf", 0)))
+    caption = (
+        "The current that each cell gets from a unit of each electrode's amplitude, by the recordings. "
+        f"{count(deaf, 'channel')} of {replay.n_neurons} can be driven by no electrode."
+    )
+    cards = [
+        reach_chart(replay, width=THIRD if has_truth else FULL).card("The reach that was found", caption)
+    ]
+    if not has_truth:
+        return cards
+    caption = "The simulator's own, which the estimator never sees."
+    cards.append(reach_chart(replay, "true_reach", THIRD).card("The true reach", caption))
+    chart = Chart("true reach", "estimated reach", THIRD, HEIGHT)
+    true, estimated = found["true_reach"].ravel(), found["reach"].ravel()
+    shown = np.argsort(np.maximum(true, np.abs(estimated)))[-MOST_DOTS:]
+    chart.line([0, true.max()], [0, true.max()], FAINT, "perfect match", dashed=True, linewidth=1)
+    chart.dots(true[shown], estimated[shown], BLUE, size=3)
+    return [*cards, chart.card("Reach, pair by pair", "Each dot is one electrode and one cell.")]
+
+
+def bursts(replay: Replay) -> Html | None:
+    return _if_any(
+        replay,
+        "twin/burst_share",
+        "share of probes",
+        "Bursts",
+        "The share of the probes so far that fell in a network burst, and so say little of the stimulus.",
+    )
+
+
+def drift(replay: Replay) -> Html | None:
+    return _if_any(
+        replay,
+        "twin/drift",
+        f"change of bias ({RATE})",
+        "Drift",
+        "How far the cells' estimated biases have moved since the survey, as a root mean square.",
+    )
+
+
+def _if_any(replay: Replay, name: str, *texts: str) -> Html | None:
+    has_any = name in replay.run.scalars and replay.run.scalars[name][1].any()
+    return curves(replay, {name: None}, *texts, levels=[(0, None)], width=HALF) if has_any else None
 
 
 def gain_map(replay: Replay, cells: CellMap) -> Html:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from stimtrain.report.drawing.markup import FULL, Html, document
 from stimtrain.report.run import calibration, minutes, protocol, timeline, verdict, weights
 from stimtrain.report.run.replay import Replay
-from stimtrain.report.tasks import and_gate, animations, association, bulk, ring
+from stimtrain.report.tasks import and_gate, animations, association, bulk, classification, ring
 from stimtrain.runs.stored_run import StoredRun
 
 Sections = dict[str, Sequence[Html | None]]
@@ -50,6 +50,19 @@ def _association(replay: Replay) -> Sections:
             bulk.active_fractions(replay),
             bulk.separating_fractions(replay),
         ],
+        "Control": _control(replay),
+    }
+
+
+def _classification(replay: Replay) -> Sections:
+    return {
+        "Learning": [
+            *classification.cards(replay),
+            protocol.stimulation(replay),
+            timeline.costs(replay),
+            classification.loop_gain(replay),
+        ],
+        "Weights": [weights.final_matrix(replay), weights.change_matrix(replay), weights.histogram(replay)],
         "Control": _control(replay),
     }
 
@@ -105,6 +118,7 @@ def _optimisation(replay: Replay) -> list[Html | None]:
 
 _LAYOUTS: dict[str, Callable[[Replay], Sections]] = {
     "association": _association,
+    "classification": _classification,
     "ring": _ring,
     "structure": _structure,
     "and_gate": _and_gate,

@@ -20,7 +20,8 @@ class Replay:
 
     def __init__(self, run: StoredRun) -> None:
         self.run, self.task = run, run.task
-        self.n_cycles, self.n_neurons = len(run.stimulation), run.stimulation.shape[1]
+        self.n_cycles, self.n_neurons = len(run.stimulation), run.rates.shape[1]
+        self.has_array = run.electrode_count is not None
         self.weights = run.estimate if run.weights is None else run.weights
         self.frames = self.stages(MOST_FRAMES)
         self.frame_cycles = run.snapshot_cycles[self.frames]
@@ -55,10 +56,24 @@ class Replay:
             or result.get("test") == "recorded responses"
         )
 
+    @property
+    def input_channels(self) -> np.ndarray:
+        """The task's inputs: electrodes on an array, and otherwise neurons."""
+        return np.asarray(self.task.get("input_channels", self.task.get("input_neurons", ())), dtype=int)
+
+    def currents(self, stimuli: np.ndarray) -> np.ndarray:
+        """The currents [..., N] that `stimuli` cause, by the reach and biases that go with the weights."""
+        found = self.run.diagnostics
+        if self.run.weights is not None:
+            return stimuli @ found.get("true_reach", found.get("reach")).T if self.has_array else stimuli
+        return stimuli @ found["reach"].T + found.get("bias", 0) if "reach" in found else stimuli
+
     def settle(self, weights: np.ndarray, stimuli: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The rates [..., N] after 300 tau_n of `stimuli`, from rest or from `start`."""
         # In float64, for which training has already compiled the solver.
-        matrix, drive = (torch.tensor(part, dtype=torch.float64) for part in (weights, stimuli))
+        matrix, drive = (
+            torch.tensor(part, dtype=torch.float64) for part in (weights, self.currents(stimuli))
+        )
         initial = None if start is None else torch.tensor(start, dtype=torch.float64)
         state = _SOLVER(matrix, drive, self.run.activation, initial)
         self.unsettled += int((~state.converged).sum())
@@ -98,4 +113,10 @@ class Replay:
             f"{prefix}E": np.flatnonzero(self.bulk & ~self.inhibitory),
             f"{prefix}I": np.flatnonzero(self.bulk & self.inhibitory),
         }
+        return {name: members for name, members in groups.items() if len(members)}
+
+    def electrodes(self) -> dict[str, np.ndarray]:
+        """The indices of an array's electrodes that are the task's inputs, and of the others."""
+        others = np.setdiff1d(np.arange(self.run.stimulation.shape[1]), self.input_channels)
+        groups = {"input": self.input_channels, "other": others}
         return {name: members for name, members in groups.items() if len(members)}

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
 from stimtrain.report.drawing.chart import Chart
@@ -24,17 +25,24 @@ TERMS = {
 
 
 def cycle_axis(
-    last: int, y_label: str, width: int = THIRD, height: int | None = None, left: int = 74
+    last: int,
+    y_label: str,
+    width: int = THIRD,
+    height: int | None = None,
+    left: int = 74,
+    axes: Axes | None = None,
 ) -> Chart:
-    chart = Chart("cycle", y_label, width, height, left)
+    chart = Chart("cycle", y_label, width, height, left, axes)
     chart.axes.set_xlim(0, max(last, 1))
     chart.whole_numbers("x")
     return chart
 
 
-def timeline(replay: Replay, y_label: str, width: int = THIRD, height: int | None = None) -> Chart:
+def timeline(
+    replay: Replay, y_label: str, width: int = THIRD, height: int | None = None, axes: Axes | None = None
+) -> Chart:
     """An empty chart over the run's cycles, with its upkeep shaded."""
-    chart = cycle_axis(replay.n_cycles, y_label, width, height)
+    chart = cycle_axis(replay.n_cycles, y_label, width, height, axes=axes)
     if replay.upkeep_from is not None:
         chart.axes.axvspan(replay.upkeep_from, replay.n_cycles, color=UPKEEP, linewidth=0, zorder=0)
         chart.name(
@@ -69,8 +77,10 @@ def curves(
     return chart.card(title, caption)
 
 
-def cost_chart(replay: Replay, width: int = HALF, height: int | None = None) -> Chart:
-    chart = timeline(replay, "cost (dimensionless)", width, height)
+def cost_chart(
+    replay: Replay, width: int = HALF, height: int | None = None, axes: Axes | None = None
+) -> Chart:
+    chart = timeline(replay, "cost (dimensionless)", width, height, axes)
     shown = []
     for name, shade in (("task", INK), ("regularization", ORANGE)):
         cycles, values = replay.run.scalars.get(f"cost/{name}", (np.empty(0), np.empty(0)))

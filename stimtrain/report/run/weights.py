@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from stimtrain.report.drawing.chart import Chart
 from stimtrain.report.drawing.markup import FULL, HALF, THIRD, Html, card, legend, table
@@ -31,10 +32,14 @@ BLOCKS = {
 MOST_NAMED, MOST_DOTS, STAGES = 16, 1200, 5
 
 
-def matrix(replay: Replay, values: np.ndarray, title: str, caption: str, label: str = "weight") -> Html:
+def matrix_chart(
+    replay: Replay, values: np.ndarray, label: str = "weight", axes: Axes | None = None
+) -> Chart:
     n = len(values)
     names = replay.task.get("cell_names") or (replay.task["kind"] == "structure" and replay.task["names"])
-    chart = Chart("from neuron", "to neuron", height=330 if n > MOST_NAMED else 310, left=84 if names else 62)
+    chart = Chart(
+        "from neuron", "to neuron", height=330 if n > MOST_NAMED else 310, left=84 if names else 62, axes=axes
+    )
     chart.image(values, Scale.signed(label, values), (-0.5, n - 0.5, n - 0.5, -0.5))
     for axis in "xy":
         chart.whole_numbers(axis)
@@ -44,7 +49,11 @@ def matrix(replay: Replay, values: np.ndarray, title: str, caption: str, label: 
             chart.categories("x", np.arange(n), names)
         else:
             chart.axes.set(xticks=[], xlabel="from neuron (in the same order)")
-    return chart.card(title, caption)
+    return chart
+
+
+def matrix(replay: Replay, values: np.ndarray, title: str, caption: str, label: str = "weight") -> Html:
+    return matrix_chart(replay, values, label).card(title, caption)
 
 
 def final_matrix(replay: Replay) -> Html:

@@ -30,6 +30,7 @@ MOST_POINTS, MOST_DETAILED, MOST_PICTURES = 250, 12, 4
 LONGEST = 38  # characters of a label on an axis
 
 CURVES = {  # scalar: title, axis, whether logarithmic
+    "metrics/accuracy": ("Accuracy on the training rows", "accuracy of single trials", False),
     "metrics/margin": ("Margin between lit and dark outputs", f"margin ({RATE})", False),
     "metrics/held_error": ("Pointing error after the cue", "mean error (degrees)", True),
     "dynamics/relaxation_time": ("Relaxation time for the task's inputs", RELAXATION, True),
@@ -48,6 +49,7 @@ def learning(groups: Groups) -> list[Html | None]:
         _curves(groups, "cost/task", "Task cost", "cost (dimensionless)", True, caption),
         _endings(groups),
         _finals(groups),
+        _held_out(groups),
     ]
     return cards + [
         _curves(groups, name, *entry, "Thin curves are runs, and thick ones the mean over seeds.")
@@ -138,21 +140,45 @@ def _attractors(jobs: Sequence[Job]) -> str:
     return f" (attractor in {sum(known)} of {len(known)})" if known else ""
 
 
-def _endings(groups: Groups) -> Html:
+def _by_setting(groups: Groups, x_label: str) -> tuple[Chart, list[tuple[Job, float]]]:
+    """Return a chart with a row for each group, and the height in it of each run."""
     # A label that is too long keeps its values and loses its keys, and then its start.
     names = [label if len(label) <= LONGEST else re.sub(r"[\w.]+=", "", label) for label in groups]
     names = [name if len(name) <= LONGEST else "…" + name[1 - LONGEST :] for name in names]
     left = 36 + 7 * max(map(len, names))
-    chart = Chart("cycles", "setting", HALF, max(280, 60 + 20 * len(groups)), left)
-    for row, jobs in enumerate(groups.values()):
-        heights = row + np.linspace(-0.25, 0.25, len(jobs) + 2)[1:-1]
-        for job, height in zip(jobs, heights, strict=True):
-            label, shade = {"learned": ("learned", GREEN), "not learned": ("not learned", RED)}.get(
-                job.outcome, ("stopped early", SOFT)
-            )
-            chart.dots([job.cycles_needed or 0], [height], shade, label, 7)
+    chart = Chart(x_label, "setting", HALF, max(280, 60 + 20 * len(groups)), left)
     chart.categories("y", np.arange(len(groups)), names, LONGEST)
-    chart.axes.set(ylim=(len(groups) - 0.5, -0.5), xlim=(0, 1.05 * max(1, chart.axes.dataLim.x1)))
+    chart.axes.set_ylim(len(groups) - 0.5, -0.5)
+    return chart, [
+        (job, row + offset)
+        for row, jobs in enumerate(groups.values())
+        for job, offset in zip(jobs, np.linspace(-0.25, 0.25, len(jobs) + 2)[1:-1], strict=True)
+    ]
+
+
+def _shade(job: Job) -> tuple[str, str]:
+    known = {"learned": (GREEN, "learned"), "not learned": (RED, "not learned")}
+    return known.get(job.outcome, (SOFT, "stopped early"))
+
+
+def _held_out(groups: Groups) -> Html | None:
+    if all(job.metrics.get("test_accuracy") is None for jobs in groups.values() for job in jobs):
+        return None
+    chart, places = _by_setting(groups, "accuracy of single trials")
+    for job, height in places:
+        if (accuracy := job.metrics.get("test_accuracy")) is not None:
+            interval = [job.metrics["test_accuracy_low"], job.metrics["test_accuracy_high"]]
+            chart.line(interval, [height, height], _shade(job)[0], linewidth=1)
+            chart.dots([accuracy], [height], *_shade(job), 7)
+    chart.axes.set_xlim(0, 1.01)
+    return chart.card("Accuracy on held-out rows", "One dot for each run, with its 95% interval.")
+
+
+def _endings(groups: Groups) -> Html:
+    chart, places = _by_setting(groups, "cycles")
+    for job, height in places:
+        chart.dots([job.cycles_needed or 0], [height], *_shade(job), 7)
+    chart.axes.set_xlim(0, 1.05 * max(1, chart.axes.dataLim.x1))
     chart.whole_numbers("x")
     return chart.card(
         "Cycles until learned",

@@ -72,15 +72,20 @@ def _median_minutes(jobs: Sequence[Job]) -> float | None:
     return statistics.median(minutes) if minutes else None
 
 
+def _held_out(jobs: Sequence[Job]) -> list[float]:
+    return [value for job in jobs if (value := job.metrics.get("test_accuracy")) is not None]
+
+
 def _summary(groups: Groups, swept: Sequence[str]) -> Html | None:
     if not swept or all(len(jobs) == 1 for jobs in groups.values()):
         return None
-    rows = []
+    rows, is_tested = [], any(map(_held_out, groups.values()))
     for jobs in groups.values():
         needed = _cycles_needed(jobs)
         times = [job.result["wall_seconds"] for job in jobs if job.result["status"] == "finished"]
         figures: list[float | None] = [statistics.median(needed), max(needed)] if needed else [None, None]
         figures += [_median_minutes(jobs), statistics.median(times) if times else None]
+        figures += [statistics.median(tests) if (tests := _held_out(jobs)) else None] * is_tested
         rows.append(
             [*(jobs[0].shown(key) for key in swept), f"{len(needed)} of {len(jobs)}", *map(_cell, figures)]
         )
@@ -91,6 +96,7 @@ def _summary(groups: Groups, swept: Sequence[str]) -> Html | None:
         "most cycles",
         "median tissue minutes",
         "median wall time (s)",
+        *["median held-out accuracy"] * is_tested,
     ]
     caption = "Cycles and minutes count only the runs that learned, and wall time only those that finished."
     return card("By setting", caption, table(header, rows, "data"), width=FULL)

@@ -89,7 +89,7 @@ def _places(replay: Replay) -> np.ndarray:
     """[N] complex: inputs in a column, the bulk in a sunflower, and the outputs as their picture."""
     inputs, outputs = replay.task["input_neurons"], replay.task["output_neurons"]
     places = np.zeros(replay.n_neurons, dtype=complex)
-    places[inputs] = 14 + 1j * HEIGHT * (0.1 + 0.8 * (np.arange(len(inputs)) + 0.5) / len(inputs))
+    places[inputs] = 14 + 1j * HEIGHT * (0.1 + 0.8 * (np.arange(len(inputs)) + 0.5) / max(1, len(inputs)))
     seeds = np.arange(replay.bulk.sum()) + 0.5
     disc = np.sqrt(seeds / len(seeds)) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * seeds)
     places[replay.bulk] = 240 + 170 * disc.real + 1j * HEIGHT * (0.5 + 0.47 * disc.imag)
@@ -103,7 +103,10 @@ def _places(replay: Replay) -> np.ndarray:
 
 
 def _flow(replay: Replay, pair: int, places: np.ndarray) -> Html:
-    is_driven, frames = replay.task["inputs"][pair] > 0, []
+    sent, frames = replay.task["inputs"][pair], []
+    is_driven = (
+        replay.currents(sent) - replay.currents(0 * sent) > NODE_CURRENT if replay.has_array else sent > 0
+    )
     is_output = np.isin(np.arange(replay.n_neurons), replay.task["output_neurons"])
     for snapshot, rates in zip(replay.frames, replay.evoked[:, pair], strict=True):
         matrix = replay.run.snapshots[snapshot]

@@ -3,9 +3,10 @@
 from itertools import product
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from stimtrain.report.drawing.chart import shorten
+from stimtrain.report.drawing.chart import Chart, shorten
 from stimtrain.report.drawing.markup import HALF, Html, card, key, legend, table, tag
 from stimtrain.report.drawing.pictures import evenly, fold, picture
 from stimtrain.report.drawing.style import (
@@ -54,7 +55,7 @@ def output_picture(
 
 def input_picture(replay: Replay, stimulus: np.ndarray, box: tuple[int, int]) -> Html:
     """One pixel for each column of the user's file, however many neurons it drives."""
-    columns = stimulus[replay.task["input_neurons"]][:: replay.task.get("copies", 1)]
+    columns = stimulus[replay.input_channels][:: replay.task.get("copies", 1)]
     return picture(fold(columns), INPUTS, box, "input")
 
 
@@ -95,17 +96,21 @@ def emergence(replay: Replay) -> Html:
     )
 
 
-def traces(replay: Replay) -> Html:
+def traces_chart(replay: Replay, axes: Axes | None = None) -> Chart:
     responses, lit = replay.run.responses, replay.task["lit"]
     assert responses is not None
-    chart, cycles = timeline(replay, f"output rate ({RATE})"), evenly(len(responses), 200)
+    chart, cycles = timeline(replay, f"output rate ({RATE})", axes=axes), evenly(len(responses), 200)
     for label, wanted, shade in (("should be dark", ~lit, ORANGE), ("should be lit", lit, INK)):
         rates = responses[cycles][:, wanted]
         shown = np.argsort(rates[-1])[evenly(rates.shape[1], MOST_TRACES)]  # with the best and the worst
         chart.line(cycles, rates[:, shown], shade, label, linewidth=0.6)
     for level in (LIT, DARK):
         chart.level(level, "pass marks", GREEN)
-    return chart.card(
+    return chart
+
+
+def traces(replay: Replay) -> Html:
+    return traces_chart(replay).card(
         "Output traces",
         "One curve for each output and input. The lit ones must end above the upper mark, and the dark ones "
         "below the lower.",
@@ -138,9 +143,9 @@ def singular_value(replay: Replay) -> Html | None:
 def outside_share(replay: Replay) -> np.ndarray:
     """[frames, 2]: the mean share of output activity outside the pictures' span, for `OUTSIDE_LABELS`."""
     task, rng = replay.task, np.random.default_rng(0)
-    stimuli = np.zeros((2, RANDOM_INPUTS, replay.n_neurons))
-    switches = rng.integers(0, 2, (RANDOM_INPUTS, len(task["input_neurons"])))
-    stimuli[0][:, task["input_neurons"]] = INPUT_STRENGTH * switches
+    stimuli = np.zeros((2, RANDOM_INPUTS, task["inputs"].shape[1]))
+    switches = rng.integers(0, 2, (RANDOM_INPUTS, len(replay.input_channels)))
+    stimuli[0][:, replay.input_channels] = INPUT_STRENGTH * switches
     stimuli[1] = rng.dirichlet(np.ones(len(task["inputs"])), RANDOM_INPUTS) @ task["inputs"]
     outputs = replay.over_time(stimuli)[..., task["output_neurons"]]
     return analyses.outside_subspace(outputs, task["lit"]).mean(-1)
