@@ -1,12 +1,15 @@
 """Runs the loop with its observers attached: the run's folder, TensorBoard and the progress display."""
 
+import errno
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 from stimtrain.monitoring.progress import LogLines
 from stimtrain.monitoring.tensorboard import Board
+from stimtrain.rig.durable import write_error
 from stimtrain.rig.handover import Handover
-from stimtrain.runs.resuming import finished_result, refuse_changes
+from stimtrain.runs.resuming import finished_result, refuse_changes, refuse_cut_journal
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.writer import RunWriter
 from stimtrain.training.interruption import Interruption
@@ -18,6 +21,8 @@ from stimtrain.training.setup import Setup
 
 log = logging.getLogger(__name__)
 
+DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+
 
 def execute(setup: Setup, folder: RunFolder | None, display: LogLines, report: bool) -> Result:
     """Take a run to its end. `folder` must be claimed; if it holds a checkpoint, the run goes on from it."""
@@ -26,35 +31,54 @@ def execute(setup: Setup, folder: RunFolder | None, display: LogLines, report: b
     if folder is None:
         observer = Observers(display, interruption, *watching)
         return _observed(Run(setup, progress=observer.step), observer, display, interruption)
-    if checkpoint := folder.read_state(setup.device):
+    checkpoint = folder.read_state(setup.device)
+    if checkpoint or (folder.path / "journal.bin").exists():
         refuse_changes(folder, setup)
     if not (result := finished_result(folder, setup)):
+        if not setup.simulator:
+            refuse_cut_journal(folder, setup, checkpoint)
         board = Board(folder, checkpoint)
         writer = RunWriter(folder, board.snapshot, lambda: interruption.requested)
         observer = Observers(writer, board, display, interruption, *watching)
         journal = None if setup.simulator else folder.journal(setup.task.n_neurons, setup.electrodes.width)
-        result = _observed(Run(setup, journal, checkpoint, observer.step), observer, display, interruption)
+        result = _observed(
+            Run(setup, journal, checkpoint, observer.step), observer, display, interruption, folder
+        )
     if report and not (folder.path / "report.html").exists():
         _write_report(folder)
     return replace(result, folder=folder.path)
 
 
-def _observed(run: Run, observer: Observer, display: LogLines, interruption: Interruption) -> Result:
+def _observed(
+    run: Run,
+    observer: Observer,
+    display: LogLines,
+    interruption: Interruption,
+    folder: RunFolder | None = None,
+) -> Result:
     if isinstance(run.setup.tissue, Handover):
         run.setup.tissue.on_wait = observer.waiting
     with interruption, display:
-        observer.began(run)
         try:
+            observer.began(run)
             result = run_loop(run, observer)
-        except Exception as error:
-            observer.ended(run, run.result("failed", error=f"{type(error).__name__}: {error}"), error)
-            raise
+        except OSError as error:
+            failure = write_error(error, folder.path) if folder and error.errno in DISK_FAULTS else error
+            _end(run, observer, failure)
+            raise failure from failure.__cause__
         except BaseException as error:
-            observer.ended(run, run.result("interrupted"), error)
+            _end(run, observer, error)
             raise
         observer.ended(run, result, None)
     interruption.check()
     return result
+
+
+def _end(run: Run, observer: Observer, error: BaseException) -> None:
+    has_failed = isinstance(error, Exception)
+    cause = f"{type(error).__name__}: {error}" if has_failed else None
+    with suppress(OSError):  # the first error says more
+        observer.ended(run, run.result("failed" if has_failed else "interrupted", error=cause), error)
 
 
 def _write_report(folder: RunFolder) -> None:
@@ -62,5 +86,7 @@ def _write_report(folder: RunFolder) -> None:
         from stimtrain.report.page import write_run_report
 
         write_run_report(folder.path)
+    except OSError as error:
+        log.error("The run is stored, but not its report: %s", error)
     except Exception:
         log.exception("The run is stored, but its report could not be drawn.")

@@ -7,23 +7,42 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from stimtrain.errors import WriteDenied, WriteError
+
 PATIENCE = 5.0  # seconds to wait for another program to let go of a file
 
 
 @contextmanager
 def replacing(target: Path, mode: int = 0o666, *, patience: float = PATIENCE) -> Iterator[IO[bytes]]:
     """Yield a stream whose content becomes `target` once it is all on disk, with permissions `mode`."""
-    make_folder(target.parent)
     draft = target.with_name(f".{target.name}.partial")
+    with writing(target):
+        make_folder(target.parent)
+        try:
+            draft.unlink(missing_ok=True)  # one that came with the folder may be a link to any file
+            with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            rename(draft, target, patience)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(target: Path) -> Iterator[None]:
+    """Turn the system's errors into a `WriteError` that names `target`."""
     try:
-        draft.unlink(missing_ok=True)  # one that came with the folder may be a link to any file
-        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        rename(draft, target, patience)
-    finally:
-        draft.unlink(missing_ok=True)
+        yield
+    except OSError as error:
+        raise write_error(error, target) from None
+
+
+def write_error(error: OSError, target: Path) -> WriteError:
+    if isinstance(error, WriteError):
+        return error
+    kind = WriteDenied if isinstance(error, PermissionError) else WriteError
+    return kind(error.errno, error.strerror or str(error), str(target))
 
 
 def rename(draft: Path, target: Path, patience: float = PATIENCE) -> None:

@@ -35,6 +35,10 @@ class StopRun(Exception):
     """Ends a run early but in good order. The message becomes the result's `reason`."""
 
 
+class OutOfTime(StopRun):
+    """The next trial would exceed the budget of tissue time."""
+
+
 class Caller:
     """Performs a trial by calling a tissue's methods."""
 
@@ -58,7 +62,7 @@ class Gate:
     Args:
         perform: carries out a trial and returns its rates. It may block for as long as the rig needs.
         electrodes: already narrowed to the limits. Their lowest amplitude is what quiets the tissue.
-        minutes: the budget of tissue time. A trial that would exceed it raises `StopRun` and is not sent.
+        minutes: the budget of tissue time. A trial that would exceed it raises `OutOfTime` and is not sent.
         missing: whether a reading may be NaN.
 
     Attributes:
@@ -69,6 +73,7 @@ class Gate:
         probes: how many were sent.
         last_probed: the rates [probes, N] of the latest probes.
         idle_seconds: the pauses that the rig has reported, which are no part of the tissue time.
+        reserved: seconds of the budget that are kept back for later trials.
         quietings: how many recordings were above `limits.rate`.
         seconds_by_phase: the tissue time so far, by what it was spent on, in the order of first use.
     """
@@ -87,7 +92,7 @@ class Gate:
     ) -> None:
         self._perform, self._electrodes, self._journal, self._device = perform, electrodes, journal, device
         self._clock, self._limits, self._minutes = clock, limits, minutes
-        self._missing, self.idle_seconds = missing, 0.0
+        self._missing, self.idle_seconds, self.reserved = missing, 0.0, 0.0
         self.listeners: list[Callable[[Trial], None]] = []
         self.bad_channels = np.zeros(electrodes.n_neurons, bool)
         self.protocol: list[tuple[np.ndarray, np.ndarray]] = []
@@ -130,11 +135,13 @@ class Gate:
 
     @property
     def seconds_left(self) -> float:
-        """What remains of the budget, less the time kept back for quieting the tissue."""
+        """What remains of the budget, less what is `reserved` and the time to quiet the tissue."""
         if self._minutes is None:
             return math.inf
         quieting = self._clock.seconds(QUIETING.count("stimulate"), QUIETING.count("probe") + len(QUIETING))
-        return 60 * self._minutes - self.seconds - (0 if self._limits.rate is None else quieting)
+        return (
+            60 * self._minutes - self.seconds - self.reserved - (0 if self._limits.rate is None else quieting)
+        )
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the protocol's stimulation [cycles, E] and rates [cycles, N]."""
@@ -194,7 +201,7 @@ class Gate:
 
     def _affordable(self, trial: Trial) -> Trial:
         if trial.duration > self.seconds_left:
-            raise StopRun(f"the budget of {self._minutes:g} minutes ran out")
+            raise OutOfTime(f"the budget of {self._minutes:g} minutes ran out")
         return trial
 
     def _trial(self, kind: Kind, stimulation: Tensor) -> Trial:

@@ -16,7 +16,7 @@ import numpy as np
 
 from stimtrain.errors import InputError
 from stimtrain.rig.clock import Clock
-from stimtrain.rig.durable import replacing
+from stimtrain.rig.durable import replacing, writing
 from stimtrain.rig.trial import Kind, Trial
 
 FORMAT_VERSION = 3
@@ -78,7 +78,7 @@ class Journal:
 
     def append(self, trial: Trial) -> None:
         """Put on disk a trial that is about to be sent or, once it has rates, its answer."""
-        with self._file.open("ab") as stream:
+        with writing(self._file), self._file.open("ab") as stream:
             stream.write(_entry(trial))
             stream.flush()
             os.fsync(stream.fileno())

@@ -1,8 +1,10 @@
 """Whether a stored run may go on with a setup, and whether it has anything left to do."""
 
 import math
+from contextlib import suppress
+from typing import Any
 
-from stimtrain.errors import refuse
+from stimtrain.errors import InputError, refuse
 from stimtrain.runs.run_folder import MAY_CHANGE, RunFolder, plain, read_file
 from stimtrain.runs.stored_run import load_run
 from stimtrain.training.result import Result
@@ -26,6 +28,24 @@ def refuse_changes(folder: RunFolder, setup: Setup) -> None:
             if key in stored and key not in MAY_CHANGE and stored[key] != value
         ]
     )
+
+
+def refuse_cut_journal(folder: RunFolder, setup: Setup, checkpoint: dict[str, Any] | None) -> None:
+    """Raise an `InputError` if the journal lacks trials that the folder's other files tell of."""
+    journal = folder.journal(setup.task.n_neurons).read()
+    cycles = len(checkpoint["stimulation"]) if checkpoint else 0
+    with suppress(InputError):  # a damaged protocol.npz is written anew
+        cycles = max(cycles, len(read_file(folder.path / "protocol.npz").get("stimulation", ())))
+    counts = {"cycles": (len(journal.cycles), cycles)}
+    if checkpoint and checkpoint["format_version"] > 1:  # the journal of format 1 kept no probes
+        counts["probes"] = journal.probes, checkpoint["probes"]
+    for name, (kept, sent) in counts.items():
+        if kept < sent:
+            raise InputError(
+                f"{folder.path / 'journal.bin'} is cut short or missing: it has {kept} {name}, and the "
+                f"tissue has had {sent} or more. Nothing was sent or changed. Put back a whole copy, or "
+                "start a new run on this tissue in another folder. protocol.npz still has this run's cycles"
+            )
 
 
 def finished_result(folder: RunFolder, setup: Setup) -> Result | None:

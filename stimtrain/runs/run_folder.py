@@ -1,8 +1,10 @@
 """A run's folder: one process at a time, and every file either whole or as it was before."""
 
+import io
 import json
 import math
 import pickle
+import re
 import shutil
 import traceback
 import zipfile
@@ -24,7 +26,8 @@ CHECKPOINT, COPIES, EARLIER, EVENTS = "checkpoint.pt", "copied_inputs", "earlier
 MAY_CHANGE = ("cycles", "minutes", "device")  # when a run is resumed
 OWN_FILES = (
     *("result.json", "run.json", "config.yaml", "report.html", "error.txt", "journal.bin", CHECKPOINT),
-    *("network.npz", "protocol.npz", "history.npz", "task.npz", "multirun.yaml", COPIES, EARLIER),
+    *("network.npz", "protocol.npz", "history.npz", "task.npz", "activation.npz", "multirun.yaml"),
+    *(COPIES, EARLIER),
 )
 
 
@@ -104,7 +107,15 @@ class RunFolder:
 
     def write_traceback(self, error: BaseException) -> None:
         text = redacted("".join(traceback.format_exception(error)))
-        self.write_bytes("error.txt", text.encode(errors="replace"))
+        with suppress(OSError):  # the error itself is on its way to the user
+            self.write_bytes("error.txt", text.encode(errors="replace"))
+
+    def overwrite_status(self, status: str) -> None:
+        """Put `status` in place of "running" in result.json. It needs no new space on the disk."""
+        with suppress(OSError), (self.path / "result.json").open("r+b") as stream:
+            if old := re.search(rb'\n  "status": "running",\n', stream.read()):
+                stream.seek(old.start())
+                stream.write(f'"status":"{status}",'.encode().ljust(len(old[0])))
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         text = json.dumps(plain({"format_version": FORMAT_VERSION, **content}), indent=2, allow_nan=False)
@@ -117,8 +128,9 @@ class RunFolder:
     def write_state(self, state: Mapping[str, Any]) -> None:
         import torch
 
-        with replacing(self.path / CHECKPOINT, patience=self._patience) as stream:
-            torch.save({"format_version": FORMAT_VERSION, **state}, stream)
+        content = io.BytesIO()  # torch would hide why a write to the file failed
+        torch.save({"format_version": FORMAT_VERSION, **state}, content)
+        self.write_bytes(CHECKPOINT, content.getvalue())
 
     def read_state(self, device: str = "cpu") -> dict[str, Any] | None:
         import torch
@@ -129,7 +141,15 @@ class RunFolder:
         try:
             state = torch.load(file, map_location=device, weights_only=True)
         except (RuntimeError, OSError, EOFError, ValueError, LookupError, pickle.UnpicklingError) as error:
-            raise InputError(f"{file} is damaged, or holds more than tensors and plain containers") from error
+            way_on = (
+                "journal.bin has every trial, so only the curves so far are lost"
+                if (self.path / "journal.bin").exists()
+                else "the simulation starts again from its beginning"
+            )
+            raise InputError(
+                f"{file} is damaged, or holds more than tensors and plain containers. Nothing was changed. "
+                f"Put back a copy of it, or else move it away and resume: {way_on}"
+            ) from error
         check_version(state.get("format_version") if isinstance(state, dict) else None, file)
         return state
 

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.trial import Trial
+from stimtrain.runs.activation_table import TabulatedActivation
 from stimtrain.runs.migration import probes_of_format_1, stored_clock, with_later_keys
 from stimtrain.runs.run_folder import RunFolder, read_file
 
@@ -29,6 +31,7 @@ class StoredRun:
         snapshots: [K, N, N], the true weights if there are any, else the estimate.
         responses: [cycles + 1, patterns, outputs], for tasks with output neurons.
         diagnostics: the latest arrays of `Estimator.diagnostics`.
+        answers: a classification's single trials, as `{before,training,test}/{rows,labels,votes,answers}`.
     """
 
     path: Path
@@ -54,6 +57,7 @@ class StoredRun:
     inner_objective: dict[int, np.ndarray]
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
     electrode_count: int | None = None
+    answers: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def cycle_seconds(self) -> float:
@@ -102,7 +106,7 @@ def load_run(folder: str | Path) -> StoredRun:
         settings=about.get("settings", {}),
         overrides=about.get("overrides", []),
         task=about.get("task", {"kind": "custom"}) | task,
-        activation=Activation(**about.get("activation", {})),
+        activation=_activation(path, about),
         stimulation_range=(low, high),
         clock=clock,
         bound=about.get("bound"),
@@ -123,6 +127,16 @@ def load_run(folder: str | Path) -> StoredRun:
         inner_objective={int(cycle): steps for cycle, steps in _under("inner_objective/", history).items()},
         diagnostics=_under("diagnostics/", network),
         electrode_count=about.get("electrode_count"),
+        answers=_under("trials/", history),
+    )
+
+
+def _activation(path: Path, about: dict[str, Any]) -> Activation:
+    if table := read_file(path / "activation.npz"):
+        return TabulatedActivation(table["currents"], table["rates"])
+    shape = about.get("activation", {})  # each is a number, or a list with one for each neuron
+    return Activation(
+        **{k: torch.tensor(v, dtype=torch.float64) if isinstance(v, list) else v for k, v in shape.items()}
     )
 
 

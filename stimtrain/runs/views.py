@@ -19,7 +19,9 @@ class Views:
         self._pending: dict[str, Mapping[str, Any] | None] = {}
         self._warned: set[str] = set()
 
-    def update(self, contents: Mapping[str, Mapping[str, Any] | None], is_last: bool = False) -> bool:
+    def update(
+        self, contents: Mapping[str, Mapping[str, Any] | None], is_last: bool = False, warn: bool = True
+    ) -> bool:
         """Write these .json and .npz files, and all that are overdue. Return whether none is left.
 
         A content of None removes its file.
@@ -35,7 +37,7 @@ class Views:
                     write(name, content)
                 del self._pending[name]
             except OSError as error:
-                if is_last or name not in self._warned:
+                if warn and (is_last or name not in self._warned):
                     advice = "Once it can be, resume the run." if is_last else "Training goes on."
                     log.warning(
                         "%s could not be updated (%s). %s", folder.path / name, error.strerror, advice

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from stimtrain.errors import WriteError
+from stimtrain.runs.activation_table import tabulate
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.views import Views
 from stimtrain.training.observer import Observer
@@ -36,7 +38,10 @@ class RunWriter(Observer):
         arrays = {key: value for key, value in description.items() if isinstance(value, np.ndarray)}
         task = {key: value for key, value in description.items() if key not in arrays}
         about = run.setup.describe() | {"task": task, "electrode_count": run.setup.electrodes.count}
-        self._views.update({"run.json": about, "task.npz": arrays, "error.txt": None, "report.html": None})
+        files = {"run.json": about, "task.npz": arrays, "error.txt": None, "report.html": None}
+        if not (activation := run.setup.task.physics.activation).is_standard:
+            files["activation.npz"] = tabulate(activation, run.setup.task.n_neurons)
+        self._views.update(files)
         self._write_files(run, run.result("running"))
 
     def settled(self, run: Run, is_last: bool = False) -> None:
@@ -54,25 +59,26 @@ class RunWriter(Observer):
 
     def ended(self, run: Run, result: Result, error: BaseException | None) -> None:
         if error and not run.setup.simulator:  # a simulation goes back to its last whole cycle instead
-            self._write_checkpoint(run)
-        self._write_files(run, result)
+            with suppress(OSError):  # the journal has every trial, and the first error says more
+                self._write_checkpoint(run)
+        self._write_files(run, result, warn=not isinstance(error, WriteError))
         if error and result.status == "failed":
-            with suppress(OSError):  # the error itself is on its way to the user
-                self._folder.write_traceback(error)
+            self._folder.write_traceback(error)
 
     def _write_checkpoint(self, run: Run) -> None:
         self._folder.write_state(run.snapshot() | self._extra_state(run))
 
-    def _write_files(self, run: Run, result: Result) -> None:
+    def _write_files(self, run: Run, result: Result, warn: bool = True) -> None:
         files, is_last = _protocol(result.stimulation, result.rates), result.status != "running"
         if run.measurements.network:
             files |= {
                 "network.npz": run.measurements.network,
                 "history.npz": run.measurements.history.arrays(),
             }
-        if not self._views.update(files, is_last) and result.status == "finished":
+        if not self._views.update(files, is_last, warn) and result.status == "finished":
             result = replace(result, status="interrupted")  # so that resuming writes what is missing
-        self._views.update({"result.json": result.summary()}, is_last)
+        if not self._views.update({"result.json": result.summary()}, is_last, warn) and is_last:
+            self._folder.overwrite_status("failed" if result.status == "failed" else "interrupted")
 
 
 def _protocol(stimulation: np.ndarray, rates: np.ndarray) -> dict[str, dict[str, Any]]:
