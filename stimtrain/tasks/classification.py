@@ -106,7 +106,7 @@ class Classification(ChannelTask):
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
         n_inputs = _count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons)
         n_outputs = _count_outputs(len(self.classes), chosen[1], n_neurons)
-        super().__init__(chosen, (n_inputs, n_outputs), 70, n_neurons, n_electrodes, lasts, physics)
+        super().__init__(chosen, (n_inputs, n_outputs), 60, n_neurons, n_electrodes, lasts, physics)
         self.class_channels = torch.tensor(self.output_channels).reshape(len(self.classes), -1)
         self.encoding = Encoding.fit(encoding, table, n_inputs)
         strengths = self.encoding(table)
