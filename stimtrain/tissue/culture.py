@@ -136,7 +136,8 @@ class Culture(RateTissue):
             block = slice(first, first + together)
             responses = self._respond(probes[block], 2, rng)
             for rates in responses:
-                network.weights = self._rule.step(network.weights, rates, network.signs, share * network.mask)
+                rule = self._rule.fork() if self._has_state else self._rule  # only cycles advance a state
+                network.weights = rule.step(network.weights, rates, network.signs, share * network.mask)
             recorded[block] = self._record(responses, rng)
         return self._blanked(recorded, probes)
 

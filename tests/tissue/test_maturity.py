@@ -6,6 +6,7 @@ from harness import assert_same_run, command
 from stimtrain import Association, InputError, Noise, digits
 from stimtrain.configuration.keys import with_later_keys
 from stimtrain.model.bursts import in_burst
+from stimtrain.model.rules import HebbianRule
 from stimtrain.tissue.culture import Culture
 from stimtrain.tissue.maturity import MATURE
 
@@ -170,3 +171,22 @@ def test_a_run_on_a_mature_culture_resumes_exactly(tmp_path):
     assert command(*run, "task=grow", "cycles=1", f"hydra.run.dir={tmp_path / 'parts'}") == 0
     assert command(f"resume={tmp_path / 'parts'}", "cycles=2") == 0
     assert_same_run(tmp_path / "whole", tmp_path / "parts")
+
+
+def test_a_rules_state_advances_once_a_cycle_and_is_rewound():
+    class Counting(HebbianRule):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("calls", torch.tensor(0))
+
+        def forward(self, weights, post, pre, signs):
+            self.calls += 1
+            return super().forward(weights, post, pre, signs) / self.calls
+
+    tissue, sent = Culture(digits(40).naive_network(100), Counting(), **MATURE), np.full((3, 40), 0.2)
+    tissue.probe(sent), tissue.stimulate(sent[0])
+    state = tissue.state_dict()
+    expected = tissue.stimulate(sent[0]), tissue.true_weights()
+    tissue.load_state_dict(state)
+    np.testing.assert_equal((tissue.stimulate(sent[0]), tissue.true_weights()), expected)
+    assert state["rule"]["calls"] == 1
