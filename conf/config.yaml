@@ -43,6 +43,7 @@ mismatch: 0.0  # relative error between the simulated tissue's rule and the cont
 learn_rule: false
 
 wiring: null  # a connectome file; docs/own-problem.md explains its options
+weights: null  # a file of signed weights for a simulator to start from; connectome.rows=pre if rows send
 connectome:
   rows: null
   kinds: null

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -115,6 +116,7 @@ def test_a_rig_sets_the_size_and_its_fault_is_one_message(capsys):
 def test_a_sweeper_gets_the_cycles_or_more_than_the_budget():
     learned = grow()
     assert objective(learned) == learned.cycles
+    assert objective(replace(learned, learned_at=None)) == learned.cycles > 0
     assert 4 < objective(grow(cycles=3)) < 5
 
 
@@ -132,3 +134,39 @@ def test_a_second_task_keeps_the_limits_that_it_does_not_restate():
     assert command(*GROW, "limits.max=0.1", "cycles=1", "hydra.run.dir=first") == 0
     assert command(*GROW, "after=first", "limits.min=-0.1", "cycles=1", "hydra.run.dir=second") == 0
     assert load_run("second").stimulation_range == (-0.1, 0.1)
+
+
+def test_a_second_task_inherits_the_rig_key_by_key(capsys):
+    rig = "stimulation.max=0.15 noise.recording=1e-5 noise.synaptic=1e-6 electrodes=groups electrodes.size=3"
+    assert command(*GROW, *rig.split(), "electrodes.levels=9", "cycles=1", "hydra.run.dir=first") == 0
+    later = [*GROW, "after=first", "cycles=1"]
+    changes = ["stimulation.min=-0.02", "noise={recording:0}", "electrodes.levels=5"]
+    assert command(*later, *changes, "hydra.run.dir=second") == 0
+    assert command(*later, "electrodes=array", "hydra.run.dir=third") == 0
+    keys = ["noise.recording", "noise.synaptic", "electrodes", "electrodes.size", "electrodes.levels"]
+    second, third = load_run("second"), load_run("third")
+    assert (second.stimulation_range, second.stimulation.max()) == ((-0.02, 0.15), 0.15)
+    assert [second.settings.get(key) for key in keys] == [0, 1e-6, "groups", 3, 5]
+    assert [third.settings.get(key) for key in keys] == [1e-5, 1e-6, "array", None, 9]
+    assert command(*later, "electrodes=mea", "electrodes.count=3") == 2
+    assert "whose inputs go to single neurons" in capsys.readouterr().err
+
+
+def test_a_second_task_that_contradicts_the_first_is_refused(capsys):
+    Path("pairs.csv").write_text(PAIRS)
+    assert command(*ASSOCIATION, "cycles=0", "hydra.run.dir=first") == 0
+    Path("pairs.csv").write_text("name,in0,in1,out0,out1\nswapped,1,0,0,1\nboth,1,1,1,0\n")
+    assert command(*ASSOCIATION, "after=first", "cycles=0") == 2
+    assert "'swapped' has the input of the kept 'left', but wants channel" in capsys.readouterr().err
+    assert command(*ASSOCIATION, "after=first", "cycles=0", "task.output_channels=[40,41]") == 0
+
+
+def test_keys_that_have_no_effect_get_a_warning_and_stay_allowed(capsys):
+    idle = "clock.probe_seconds=0.5 noise.counting=false upkeep_stimulation=false"
+    idle += " +activation=x +stimulation.top=1"
+    used = "tissue=culture tissue.window=2 clock.cycle_seconds=30 +pause=0 controller.pause=${pause} cycles=0"
+    assert command(*GROW, *idle.split(), *used.split(), "hydra.run.dir=a") == 0
+    assert command("resume=a", "report=true") == 0
+    warned = [line.split()[0] for line in capsys.readouterr().err.splitlines() if " is ignored: " in line]
+    assert sorted(warned) == sorted([*(key.lstrip("+").split("=")[0] for key in idle.split()), "report"])
+    assert load_run("a").settings["activation"] == "x"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from stimtrain.configuration.checks import (
+    FILE_OPTIONS,
     NEEDS_COUNT,
     combination_problems,
     has_true_rule,
@@ -173,13 +174,20 @@ class _Builder:
             from stimtrain.files.wiring.connectome import read_wiring
 
             return wired(make_task, read_wiring(config["wiring"], **config["connectome"]), self._seed)
+        if config["weights"] is not None and not self._run_config.is_external:
+            from stimtrain.files.problem import started_from
+
+            options = {key: config["connectome"][key] for key in FILE_OPTIONS}
+            return started_from(make_task, config["weights"], **options)
         task = make_task()
         if not isinstance(task, Task):
             raise InputError(f"task._target_ must build a Task, got {type(task).__name__}")
         return task, None if self._run_config.is_external else task.naive_network(self._seed)
 
     def _add_later_tasks(self) -> None:
+        tasks = [self.task]
         for later in self._lineage[1:]:
+            from stimtrain.configuration.contradictions import contradictions
             from stimtrain.tasks.joint import Joint
 
             kept = self.task
@@ -187,6 +195,10 @@ class _Builder:
             self._newest.physics = kept.physics
             self._newest.cell_names = kept.describe().get("cell_names")
             self.task = Joint(self._newest, kept)
+            # A run that an earlier release let start must still resume.
+            if later is self._run_config and later.home is None:
+                refuse([problem for task in tasks for problem in contradictions(self._newest, task)])
+            tasks.append(self._newest)
 
     def _attempt(self, key: str, build: Callable[[], Part], *needs: str) -> Part:
         """What `build` returns. If it cannot, the configuration is refused before the part is used."""

@@ -12,6 +12,7 @@ LEAST = {"cycles": 0, "n_neurons": 1, "threads": 1, "seed": 0, "upkeep": 0, "ele
 MAY_BE_NULL = ("cycles", "n_neurons", "threads", "electrodes.count", "stimulation.min", "stimulation.max")
 NUMBERS = ("mismatch", "stimulation.min", "stimulation.max")
 SWITCHES = ("learn_rule", "stop_when_learned", "upkeep_stimulation", "report", "electrodes.positive_only")
+FILE_OPTIONS = ("rows", "entry", "kinds", "weight")  # those of `connectome` that also serve weights=FILE
 NEEDS_COUNT = "electrodes=mea needs the number of electrodes: add electrodes.count=E"
 
 
@@ -31,13 +32,19 @@ def combination_problems(run_config: RunConfig) -> list[str]:
     config, problems = run_config.values, []
     if config["wiring"] is None:
         given = [key for key, value in config["connectome"].items() if value not in (None, False)]
+        given = [key for key in given if config["weights"] is None or key not in FILE_OPTIONS]
         problems += [f"connectome.{key} needs a connectome: set wiring=FILE" for key in given]
+    elif config["weights"] is not None:
+        problems.append("weights=FILE already says which synapses exist: leave out wiring")
     if "count" in config["electrodes"]:
         problems += _array_problems(run_config)
     if not run_config.is_external:
         if config["tissue"].get("plasticity") == "stdp" and has_true_rule(run_config):
             problems.append("true_rule does not apply to tissue.plasticity=stdp, which has rules of its own")
-        if config["wiring"] is not None and (keys := rewiring_keys(config["tissue"])):
+        keys = rewiring_keys(config["tissue"])
+        if config["weights"] is not None and config["tissue"].get("grown"):
+            keys.append("tissue.grown=0")
+        if keys and (config["wiring"], config["weights"]) != (None, None):
             problems.append(f"this culture would change the wiring that is given: add {' '.join(keys)}")
         return problems
     if not config["tissue"].get("_target_"):
@@ -49,6 +56,7 @@ def combination_problems(run_config: RunConfig) -> list[str]:
         "mismatch": config["mismatch"],
         "true_rule": has_true_rule(run_config),
         "wiring": config["wiring"],
+        "weights": config["weights"],
     }
     return problems + [
         f"{key} describes a simulated tissue, and does not reach tissue={choice}{advice}"

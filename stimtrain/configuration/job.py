@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -51,15 +51,19 @@ class Job:
             if isinstance(error, InputError) and not (has_begun or self._in_sweep):
                 folder.discard()
             elif not (folder.path / "error.txt").exists():
-                folder.write_traceback(error)
-                if not has_begun:
-                    self._write_status(folder, Result("failed", error=f"{type(error).__name__}: {error}"))
+                with suppress(OSError):  # as on a full disk, which must not hide the first error
+                    if not has_begun:
+                        self._write_status(folder, Result("failed", error=f"{type(error).__name__}: {error}"))
+                    folder.write_traceback(error)
             raise
 
     def _go_on(self, folder: RunFolder) -> Result:
         stored = self._stored()
         if self._resuming:
             run_config = stored.continued(self._run_config, self._run_config.overridden)
+            for key in set(self._run_config.overridden) & {"report", "threads"}:
+                if (own := stored.values[key]) != self._run_config.values[key]:
+                    log.warning("%s is ignored: a resumed run keeps its own, %s.", key, str(own).lower())
         else:
             request = inherit_tissue(self._run_config)
             run_config = stored.continued(request, list(stored.settings() | request.settings()))
@@ -72,11 +76,14 @@ class Job:
     def _train(self, folder: RunFolder, run_config: RunConfig) -> Result:
         from stimtrain.api.execute import execute
         from stimtrain.configuration.build import build_setup
+        from stimtrain.configuration.ignored import ignored_keys
         from stimtrain.monitoring.progress import LogLines, for_terminal
         from stimtrain.monitoring.summary import closing_lines
 
         _use_threads(1)  # so that what is built does not depend on the machine
         setup = build_setup(run_config)
+        for warning in () if run_config.home else ignored_keys(run_config, setup):
+            log.warning("%s", warning)
         threads = run_config.values["threads"] or self._default_threads(setup.task.n_neurons)
         _use_threads(threads)
         # Sums round differently on another number of threads, so a resumed run keeps this one.
@@ -105,9 +112,12 @@ class Job:
 
 
 def objective(result: Result) -> float:
-    """What a sweeper minimises: the cycles until learned, or else more than the budget, by the final cost."""
+    """What a sweeper minimises: the cycles until learned, or else more than the budget, by the final cost.
+
+    A success that recordings never confirmed counts with all its cycles.
+    """
     if result.success:
-        return float(result.learned_at or 0)
+        return float(result.cycles if result.learned_at is None else result.learned_at)
     cost = float(result.scalars["cost/task"][1][-1]) if result.scalars else math.inf
     return max(result.cycles, result.budget or 0) + 1 + cost if math.isfinite(cost) else math.inf
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-TISSUE_FILE_KEYS = ("wiring", "connectome.labels")
+TISSUE_FILE_KEYS = ("wiring", "weights", "connectome.labels")
 FILE_KEYS = ("task.file", "task.test_file", "controller.file", *TISSUE_FILE_KEYS)
 
 
@@ -37,6 +37,11 @@ def own_values(key: str) -> list[Any]:
     """Return the values that the options in conf/ give to `key`. The true rule has the rule's options."""
     group, dot, rest = key.partition(".")
     return _defined().get(f"rule{dot}{rest}" if group == "true_rule" else key, [])
+
+
+def is_defined(key: str) -> bool:
+    """Whether conf/ has this key, or a section or a group of this name."""
+    return any(f"{own}.".startswith(f"{key}.") for own in _defined())
 
 
 def with_later_keys(

@@ -1,8 +1,10 @@
-"""Fitting a task onto a connectome."""
+"""Fitting a task onto a connectome, or onto a network whose weights are given."""
 
 import inspect
 import logging
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ from stimtrain.errors import InputError
 from stimtrain.files.tables.cells import listed
 from stimtrain.files.tables.source import reading_again
 from stimtrain.files.wiring.connectome import Wiring
+from stimtrain.files.wiring.weights import read_weights
 from stimtrain.model.network import Network
 from stimtrain.tasks.association import FEWEST_HIDDEN, Association
 from stimtrain.tasks.base import Task
@@ -50,12 +53,35 @@ def wired(make_task: Callable[..., Task], wiring: Wiring, seed: int = 0) -> tupl
     return task, task.naive_network(seed, torch.as_tensor(mask), _signs(task, wiring, order))
 
 
-def _sized_task(make_task: Callable[..., Task], wiring: Wiring) -> Task:
+def started_from(make_task: Callable[..., Task], path: str | Path, **options: Any) -> tuple[Task, Network]:
+    """A task of the size of the signed weights in a file, and the network that has exactly those.
+
+    Cells keep the file's order, unless a labelled target sets it. See `read_weights` for the `options`.
+    """
+    weights, wiring = read_weights(path, **options)
+    task = _sized_task(make_task, wiring, fewest_copies=False)
+    order = _order_of_target(task, wiring)
+    if not all(map(str.isdigit, wiring.names)):
+        task.cell_names = [wiring.names[cell] for cell in order]
+    bound, largest = getattr(task.physics.rule, "bound", None), np.abs(weights).max()
+    if isinstance(bound, float) and largest > 2 * bound:
+        log.warning(
+            "%s has a weight of size %.3g, where this task's rule keeps them below about %.2g. "
+            "If these are counts of synapses, use wiring=FILE.",
+            wiring.path,
+            largest,
+            bound,
+        )
+    ordered = torch.as_tensor(weights[np.ix_(order, order)], dtype=torch.float64)
+    return task, Network(ordered, ordered != 0, _signs(task, wiring, order), task.physics.activation)
+
+
+def _sized_task(make_task: Callable[..., Task], wiring: Wiring, fewest_copies: bool = True) -> Task:
     n, given = len(wiring.names), inspect.signature(make_task).parameters
     if "n_neurons" in given and given["n_neurons"].default not in (None, n, inspect.Parameter.empty):
         raise InputError(f"n_neurons={given['n_neurons'].default}, but {wiring.path} has {n} cells")
     try:
-        if "copies" not in given or given["copies"].default is not None:
+        if not fewest_copies or "copies" not in given or given["copies"].default is not None:
             return make_task(n_neurons=n)
         task = make_task(n_neurons=n, copies=1)
     except InputError as error:

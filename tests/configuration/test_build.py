@@ -3,7 +3,7 @@
 import pytest
 import torch
 import yaml
-from doubles import Dish, Grow
+from doubles import Dish, Grow, Regression
 from harness import GROW, command
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
@@ -24,6 +24,14 @@ class Array(Dish):
     n_electrodes = 3
 
 
+class OnArrays(Regression):
+    learns_reach = True
+
+    def __init__(self, probes=None):
+        super().__init__()
+
+
+ANY_RIG = f"estimator._target_={__name__}.OnArrays"
 OWN_TASK = f"task._target_={__name__}.OnElectrodes"
 ARRAY = f"electrodes=mea {OWN_TASK} tissue=external tissue._target_={__name__}.Array"
 
@@ -40,7 +48,7 @@ def built(arguments):
     "arguments", [ARRAY, f"electrodes=mea {OWN_TASK} electrodes.count=3 tissue=remote tissue.n_neurons=6"]
 )
 def test_an_arrays_size_reaches_the_electrodes_and_the_task(arguments):
-    setup = built(f"{arguments} estimator=twin")
+    setup = built(f"{arguments} {ANY_RIG}")
     assert (setup.electrodes.count, setup.electrodes.low, setup.task.n_neurons) == (3, 0, 6)
     assert setup.task.inputs.shape == (2, 3)
 
@@ -92,9 +100,7 @@ def test_a_run_that_lacks_later_keys_resumes_and_serves_after(tmp_path):
 
 
 def test_a_simulated_array_is_laid_out_for_the_task():
-    setup = built(
-        "tissue=mature electrodes=mea electrodes.count=32 task.input_channels=[20-31] estimator=twin"
-    )
+    setup = built(f"tissue=mature electrodes=mea electrodes.count=32 task.input_channels=[20-31] {ANY_RIG}")
     reach, outputs = setup.tissue.true_reach(), setup.task.output_channels
     assert reach.shape == (100, 32) and reach[:, 20:].any(0).all()
     assert reach[outputs, :20].any(1).all() and not reach[outputs, 20:].any()

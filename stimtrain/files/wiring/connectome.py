@@ -60,7 +60,7 @@ def read_wiring(
     if not isinstance(direct, bool):
         raise InputError(f"connectome.direct must be true or false, got {direct!r}")
     source = open_source(path, entry)
-    matrix = read_connections(source, rows, _words(kinds), weight, is_wiring=True)
+    matrix = read_connections(source, rows, words_in(kinds), weight, is_wiring=True)
     values = matrix.postsynaptic_rows(rows)
     if not values.any():
         raise source.error("holds no synapses")
@@ -72,7 +72,7 @@ def read_wiring(
     own_labels = [set() for _ in names] if labels is None else read_labels(labels, names, not matrix.columns)
 
     def cells(terms: Terms, option: str) -> list[int] | None:
-        words = _words(terms)
+        words = words_in(terms)
         return (
             None
             if words is None
@@ -89,7 +89,7 @@ def read_wiring(
     return Wiring(source.path, names, values != 0, inhibiting, sensing, acting, direct)
 
 
-def _words(terms: Terms) -> list[str] | None:
+def words_in(terms: Terms) -> list[str] | None:
     if terms is None:
         return None
     several = isinstance(terms, Iterable) and not isinstance(terms, str)

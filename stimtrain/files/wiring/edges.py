@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stimtrain.files.tables.cells import counted, listed, named_columns, shown, squashed
+from stimtrain.files.tables.cells import counted, listed, named_columns, number, shown, squashed
 from stimtrain.files.tables.layout import is_total
 from stimtrain.files.tables.names import spellings
 from stimtrain.files.tables.source import MAX_NEURONS
@@ -83,9 +83,22 @@ def _edge(edge_list: EdgeList, row: Row) -> _Edge:
     pre, post = row.at(columns["pre"]), row.at(columns["post"])
     if not (pre and post):
         raise table.source.error(f"the {'post' if pre else 'pre'}synaptic cell is missing", row.line)
-    column = columns.get("weight")
-    weight = 1.0 if column is None else table.number(row, column, shown(edge_list.header.cells[column]))
+    if (column := columns.get("weight")) is None:
+        return _Edge(pre, post, 1.0, row)
+    weight = _sum_of_list(row.at(column))
+    if weight is None:
+        weight = table.number(row, column, shown(edge_list.header.cells[column]))
     return _Edge(pre, post, weight, row)
+
+
+def _sum_of_list(cell: str) -> float | None:
+    """Return the weight of a connection whose synapses are listed one by one, as in [1, 1, 2]."""
+    if not (cell.startswith("[") and cell.endswith("]")):
+        return None
+    sizes = [number(item.strip(" '")) for item in cell[1:-1].split(",") if item.strip()]
+    known = [size for size in sizes if size is not None]
+    is_sound = len(known) == len(sizes) and not min(known, default=0) < 0 < max(known, default=0)
+    return sum(known) if is_sound else None
 
 
 def _kind(edge_list: EdgeList, row: Row) -> str:
