@@ -10,7 +10,7 @@ import signal
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -23,7 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 from stimtrain.configuration.job import Job, objective
 from stimtrain.configuration.overrides import diagnose, for_hydra, to_run_config
 from stimtrain.configuration.sweep import REFUSED, RESUMED, conclude_sweep
-from stimtrain.errors import InputError, TissueError
+from stimtrain.errors import InputError, TissueError, WriteError
 from stimtrain.redaction import redacted
 from stimtrain.runs.run_folder import RunFolder
 
@@ -44,11 +44,13 @@ def main() -> None:
     except (HydraException, OmegaConfBaseException) as error:
         print(_message("stimtrain", diagnose(sys.argv[1:], error)), file=sys.stderr)
         sys.exit(BAD_INPUT)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:  # as Hydra makes the folder
-        print(f"stimtrain: cannot write to {error.filename}: {error.strerror}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
+    except OSError as error:  # as Hydra makes the folder
+        _cannot_write(error, BAD_INPUT)
     finally:
-        unfinished = conclude_sweep()
+        try:
+            unfinished = conclude_sweep()
+        except OSError as error:
+            _cannot_write(error, FAILED)
     if unfinished:
         sys.exit(FAILED)
 
@@ -81,6 +83,9 @@ def run(config: DictConfig) -> float:
         cause = redacted(str(error))
         log.error("%s: %s\nThe run is saved, with the traceback.%s", speaker, cause, _how_to_resume(job))
         status = FAILED
+    except WriteError as error:
+        log.error("%s: %s.%s", speaker, error, _how_to_resume(job))
+        status = FAILED
     except Exception:
         log.error("%s: the run failed.%s\n%s", speaker, _how_to_resume(job), redacted(traceback.format_exc()))
         status = FAILED
@@ -98,6 +103,12 @@ app = hydra.main(config_path="pkg://stimtrain.conf", config_name="config", versi
 def _message(speaker: str, problems: str) -> str:
     lines = redacted(problems).splitlines()
     return f"{speaker}: {lines[0]}" if len(lines) == 1 else "\n  ".join([f"{speaker}: cannot start:", *lines])
+
+
+def _cannot_write(error: OSError, status: int) -> NoReturn:
+    place = f" to {error.filename}" if error.filename else ""
+    print(f"stimtrain: cannot write{place}: {error.strerror or error}", file=sys.stderr)
+    sys.exit(status)
 
 
 def _how_to_resume(job: Job | None) -> str:

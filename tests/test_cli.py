@@ -1,4 +1,8 @@
+import errno
+import itertools
+import os
 import shutil
+import stat
 from dataclasses import replace
 from pathlib import Path
 
@@ -170,3 +174,23 @@ def test_keys_that_have_no_effect_get_a_warning_and_stay_allowed(capsys):
     warned = [line.split()[0] for line in capsys.readouterr().err.splitlines() if " is ignored: " in line]
     assert sorted(warned) == sorted([*(key.lstrip("+").split("=")[0] for key in idle.split()), "report"])
     assert load_run("a").settings["activation"] == "x"
+
+
+@pytest.mark.parametrize("room", [0, 3, 25])
+def test_a_full_disk_is_one_line_and_the_run_goes_on_once_there_is_room(capsys, monkeypatch, room):
+    writes, sync = itertools.count(), os.fsync
+
+    def filling(descriptor):
+        if stat.S_ISREG(os.fstat(descriptor).st_mode) and next(writes) >= room:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        sync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", filling)
+        assert command(*GROW, *DISH, "hydra.run.dir=a") == 1
+    message = capsys.readouterr().err
+    assert "Traceback" not in message and message.count("No space left") == 1
+    assert message.splitlines()[-1].startswith("stimtrain: cannot write a")
+    if room:
+        assert load_run("a").result["status"] == "failed"
+        assert command("resume=a") == 0

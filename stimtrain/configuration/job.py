@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -51,10 +51,9 @@ class Job:
             if isinstance(error, InputError) and not (has_begun or self._in_sweep):
                 folder.discard()
             elif not (folder.path / "error.txt").exists():
-                with suppress(OSError):  # as on a full disk, which must not hide the first error
-                    if not has_begun:
-                        self._write_status(folder, Result("failed", error=f"{type(error).__name__}: {error}"))
-                    folder.write_traceback(error)
+                if not has_begun:
+                    self._note_failure(folder, error)
+                folder.write_traceback(error)
             raise
 
     def _go_on(self, folder: RunFolder) -> Result:
@@ -103,6 +102,12 @@ class Job:
         if n_neurons <= MOST_NEURONS_FOR_ONE_THREAD:
             return 1
         return min(_own_threads(), self._cores or _own_threads())
+
+    def _note_failure(self, folder: RunFolder, error: Exception) -> None:
+        try:
+            self._write_status(folder, Result("failed", error=f"{type(error).__name__}: {error}"))
+        except OSError:  # as on a full disk, which must not hide the first error
+            folder.overwrite_status("failed")
 
     def _write_status(self, folder: RunFolder, result: Result) -> None:
         if not (folder.path / "run.json").exists():

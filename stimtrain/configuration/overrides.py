@@ -23,8 +23,12 @@ GROUPS = ("task", "rule", "true_rule", "controller", "estimator", "tissue", "ele
 SECTIONS = (*GROUPS, "stimulation", "noise", "clock", "limits", "connectome")
 COUNTS = ("cycles", "n_neurons", "seed", "threads", "upkeep")
 PATH_KEYS = (*FILE_KEYS, "resume", "after", "hydra.run.dir", "hydra.sweep.dir")
-NAME_KEYS = ("task.entry", "connectome.entry", "connectome.weight")
-NAME_LIST_KEYS = ("connectome.inputs", "connectome.outputs", "connectome.inhibitory", "connectome.kinds")
+NAME_KEYS = ("task.entry", "task.label", "connectome.entry", "connectome.weight")
+NAME_LIST_KEYS = (
+    "task.ignore",
+    "task.classes",
+    *(f"connectome.{key}" for key in ("inputs", "outputs", "inhibitory", "kinds")),
+)
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:

@@ -53,4 +53,4 @@ class Noise:
 
     def on_recording(self, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return a simulator's `rates` with the Gaussian error of their recording."""
-        return np.maximum(rates + rng.normal(0, self.recording, rates.shape), 0) if self.recording else rates
+        return Observation(self.recording).sample(rates, 1.0, rng)
