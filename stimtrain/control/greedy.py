@@ -7,12 +7,18 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.base import Controller
-from stimtrain.control.planning.one_cycle import OneCycle, fitted_curvature, linearise, tissue_agrees
-from stimtrain.control.planning.ranges import Amount, PositiveCount, range_problems
+from stimtrain.control.planning.one_cycle import (
+    OneCycle,
+    backpropagate,
+    fitted_curvature,
+    linearise,
+    tissue_agrees,
+)
 from stimtrain.errors import refuse
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.ranges import Amount, PositiveCount, range_problems
 
 LEAK = 0.5  # of the gradient through synapses at zero
 FINALISTS = 2  # candidates that are scored without linearisation, besides silence
@@ -92,23 +98,25 @@ class GreedyController(Controller):
         )
         return electrodes.limit(candidates.amplitudes[chosen].double())
 
+    @torch.enable_grad()
     def _optimise(self, cycle: OneCycle) -> Tensor:
         """The best amplitudes [starts, E] that each start came by."""
         low, high = self.bench.electrodes.low, self.bench.electrodes.high
         amplitudes = self._starts(cycle).requires_grad_()
         # Nearly silent neurons have tiny gradients, which the default eps would swallow.
         optimiser = torch.optim.Adam([amplitudes], betas=(0.7, 0.9), eps=1e-20)
-        now = cycle.score(amplitudes.detach())
-        best, lowest = amplitudes.clone(), now.objective
+        values, now = amplitudes.detach(), cycle.score(amplitudes)
+        best, lowest = values.clone(), now.objective
         self._trace = []
         for step in range(self.steps):
             optimiser.param_groups[0]["lr"] = self.learning_rate * high * (1 - step / self.steps)
-            rates = cycle.backward(amplitudes, now.rates)
+            backpropagate(now.loss, amplitudes)
             assert amplitudes.grad is not None
             amplitudes.grad /= amplitudes.grad.abs().amax(1, keepdim=True).clamp_min(1e-30)
             optimiser.step()
-            now = cycle.score(amplitudes.detach().clamp_(low, high), rates)
-            best = torch.where((now.objective < lowest)[:, None], amplitudes, best)
+            values.clamp_(low, high)
+            now = cycle.score(amplitudes, now.rates.nan_to_num(0, 0, 0))
+            best = torch.where((now.objective < lowest)[:, None], values, best)
             lowest = lowest.minimum(now.objective)
             self._trace.append(float(lowest.min()))
         return best

@@ -1,9 +1,8 @@
 """Plans the whole remaining protocol, and revises it as recordings come in."""
 
-import logging
 import math
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,23 +11,33 @@ from torch import Tensor
 
 from stimtrain.control.base import Controller, Forecast
 from stimtrain.control.planning.backoff import BackOff
-from stimtrain.control.planning.descent import Descent, Outcome
-from stimtrain.control.planning.effort import find_plan, improve, is_large, one_cycle_on, with_slack
+from stimtrain.control.planning.descent import Descent
+from stimtrain.control.planning.effort import improve, is_large, one_cycle_on, with_slack
 from stimtrain.control.planning.horizon import HorizonSearch
-from stimtrain.control.planning.levels import dither, must_round
+from stimtrain.control.planning.levels import dither
 from stimtrain.control.planning.optimizer import OptimizerFactory, optimizer_problems
+from stimtrain.control.planning.own_forward import check_forward
 from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.ranges import Count, Positive, PositiveCount, range_problems
+from stimtrain.control.planning.replanning import Replanner
 from stimtrain.control.planning.settings import DEFAULTS, Settings
+from stimtrain.control.planning.state import State
 from stimtrain.control.planning.upkeep import upkeep_plan
-from stimtrain.control.planning.variables import VARIABLES, obstacles_to_rates
+from stimtrain.control.planning.variables import VARIABLES, amplitudes_for, obstacles_to_rates
 from stimtrain.errors import refuse
 from stimtrain.estimation.base import Bench
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.ranges import Count, Positive, PositiveCount, range_problems
 
-log = logging.getLogger(__name__)
+
+@dataclass
+class _CycleLog:
+    """What the last cycle's planning reports. No later plan depends on it."""
+
+    history: list[float] = field(default_factory=list)
+    unconverged: int = 0
+    progress: float = 0.0
 
 
 class Lookahead(Controller):
@@ -71,15 +80,7 @@ class Lookahead(Controller):
         if variables not in VARIABLES:
             problems.append(f"controller.variables must be one of {', '.join(VARIABLES)}, got {variables!r}")
         refuse(problems + optimizer_problems(optimizer))
-        self._plan: Plan | None = None
-        self._loss, self._length, self._holding = 0.0, 1, False
-        self._promise: float | None = None  # the loss of a plan that, when made, was predicted to work
-        self._history: list[float] = []
-        self._backoff, self._unconverged = BackOff(settings.backoff), 0
-        self._owed: Tensor | None = None  # the rounding that dithering has yet to make up for
-        self._origin: Tensor | None = None  # the estimated weights when training started
-        self._destination: Tensor | None = None  # those on which the plan is predicted to end
-        self._progress = 0.0
+        self._state, self._backoff, self._last = State(), BackOff(settings.backoff), _CycleLog()
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)
@@ -87,33 +88,34 @@ class Lookahead(Controller):
             refuse(obstacles_to_rates(bench.electrodes))
 
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
-        self._history = []
+        search = HorizonSearch(self._descent(estimate, rule), cycles_left, self.segments, self.steps)
+        horizon = self.horizon or self.bench.task.horizon
+        replanner = Replanner(search, horizon, self.search_rounds, self.review_steps)
+        if self._state.first_weights is None:
+            self._state = replace(self._state, first_weights=estimate.weights.clone())
         with count_unconverged() as unconverged:
-            self._update_plan(self._descent(estimate, rule), cycles_left)
+            self._state, history = replanner(self._state, self._backoff.alarmed)
             amplitudes = self._next_amplitudes(estimate)
-        self._unconverged = unconverged.count
-        self._measure_progress(estimate.weights)
+        self._last = _CycleLog(history, unconverged.count, self._progress(estimate.weights))
         return amplitudes
 
     def hold(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
-        self._history = []
         with count_unconverged() as unconverged:
-            if self._plan is None or not self._plan.cycles or not self._holding:
-                self._plan, self._holding = (
-                    upkeep_plan(self._descent(estimate, rule, self.upkeep_effort)),
-                    True,
-                )
+            if not (self._state.is_upkeep and self._state.cycles_left):
+                plan = upkeep_plan(self._descent(estimate, rule, self.upkeep_effort))
+                self._state = replace(self._state, plan=plan, is_upkeep=True)
             amplitudes = self._next_amplitudes(estimate)
-        self._unconverged = unconverged.count
+        self._last = _CycleLog(unconverged=unconverged.count)
         return amplitudes
 
     def work_while_held(
         self, estimate: Network, rule: PlasticityRule, cycles_left: int
     ) -> Callable[[], None] | None:
-        descent, plan, rates = self._descent(estimate, rule), self._plan, self._backoff.expected
-        if plan is None or not plan.cycles or rates is None or self._holding:
+        state, rates = self._state, self._backoff.expected
+        if state.plan is None or not state.cycles_left or rates is None or state.is_upkeep:
             return None
-        if self.bench.effort == "quick" and (self._promise is not None or not is_large(descent)):
+        descent, plan = self._descent(estimate, rule), state.plan
+        if self.bench.effort == "quick" and (state.loss_when_accepted is not None or not is_large(descent)):
             return None  # the quick effort only finishes a rough plan
         if not is_large(descent):  # each segment takes N^2 more memory
             plan = plan.refined(round(self.settings.effort.more_segments * self.segments))
@@ -123,127 +125,65 @@ class Lookahead(Controller):
         self._backoff.observe(rates)
 
     def forecast(self) -> Forecast | None:
-        if self._plan is None or self._destination is None or self._holding:
+        state = self._state
+        if state.final_weights is None or state.is_upkeep:
             return None
-        return Forecast(self._plan.cycles, self._progress, self._promise is not None)
+        return Forecast(state.cycles_left, self._last.progress, state.loss_when_accepted is not None)
 
     def diagnostics(self) -> dict[str, float]:
         return {
-            "control/planned_cycles": self._plan.cycles if self._plan else 0,
-            "control/planned_loss": self._loss,
+            "control/planned_cycles": self._state.cycles_left,
+            "control/planned_loss": self._state.loss,
             "control/rate_error": self._backoff.rate_error,
             "control/strength": self._backoff.strength,
-            "control/unconverged": self._unconverged,
+            "control/unconverged": self._last.unconverged,
         }
 
     def inner_objective(self) -> list[float]:
-        return self._history
+        return self._last.history
 
     def snapshot(self) -> dict[str, Any]:
-        return {
-            "plan": self._plan and asdict(self._plan),
-            "loss": self._loss,
-            "length": self._length,
-            "promise": self._promise,
-            "holding": self._holding,
-            "owed": self._owed,
-            "origin": self._origin,
-            "destination": self._destination,
-            "backoff": self._backoff.snapshot(),
-        }
+        return self._state.snapshot() | {"backoff": self._backoff.snapshot()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        if plan := state["plan"]:
-            controls, modes = (plan[key].to(self.bench.device) for key in ("controls", "modes"))
-            self._plan = Plan(controls, plan["lengths"].cpu(), modes, plan["by_rates"])
-        self._loss, self._length = state["loss"], state["length"]
-        self._promise, self._holding = state["promise"], state["holding"]
-        self._owed, self._origin, self._destination = (
-            None if state.get(key) is None else state[key].to(self.bench.device)
-            for key in ("owed", "origin", "destination")
-        )
+        self._state = State.restored(state, self.bench.device)
         self._backoff.restore(state["backoff"])
 
     def _descent(self, estimate: Network, rule: PlasticityRule, effort: float = 0.0) -> Descent:
+        check_forward(estimate, self.bench.electrodes)
         if self.variables == "rates":
             refuse(obstacles_to_rates(self.bench.electrodes, estimate))
         bench = self.bench if effort else with_slack(self.bench, self.settings.effort)
-        return Descent(
-            bench, estimate, rule, self.optimizer, self.step_size, self.settings, effort, self.variables
-        )
-
-    def _update_plan(self, descent: Descent, budget: int) -> None:
-        settings, shortest = self.settings.replanning, self.settings.horizon.shortest
-        plan, horizon = self._plan, self.horizon or self.bench.task.horizon
-        if plan is not None and plan.cycles and not self._holding:
-            due = plan.cycles % math.ceil(self._length / settings.checks) == 0 or plan.cycles < shortest
-            if due or self._backoff.alarmed:
-                self._replan(descent, plan.refined(self.segments // 2), budget)
-        elif self._promise is None:
-            self._plan_afresh(descent, horizon, budget, self.steps)
-        else:
-            # The last plan should have worked, so what is missing is small.
-            sequel = round(settings.sequel * min(horizon, settings.sequel_reach * self._length))
-            steps = min(self.steps // 2, settings.sequel_work // descent.estimate.n_neurons**2)
-            self._plan_afresh(descent, max(shortest, sequel), budget, max(1, steps))
-
-    def _plan_afresh(self, descent: Descent, horizon: int, budget: int, steps: int) -> None:
-        search = HorizonSearch(descent, budget, self.segments, steps)
-        outcome, works = find_plan(search, horizon, self.search_rounds, is_first=self._plan is None)
-        if not works:
-            log.info("No protocol found so far is predicted to teach the task; following the closest one.")
-        self._adopt(outcome)
-        self._promise = outcome.loss if works else None
-        self._length, self._holding = outcome.plan.cycles, False
-
-    def _replan(self, descent: Descent, plan: Plan, budget: int) -> None:
-        """Optimise the rest of the plan again if it has become worse, and replace it if that fails."""
-        settings, unchanged = self.settings.replanning, descent(plan, steps=0)
-        is_closing = self._promise is not None and plan.cycles <= settings.closing * self._length
-        if unchanged.loss <= settings.tolerated_rise * self._loss and not is_closing:
-            return
-        if unchanged.loss <= settings.harmless_rise * self._loss and descent.works(unchanged.weights):
-            return
-        rounded = must_round(plan, self.bench.electrodes)  # small steps would reach no other level
-        self._adopt(descent(plan, self.review_steps, 1.0 if rounded else settings.step))
-        hopeless = self.settings.horizon.hopeless_loss
-        if self._promise is not None and self._loss > max(settings.fatal_rise * self._promise, hopeless):
-            log.info("The plan no longer fits what the recordings show; planning anew.")
-            self._plan_afresh(descent, plan.cycles, budget, self.steps)
+        options = (self.optimizer, self.step_size, self.settings, effort, self.variables)
+        return Descent(bench, estimate, rule, *options)
 
     def _improve(self, descent: Descent, plan: Plan, budget: int) -> None:
-        history = self._history
         with count_unconverged() as unconverged:
-            outcome = improve(descent, plan, budget, self._promise is None)
-            if self._promise is None and descent.works(outcome.weights):
-                self._promise = outcome.loss
-        self._unconverged += unconverged.count
+            is_rough = self._state.loss_when_accepted is None
+            outcome = improve(descent, plan, budget, is_rough)
+            if is_rough and descent.works(outcome.weights):
+                self._state = replace(self._state, loss_when_accepted=outcome.loss)
+        self._last.unconverged += unconverged.count
         if math.isfinite(outcome.loss):
-            self._adopt(outcome)
-            self._history = history or self._history
+            self._state = self._state.following(outcome)
+            self._last.history = self._last.history or outcome.history
 
-    def _adopt(self, outcome: Outcome) -> None:
-        self._plan, self._loss, self._history = outcome.plan, outcome.loss, outcome.history
-        self._destination = outcome.weights
-
-    def _measure_progress(self, weights: Tensor) -> None:
+    def _progress(self, weights: Tensor) -> float:
         """Compare the distance that the weights have covered with the distance that remains."""
-        if self._origin is None:
-            self._origin = weights.clone()
-        if self._destination is not None:
-            covered, remaining = (float((weights - end).norm()) for end in (self._origin, self._destination))
-            self._progress = covered / (covered + remaining) if covered else 0.0
+        first, final = self._state.first_weights, self._state.final_weights
+        if first is None or final is None:
+            return 0.0
+        covered, remaining = (float((weights - end).norm()) for end in (first, final))
+        return covered / (covered + remaining) if covered else 0.0
 
     def _next_amplitudes(self, estimate: Network) -> Tensor:
-        assert self._plan is not None
-        control, by_rates = self._plan.controls[0].double(), self._plan.by_rates
-        self._plan = self._plan.advanced()
-        rig, highest_rate = self.bench.electrodes, self.bench.task.highest_rate
-        if not by_rates:
-            control, self._owed = dither(control, self._owed, self.bench)
-            return self._backoff.safe(control, None, estimate, rig, highest_rate)
-        amplitudes = estimate.stimulation_for(control, rig.low, rig.high)
-        if rig.total < math.inf:  # a silent neuron then gets no more inhibition than it needs
-            needed = estimate.shortfall(control, estimate.weights @ control, 0, 0).clamp_max(0)
-            amplitudes = amplitudes.where(control > 0, amplitudes.maximum(needed))
-        return self._backoff.safe(amplitudes, control, estimate, rig, highest_rate)
+        plan, error, rig = self._state.plan, self._state.rounding_error, self.bench.electrodes
+        assert plan is not None
+        control = plan.controls[0].double()
+        if plan.by_rates:
+            amplitudes = amplitudes_for(control, estimate, rig)
+        else:
+            amplitudes, error = dither(control, error, self.bench)
+        self._state = replace(self._state, plan=plan.advanced(), rounding_error=error)
+        rates = control if plan.by_rates else None
+        return self._backoff.safe(amplitudes, rates, estimate, rig, self.bench.task.highest_rate)

@@ -13,15 +13,16 @@ from stimtrain.control.planning.line_search import LineSearch
 from stimtrain.control.planning.one_cycle import (
     Candidates,
     OneCycle,
+    backpropagate,
     fitted_curvature,
     linearise,
     tissue_agrees,
 )
-from stimtrain.control.planning.ranges import Amount, Positive, PositiveCount, Switch, range_problems
 from stimtrain.errors import refuse
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.ranges import Amount, Positive, PositiveCount, Switch, range_problems
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.joint import Joint
@@ -153,7 +154,8 @@ class PaperController(Controller):
             starts.append(cycle.woken(self._previous, depth=0.0) if self.wake else self._previous)
         scored = cycle.score(amplitudes := torch.stack(starts))
         leaf = amplitudes.clone().requires_grad_()
-        cycle.backward(leaf, scored.rates, penalised=False)
+        with torch.enable_grad():
+            backpropagate(cycle.score(leaf, scored.rates).cost_change, leaf)
         assert leaf.grad is not None
         products = (amplitudes * leaf.grad).sum(1)
         return scored[int(products.where(scored.objective.isfinite(), torch.inf).argmin())]
@@ -163,7 +165,7 @@ class PaperController(Controller):
         amplitudes = point.amplitudes.clone().requires_grad_()
 
         def closure() -> Tensor:
-            cycle.backward(amplitudes, point.rates)
+            backpropagate(cycle.score(amplitudes[None], point.rates).loss, amplitudes)
             return point.objective
 
         def score(tried: Tensor) -> Tensor:

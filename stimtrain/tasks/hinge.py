@@ -12,9 +12,8 @@ from stimtrain.model.fixed_point import MANY_NEURONS, Solver
 from stimtrain.model.gradient import with_gradients
 from stimtrain.tasks.spectrum import LeadingSingularValues
 
-# Currents, in units of r_max, that evoke rates a little beyond the pass marks of a lit and a dark output.
-LIT_CURRENT, DARK_CURRENT = 0.046, 0.0055
-SLACK_CURRENT = 0.0043  # how far beyond
+MARKS = (0.04, 0.01)  # the rates that a lit output must exceed, and a dark one stay below
+BEYOND = 0.135  # how far the aims lie beyond the currents at the marks, as a share of the gap between those
 SCALE = 0.015  # the shortfall in current that counts as 1
 SPECTRUM_SHARE, SPECTRUM_WEIGHT = 0.975, 8.0  # of the singular values' mark; the price of the squared excess
 SHIFT = 1.5  # makes a symmetric matrix's highest eigenvalues its largest singular values
@@ -31,7 +30,8 @@ class CurrentHinge:
         inputs: [pairs, N].
         lit: [pairs, outputs], for the neurons in `outputs`.
         compiled: use the compiled path where it is faster.
-        aims: [pairs, outputs], the recurrent currents to aim for, if not those of the model's own cells.
+        aims: [pairs, outputs], the recurrent currents to aim for, by default a little beyond those
+            at which the `activation` reaches the `marks`.
         loop_gain: a limit on `spectrum.loop_gain`, which then takes the place of the singular values' limit.
         slack: the share of the aims' distance beyond the pass marks that is kept.
     """
@@ -47,6 +47,7 @@ class CurrentHinge:
         aims: Tensor | None = None,
         loop_gain: float | None = None,
         slack: float = 1.0,
+        marks: tuple[float, float] = MARKS,
     ) -> None:
         if len(outputs) != lit.shape[1]:  # the kernel checks no index
             raise ValueError(f"expected {lit.shape[1]} output neurons, got {len(outputs)}")
@@ -54,8 +55,11 @@ class CurrentHinge:
         self._solver = Solver(tolerance, max_steps=60, step=0.8, strict=False)
         self._outputs = torch.as_tensor(outputs)
         sides, share = torch.where(lit, 1.0, -1.0), SPECTRUM_SHARE + (1 - slack) * (1 - SPECTRUM_SHARE)
-        aims = torch.where(lit, LIT_CURRENT, DARK_CURRENT) if aims is None else aims
-        self._wanted, self._direction = aims - (1 - slack) * SLACK_CURRENT * sides.to(aims), sides / SCALE
+        at_lit, at_dark = _currents_at(marks, activation, inputs)[:, self._outputs]
+        beyond = BEYOND * (at_lit - at_dark) * sides.cpu()
+        if aims is None:
+            aims = torch.where(lit.cpu(), at_lit, at_dark) + beyond - inputs.cpu()[:, self._outputs]
+        self._wanted, self._direction = aims - (1 - slack) * beyond.to(aims), sides / SCALE
         self._is_symmetric = loop_gain is not None
         self._spectrum_limit = share if loop_gain is None else share * loop_gain + SHIFT
         self._compiled = compiled and inputs.shape[1] <= MANY_NEURONS
@@ -98,3 +102,10 @@ class CurrentHinge:
         if not self._is_symmetric:
             return weights
         return (weights + weights.T) / 2 + SHIFT * torch.eye(len(weights)).to(weights)
+
+
+@torch.no_grad()
+def _currents_at(marks: tuple[float, float], activation: Activation, like: Tensor) -> Tensor:
+    """Return the currents [2, N] that evoke the `marks`, on the CPU. They are finite even out of reach."""
+    rates = like.new_tensor(marks, dtype=torch.float64)[:, None].expand(2, like.shape[1])
+    return activation.inverse(rates).nan_to_num(1.0).clamp(-1, 1).cpu()

@@ -11,6 +11,7 @@ import torch
 from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
+from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import PlasticityRule, clip_signs
 from stimtrain.randomness import stream
 from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation
@@ -106,9 +107,7 @@ class RateTissue:
 
     def _record(self, rates: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
         """Return what is recorded of a cycle's `rates` [N], or of those of probes [probes, N]."""
-        recorded = rates.cpu().numpy()
-        if self.counts_spikes:
-            seconds = self.timing["cycle_seconds" if rates.ndim == 1 else "probe_seconds"]
-            full_count = seconds * self.timing["max_hertz"]
-            recorded = rng.poisson(recorded * full_count) / full_count
-        return self._noise.on_recording(recorded, rng)
+        timing = COUNTING_TIMING | self.timing
+        observation = Observation(self._noise.recording, self.counts_spikes, timing["max_hertz"])
+        seconds = timing["cycle_seconds" if rates.ndim == 1 else "probe_seconds"]
+        return observation.sample(rates.cpu().numpy(), seconds, rng)

@@ -65,7 +65,7 @@ class BackOff:
         return weaker
 
     def observe(self, rates: Tensor) -> None:
-        error = torch.zeros(1) if self.expected is None else rates - self.expected
+        error = torch.zeros(1) if self.expected is None else (rates - self.expected).nan_to_num(0)  # at gaps
         self.rate_error = float(error.abs().max())
         # Too little activity is harmless, and a weaker stimulus would not mend it.
         factor = self._settings.weakening if error.max() > self._settings.far else self._settings.recovery

@@ -10,6 +10,7 @@ from stimtrain.kernels import fixed_point, plasticity
 from stimtrain.kernels.activation import slopes_of
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
+from stimtrain.model.gradient import first_order_only
 
 
 class CompiledCycle:
@@ -24,17 +25,26 @@ class CompiledCycle:
         self._like, self._weights = weights, weights.contiguous().numpy()
         self._shape, self._arrays, self._leak = activation.kernel_shape(len(weights)), arrays, float(leak)
 
-    def score(self, solver: Solver, stimulation: Tensor, near: Tensor | None) -> tuple[Tensor, ...]:
-        """Return the rates [B, N] under `stimulation` [B, N], and their residual, dU and |dJ|^2, each [B]."""
-        rates, residuals = self._settle(solver, stimulation, near)
+    def __call__(self, solver: Solver, currents: Tensor, near: Tensor | None) -> tuple[Tensor, ...]:
+        """Return the rates [B, N] under `currents` [B, N], and their residual, dU and |dJ|^2, each [B].
+
+        The last two are differentiable in the currents.
+        """
+        if currents.requires_grad and torch.is_grad_enabled():
+            return _Kernels.apply(currents, near, solver, self)
+        return self.sums(solver, currents, near)
+
+    def sums(self, solver: Solver, currents: Tensor, near: Tensor | None) -> tuple[Tensor, ...]:
+        drive = np.ascontiguousarray(currents.numpy(force=True), np.float32)
+        rates = np.zeros_like(drive)
+        if near is not None:
+            rates[:] = near.numpy()
+        residuals = fixed_point.relax(self._weights, drive, rates, self._shape, *solver.limits(self._like))
+        solver.check(residuals, self._like)
         return tuple(map(torch.from_numpy, (rates, residuals, *plasticity.totals(*self._arrays, rates))))
 
-    def gradient(
-        self, solver: Solver, stimulation: Tensor, near: Tensor, penalty: float
-    ) -> tuple[Tensor, Tensor]:
-        """Return the rates, and the gradient of dU + `penalty` |dJ|^2 on `stimulation` [..., N] (Eq. 19)."""
-        rates, _ = self._settle(solver, stimulation, near)
-        on_sums = np.array([[1], [penalty]], np.float32).repeat(len(rates), 1)
+    def pull_back(self, solver: Solver, rates: np.ndarray, on_sums: np.ndarray) -> Tensor:
+        """Return the gradient on the currents [B, N], from that on dU and |dJ|^2 [2, B] (Eq. 19)."""
         on_rates = plasticity.totals_backward(*self._arrays, rates, self._leak, on_sums)
         scale = np.abs(on_rates).max(1, keepdims=True) + np.finfo(np.float32).tiny
         slopes, unit = slopes_of(rates, self._shape), on_rates / scale
@@ -43,14 +53,21 @@ class CompiledCycle:
             self._weights, slopes, unit, adjoint, *solver.limits(self._like)
         )
         solver.check(residuals, self._like, "gradients")
-        shape = stimulation.shape
-        return torch.from_numpy(rates.reshape(shape)), torch.from_numpy((adjoint * scale).reshape(shape))
+        return torch.from_numpy(adjoint * scale)
 
-    def _settle(self, solver: Solver, stimulation: Tensor, near: Tensor | None) -> tuple[np.ndarray, ...]:
-        drive = np.ascontiguousarray(stimulation.numpy(), np.float32).reshape(-1, len(self._weights))
-        rates = np.zeros_like(drive)
-        if near is not None:
-            rates[:] = near.numpy()
-        residuals = fixed_point.relax(self._weights, drive, rates, self._shape, *solver.limits(self._like))
-        solver.check(residuals, self._like)
-        return rates, residuals
+
+class _Kernels(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, currents: Tensor, near: Tensor | None, solver: Solver, cycle: CompiledCycle
+    ) -> tuple[Tensor, ...]:
+        results = cycle.sums(solver, currents, near)
+        ctx.cycle, ctx.solver, ctx.rates = cycle, solver, results[0].numpy().copy()
+        ctx.mark_non_differentiable(*results[:2])
+        return results
+
+    @staticmethod
+    @first_order_only
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
+        on_sums = np.array([gradient.numpy() for gradient in gradients[2:]])
+        return ctx.cycle.pull_back(ctx.solver, ctx.rates, on_sums), None, None, None

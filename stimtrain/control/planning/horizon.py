@@ -35,6 +35,11 @@ class HorizonSearch:
         first = self.descent(start, self.steps, explore=1.0, borrow=borrow)
         return self.bracket(first, rounds)
 
+    def again(self, plan: Plan, rounds: int) -> tuple[Outcome, bool]:
+        """Search anew after the estimate has changed, from the better of `plan` and a random start."""
+        afresh = self.descent(self.random_plan(plan.cycles, strong=False), self.steps, explore=1.0)
+        return self.bracket(min(self._warm_start(plan, plan.cycles), afresh, key=_loss), rounds)
+
     def bracket(self, first: Outcome, rounds: int) -> tuple[Outcome, bool]:
         """Search on from the descent that gave `first`, whose history the result keeps."""
         outcome, works = self._bracket(first, rounds)
@@ -73,6 +78,7 @@ class HorizonSearch:
                 done == rounds
                 or stride < settings.finest_stride
                 or (shortest and wanted >= _cycles(shortest))
+                or (done and wanted == cycles == self.budget)
             ):
                 break
             outcome = self._warm_start(outcome.plan, wanted, borrow=hopeless)

@@ -21,7 +21,7 @@ class PlanLoss:
 
     A task to keep, or with `effort` the task itself, also counts on the way. Checking it after every
     segment would be slow, so the segments take `turns`; only losses of the same turn compare. A task that
-    must last counts equally before and after its rest.
+    must last counts equally before, during and after its rest.
 
     Attributes:
         borrowed: the total weight that is added onto each neuron from neurons of the other type, in the
@@ -51,7 +51,10 @@ class PlanLoss:
         self.turns = math.ceil((self._segments - 1) / count) if count else 1
         self._rest_currents, self._rest_lengths = rest_segments(bench, estimate, plan.controls)
         rests = len(self._rest_lengths)
-        self._objectives = [bench.task.objective() for _ in range(2 if rests else 1)]
+        # Weak synapses die before strong ones have grown, so responses may be worst in mid-rest.
+        checks = range(settings.rest_checks + 1)
+        self._rested = sorted({math.ceil(rests * k / settings.rest_checks) for k in checks})
+        self._objectives = [bench.task.objective() for _ in self._rested]
         self._kept_objectives = [kept.objective() for _ in range(count) if kept]
         # Recurrent excitation may add to the electrodes' drive, but not so far as to near saturation.
         drive = torch.full_like(plan.modes[0], max(2 * bench.electrodes.high, settings.highest_drive))
@@ -68,13 +71,13 @@ class PlanLoss:
     def __call__(self, controls: Tensor) -> Tensor:
         """Return the loss of `controls` [segments, N or E]: a scalar, which is infinite on overflow."""
         checked = [end - self.turn % (end - start) for start, end in pairwise(self._spans)]
-        self.rollout.waypoints = [self._substeps * segment for segment in (*checked, self._segments)]
+        self.rollout.waypoints = [self._substeps * segment for segment in checked]
+        self.rollout.waypoints += [self._steps + segment for segment in self._rested]
         held = controls if self.rollout.by_rates else self._estimate.currents(self._electrodes(controls))
         if self._substeps > 1:
             held = held.repeat_interleave(self._substeps, 0)
         if len(self._rest_lengths):
             held = torch.cat([held, self._rest_currents])
-            self.rollout.waypoints.append(len(held))
             self.rollout.last_rates[:, self._steps :] = 0  # a warm start would keep an ignited state alive
         self.trajectory = self.rollout(held, self._lengths)
         weights = self.trajectory.weights

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.planning.compiled_cycle import CompiledCycle
+from stimtrain.control.planning.own_forward import check_forward
 from stimtrain.control.planning.weight_change import WeightChange
 from stimtrain.estimation.base import Bench
 from stimtrain.kernels.dispatch import kernels_apply
+from stimtrain.model.bursts import in_burst
+from stimtrain.model.calibrated import DEAF
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
@@ -18,6 +21,7 @@ from stimtrain.tissue.electrodes import Electrodes
 
 SETTLED = 1e-4  # a stimulus whose rates move faster than this is no candidate
 CURVATURE_MEMORY = 0.8  # per cycle
+GUARD_PROBES, GUARD_ERRORS = 3, 4.0  # the most probes, if bursts fall into them; standard errors allowed
 _NEARBY = Solver(tolerance=1e-5, max_steps=40, step=0.8, strict=False)
 _FROM_REST = Solver(tolerance=1e-6, max_steps=400, strict=False)
 
@@ -29,12 +33,11 @@ class Candidates:
     amplitudes: Tensor  # [..., E], before the electrodes' limits
     rates: Tensor  # [..., N]
     cost_change: Tensor  # [...], to first order in the weight change
-    objective: Tensor  # [...], the same with the step penalty; infinite if the rates do not settle
+    loss: Tensor  # [...], the same with the step penalty
+    objective: Tensor  # [...], the loss without its graph, and infinite if the rates do not settle
 
     def __getitem__(self, index: int) -> "Candidates":
-        return Candidates(
-            self.amplitudes[index], self.rates[index], self.cost_change[index], self.objective[index]
-        )
+        return Candidates(*(part[index] for part in vars(self).values()))
 
     def best(self) -> "Candidates":
         return self[int(self.objective.argmin())]
@@ -59,6 +62,7 @@ class OneCycle:
         self._mask, self._activation = estimate.mask.float(), estimate.activation
         self._network = estimate.with_solver(_FROM_REST)
         self._rule, self._electrodes, self._cost, self._penalty = rule, electrodes, cost, penalty
+        self._has_state = rule.has_state(self._signs)
         with torch.enable_grad():
             weights = self._weights.clone().requires_grad_()
             value = cost(weights)
@@ -71,39 +75,26 @@ class OneCycle:
             self._compiled = CompiledCycle(self._weights, self._activation, self._change.arrays, leak)
 
     def score(self, amplitudes: Tensor, near: Tensor | None = None) -> Candidates:
-        """Score `amplitudes` [B, E], settling from rest as tissue does, or sooner from the rates `near`."""
-        stimulation = self._electrodes(self._electrodes.limit(amplitudes))
+        """Score `amplitudes` [B, E], settling from rest as tissue does, or sooner from the rates `near`.
+
+        The scores are those of the nearest feasible amplitudes, and are differentiable in `amplitudes` as if
+        there were no limits (a straight-through gradient).
+        """
+        feasible = self._electrodes.limit(amplitudes.detach())
+        if amplitudes.requires_grad:
+            feasible = feasible + (amplitudes - amplitudes.detach())
+        currents = self._network.currents(self._electrodes(feasible))
         solver = _FROM_REST if near is None else _NEARBY
         if self._compiled:
-            rates, residual, change, squared_step = self._compiled.score(solver, stimulation.detach(), near)
+            rates, residual, change, squared_step = self._compiled(solver, currents, near)
         else:
-            start = None if near is None else near.expand_as(stimulation)
-            state = solver(self._weights, stimulation, self._activation, start)
-            rates, residual, (change, squared_step) = state.rates, state.residual, self._change(state.rates)
-        objective = change.add(squared_step, alpha=self._penalty).nan_to_num(torch.inf, torch.inf, torch.inf)
-        return Candidates(amplitudes, rates, change, objective.where(residual < SETTLED, torch.inf))
-
-    @torch.enable_grad()
-    def backward(self, amplitudes: Tensor, near: Tensor, penalised: bool = True) -> Tensor:
-        """Set the objective's gradient on `amplitudes` [..., E], and return their rates [..., N].
-
-        The gradient is that at the nearest feasible amplitudes, passed straight through the limits. Unless
-        `penalised`, it is that of the cost's change alone.
-        """
-        feasible = self._electrodes.limit(amplitudes.detach()).requires_grad_()
-        stimulation, penalty = self._electrodes(feasible), self._penalty * penalised
-        if self._compiled:
-            rates, gradient = self._compiled.gradient(_NEARBY, stimulation.detach(), near, penalty)
-            if stimulation is not feasible:
-                (gradient,) = torch.autograd.grad(stimulation, feasible, gradient)
-        else:
-            rates = _NEARBY(self._weights, stimulation, self._activation, near).rates
-            change, squared_step = self._change(rates.reshape(-1, len(self._weights)))
-            loss, gradient = change.add(squared_step, alpha=penalty).sum(), torch.zeros_like(feasible)
-            if loss.requires_grad:  # a rule may ignore the rates
-                (gradient,) = torch.autograd.grad(loss, feasible, materialize_grads=True)
-        amplitudes.grad = gradient.nan_to_num(0, 0, 0)
-        return rates.detach().nan_to_num(0, 0, 0)
+            start = None if near is None else near.nan_to_num(0, 0, 0).expand_as(currents)
+            state = solver(self._weights, currents, self._activation, start)
+            rates, residual = state.rates.detach(), state.residual
+            change, squared_step = self._change(state.rates)
+        loss = change.add(squared_step, alpha=self._penalty)
+        objective = loss.detach().nan_to_num(torch.inf, torch.inf, torch.inf)
+        return Candidates(amplitudes, rates, change, loss, objective.where(residual < SETTLED, torch.inf))
 
     def woken(self, amplitudes: Tensor, depth: float = 2.0) -> Tensor:
         """Return much the same stimulus [E], with silenced neurons lifted to where phi has a slope.
@@ -111,15 +102,17 @@ class OneCycle:
         That is `depth` times the activation's softness below the threshold.
         """
         electrodes = self._electrodes
-        if electrodes.reach is not None or electrodes.levels is not None:
+        if not electrodes.one_per_neuron or electrodes.levels is not None:
             return amplitudes
-        rates = self._predict(amplitudes)
-        threshold = (-depth * self._activation.softness - self._weights @ rates).to(amplitudes)
-        return amplitudes.fmax(threshold.clamp(max=electrodes.high))
+        at_rest = self._network.currents(torch.zeros_like(amplitudes))
+        gain = (self._network.currents(torch.ones_like(amplitudes)) - at_rest).clamp_min(DEAF)
+        threshold = -depth * self._activation.softness - self._weights @ self._predict(amplitudes)
+        return amplitudes.fmax(((threshold.to(amplitudes) - at_rest) / gain).clamp(max=electrodes.high))
 
     def exact(self, amplitudes: Tensor) -> tuple[float, float]:
         """Return the cost's change without linearisation, and |dJ|^2, after a cycle of `amplitudes` [E]."""
-        weights = self._rule.step(self._weights, self._predict(amplitudes), self._signs, self._mask).float()
+        rule = self._rule.fork() if self._has_state else self._rule
+        weights = rule.step(self._weights, self._predict(amplitudes), self._signs, self._mask).float()
         return float(self._cost(weights)) - self.cost, float((weights - self._weights).square().sum())
 
     def _predict(self, amplitudes: Tensor) -> Tensor:
@@ -136,6 +129,7 @@ def linearise(
     leak: float = 0.0,
 ) -> OneCycle:
     """One cycle on U = the task's cost + `regularization` times its regulariser."""
+    check_forward(estimate, bench.electrodes)
     task = bench.task
 
     def cost(weights: Tensor) -> Tensor:
@@ -162,6 +156,21 @@ def tissue_agrees(bench: Bench, planned: Candidates, tolerance: float | None) ->
     """The guard against another fixed point: a brief probe shows which one the tissue settles in."""
     if tolerance is None:
         return True
-    recorded = bench.probe(bench.electrodes.deliver(planned.amplitudes)[None])[0]
-    noise = math.hypot(bench.noise.recording, bench.noise.stimulation)
-    return bool((recorded - planned.rates).abs().max() <= tolerance + 4 * noise)
+    stimulation, expected = bench.electrodes.deliver(planned.amplitudes)[None], planned.rates[None].double()
+    variance = bench.observation(expected, bench.clock.probe_seconds) + bench.noise.stimulation**2
+    allowed = tolerance + GUARD_ERRORS * variance.sqrt()
+    for _ in range(GUARD_PROBES):
+        recorded = bench.probe(stimulation)
+        if not ((recorded - expected).abs() > allowed).any():  # a gap compares as false
+            return True
+        if not in_burst(recorded, expected, variance).item():  # unlike ignition, a burst passes
+            break
+    return False
+
+
+def backpropagate(loss: Tensor, amplitudes: Tensor) -> None:
+    """Put the gradient of `loss` [B] into `amplitudes.grad`, with 0 where there is none or it overflows."""
+    amplitudes.grad = torch.zeros_like(amplitudes)
+    if loss.requires_grad:  # a rule may ignore the rates
+        loss.backward(torch.ones_like(loss), inputs=[amplitudes])
+    amplitudes.grad.nan_to_num_(0, 0, 0)

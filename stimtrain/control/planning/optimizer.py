@@ -20,6 +20,7 @@ _AVERAGES = {"betas": (0.95, 0.97)}
 _DEFAULTS: dict[type, dict[str, Any]] = {
     torch.optim.SGD: {"momentum": 0.9},
     torch.optim.RMSprop: {"alpha": 0.97, "momentum": 0.9},
+    # Without its own max_eval, one iteration would leave a line search no evaluation.
     torch.optim.LBFGS: {"max_iter": 1, "max_eval": 8, "history_size": 10},
     Optimizer: _AVERAGES,
 }
@@ -63,11 +64,13 @@ class ProjectedOptimizer:
             frozen: the number of leading rows that get no gradient.
         """
         scale = self._backward(loss, frozen)
-        known = [scale * loss.item()]
+        known, before = [scale * loss.item()], self._controls.detach().clone()
 
         def closure() -> Any:
             if known:
                 return known.pop()
+            if not self._is_finite:
+                return math.inf
             self._project()
             with torch.enable_grad():
                 again = evaluate()
@@ -75,6 +78,9 @@ class ProjectedOptimizer:
 
         self._optimizer.param_groups[0]["lr"] = share * self._full_rate
         self._optimizer.step(closure)
+        if not self._is_finite:  # as when a line search interpolates between equal points
+            self._controls.detach().copy_(before)
+            self._optimizer.state.clear()
         self._project()
 
     def brake(self) -> None:
@@ -93,6 +99,9 @@ class ProjectedOptimizer:
             controls.grad = torch.zeros_like(controls)
         if self._dose:
             self._dose.charge(controls.detach(), controls.grad)
+        if isinstance(self._optimizer, torch.optim.LBFGS):  # it would count on gains beyond the bounds
+            low, high = self._bounds
+            controls.grad.masked_fill_(torch.where(controls.grad > 0, controls <= low, controls >= high), 0)
         if frozen:
             controls.grad[:frozen] = 0
         size = float(torch.linalg.vector_norm(controls.grad, dtype=torch.float64)) / controls.numel() ** 0.5
@@ -101,6 +110,10 @@ class ProjectedOptimizer:
             return scale or 1.0
         controls.grad *= (scale := scale or 1 / size)
         return scale
+
+    @property
+    def _is_finite(self) -> bool:
+        return math.isfinite(self._controls.detach().sum())
 
     def _project(self) -> None:
         self._controls.detach().clamp_(*self._bounds)

@@ -11,13 +11,13 @@ from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 
-LONGEST, MOST = 30, 6  # cycles in a segment, since weights drift slowly at rest; and segments
+SHORTEST, MOST = 5, 12  # cycles in a segment, since weights drift slowly at rest; and segments
 
 
 def rest_segments(bench: Bench, estimate: Network, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the currents [segments, N] and the lengths [segments] of `Task.lasts`. There may be none."""
     cycles = math.ceil(60 * bench.task.lasts / bench.clock.cycle_seconds)
-    ends = torch.linspace(0, cycles, min(math.ceil(cycles / LONGEST), MOST) + 1).round()
+    ends = torch.linspace(0, cycles, min(math.ceil(cycles / SHORTEST), MOST) + 1).round()
     silence = like.new_zeros(len(ends) - 1, bench.electrodes.width)
     return estimate.currents(silence).detach(), ends.diff().to(like)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stimtrain.control.planning.ranges import Amount, Count, Factor, Positive, PositiveCount, Share, Validated
+from stimtrain.ranges import Amount, Count, Factor, Positive, PositiveCount, Share, Validated
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class LossSettings(Validated):
     rate_price: Amount = 10.0  # loss for each squared rate above those, in a plan of amplitudes
     keeping_price: Amount = 2.0  # factor on a kept task's objective along the way
     waypoints: PositiveCount = 4  # checks of a kept task in one evaluation; each costs a solve
+    rest_checks: PositiveCount = 2  # of a task that must last, spread over its rest; each costs a solve
     slope_floor: Amount = 1.0  # least slope of phi in the gradient, or a silenced neuron is never woken
     longest_move: Positive = 0.13  # of the rule's bound in an Euler step; descent exploits longer ones' error
     most_euler_steps: PositiveCount = 400  # in one roll-out, to bound its time
@@ -33,7 +34,7 @@ class DescentSettings(Validated):
     cool_down: Share = 0.5  # of the steps, over which it falls to 0 so that the plan comes to rest
     leak: Amount = 1.4  # factor on `explore` times the share of steps left, for the straight-through leak
     least_explore: Amount = 0.5  # even a small revision needs some leak, or dead synapses stall it
-    continuation: Share = 0.6  # of the steps, over which borrowed weights fade; the rest refine without
+    continuation: Share = 0.6  # of the steps, over which the extra weights fade; the rest refine without
     rounding: Share = 0.6  # of the steps, the last, over which amplitudes are fixed to levels
     amplitude_step: Positive = 4.0  # factor on the step size; good amplitudes lie at the ends of their range
     first_retreat: Share = 0.1  # of the way to rest, from a start that ignites the network
@@ -74,6 +75,10 @@ class ReplanningSettings(Validated):
     fatal_rise: Factor = 2.0  # of the loss that the plan was made with, beyond which it is replaced
     closing: Share = 0.25  # of a plan, the last, in which it must still work, as little time is left
     step: Share = 0.2  # of the step size, since the plan is nearly right
+    prolonging: Amount = 4.0  # factor on the review steps, in which a plan that is to end short may grow
+    room: Share = 0.3  # of the loss that the plan was accepted with, which it must then reach
+    least_gain: Share = 0.05  # of the loss, without which a longer plan that still fails is not taken
+    rewiring: Positive = 0.3  # relative change of the estimated wiring, from which the search is repeated
     sequel: Share = 0.12  # of the task's horizon: the first guess when a plan has run out just short
     sequel_reach: Positive = 4.0  # that horizon counts as at most this many times the last plan's cycles
     sequel_work: PositiveCount = 50_000_000  # a sequel's most steps times N^2, since the tissue is waiting
@@ -98,7 +103,7 @@ class UpkeepSettings(Validated):
     segments: PositiveCount = 15  # in a bout, which needs less variety than learning does
     steps: Count = 200  # of the optimiser on a bout
     step_size: Positive = 0.1  # of the top amplitude, since a bout starts from silence
-    discount: Share = 0.1  # on the price of stimulation while the margin is thin, or thrift would use it up
+    discount: Share = 0.1  # on the price of stimulation while the margin is thin, so as to restore it
 
 
 @dataclass(frozen=True)

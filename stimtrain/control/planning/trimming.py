@@ -14,15 +14,23 @@ def can_trim(plan: Plan, settings: HorizonSettings) -> bool:
     return plan.cycles >= settings.trim_from * len(plan.lengths)
 
 
-@torch.enable_grad()
 def trim(descent: Descent, plan: Plan, budget: int, steps: int) -> Outcome | None:
-    """Return the shortest plan met that is predicted to teach the task, if any.
+    """Return the shortest plan met that is predicted to teach the task, if any; see `move_horizon`."""
+    return move_horizon(descent, plan, budget, steps)[0]
+
+
+@torch.enable_grad()
+def move_horizon(
+    descent: Descent, plan: Plan, budget: int, steps: int, most_loss: float = math.inf
+) -> tuple[Outcome | None, Outcome | None]:
+    """Return the shortest plan met that is predicted to teach the task, and the last that is not, if any.
 
     The horizon grows, up to `budget` cycles, until a plan works. From then on it shrinks whenever one does.
+    A plan whose loss is above `most_loss` does not count as working.
     """
     bench, settings = descent.bench, descent.settings.horizon
     stepper = Stepper(descent, plan)
-    loss_of, shortest, history = stepper.loss_of, None, []
+    loss_of, shortest, failed, history = stepper.loss_of, None, None, []
     first, last = settings.first_trim_step, settings.last_trim_step
     for step in range(steps + 1):
         on_trial = (steps - step) % settings.steps_a_trial == 0
@@ -33,16 +41,18 @@ def trim(descent: Descent, plan: Plan, budget: int, steps: int) -> Outcome | Non
         history.append(loss.item())
         if not math.isfinite(history[-1]):
             break
-        if on_trial:
+        if on_trial and not stepper.ignites:
             bench.progress(f"trimming {plan.cycles} cycles", step, steps)
             cycles, weights = plan.cycles, loss_of.final_weights()
-            if not stepper.ignites and descent.works(weights):
-                shortest = Outcome(stepper.found(plan).stretched(cycles), history[-1], weights, history)
-                plan = plan.nudged(max(settings.shortest, cycles - math.ceil(settings.shrinking * cycles)))
+            outcome = Outcome(stepper.found(plan).stretched(cycles), history[-1], weights, history)
+            if outcome.loss <= most_loss and descent.works(weights):
+                shortest, fewest = outcome, min(cycles, settings.shortest)
+                plan = plan.nudged(max(fewest, cycles - math.ceil(settings.shrinking * cycles)))
             elif shortest is None:
+                failed = outcome
                 plan = plan.nudged(min(budget, cycles + math.ceil(settings.growth * cycles)))
         warm_up = min(1, (step + 1) / descent.settings.descent.warm_up_steps)
         stepper.step(loss, share * warm_up)
         if on_trial:
             loss_of.take_lengths(plan)
-    return shortest
+    return shortest, failed

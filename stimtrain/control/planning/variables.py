@@ -2,6 +2,8 @@
 
 import math
 
+from torch import Tensor
+
 from stimtrain.kernels.dispatch import overrides
 from stimtrain.model.network import Network
 from stimtrain.tissue.electrodes import Electrodes
@@ -15,6 +17,16 @@ def plans_rates(variables: str, electrodes: Electrodes, estimate: Network) -> bo
         return variables == "rates"
     is_free = electrodes.low < 0 and electrodes.total == math.inf
     return is_free and not obstacles_to_rates(electrodes, estimate)
+
+
+def amplitudes_for(rates: Tensor, estimate: Network, electrodes: Electrodes) -> Tensor:
+    """Return the amplitudes [N] that are to evoke planned `rates` [N]."""
+    amplitudes = estimate.stimulation_for(rates, electrodes.low, electrodes.high)
+    if electrodes.total == math.inf:
+        return amplitudes
+    # Dose is scarce, so a silent neuron gets no more inhibition than it needs.
+    needed = estimate.shortfall(rates, estimate.weights @ rates, 0, 0).clamp_max(0)
+    return amplitudes.where(rates > 0, amplitudes.maximum(needed))
 
 
 def obstacles_to_rates(electrodes: Electrodes, estimate: Network | None = None) -> list[str]:

@@ -27,6 +27,7 @@ class WeightChange:
     ) -> None:
         self._weights, self._signs, self._mask, self._rule = weights, signs, mask, rule
         self._slope, self._leak, self.arrays = slope, leak, None
+        self._has_state = rule.has_state(signs)
         if kernels_apply(weights, rule):
             polynomial = cast(PolynomialRule, rule)
             sizes, exists, on_sizes = (
@@ -37,7 +38,11 @@ class WeightChange:
     def __call__(self, rates: Tensor) -> tuple[Tensor, Tensor]:
         if self.arrays:
             return _Kernels.apply(rates, self.arrays, float(self._leak)).unbind()
-        after = self._rule.step(self._weights, rates, self._signs, self._mask, self._leak)
+        rest = (self._signs, self._mask, self._leak)
+        if self._has_state:  # it belongs to one network, and so cannot serve a batch
+            after = torch.stack([self._rule.fork().step(self._weights, row, *rest) for row in rates])
+        else:
+            after = self._rule.step(self._weights, rates, *rest)
         change = (after - self._weights).to(rates)
         return (self._slope * change).sum((-2, -1)), change.square().sum((-2, -1))
 

@@ -87,7 +87,7 @@ def test_the_gradient_matches_finite_differences_on_the_tissue(reach):
     nudges = 1e-6 * torch.eye(len(amplitudes), dtype=torch.float64)
     expected = [(objective(amplitudes + nudge) - objective(amplitudes - nudge)) / 2e-6 for nudge in nudges]
     cycle = OneCycle(network, task.physics.rule, electrodes, task.cost, 50.0)
-    cycle.backward(point := amplitudes.float().requires_grad_(), torch.zeros(20))
+    cycle.score((point := amplitudes.float().requires_grad_())[None]).loss.backward()
     assert point.grad.tolist() == pytest.approx(expected, rel=1e-3, abs=1e-5)
 
 
@@ -100,8 +100,8 @@ def test_the_compiled_cycle_matches_plain_torch(reach, penalised):
     drawn = np.random.default_rng(0).uniform(-0.1, 0.5, (3, electrodes.n_electrodes))
     for rule in (task.physics.rule, hooked):
         cycle = OneCycle(network, rule, electrodes, task.cost, 5.0, leak=0.5)
-        scored = cycle.score(amplitudes := torch.tensor(drawn, dtype=torch.float32))
-        cycle.backward(amplitudes.requires_grad_(), scored.rates, penalised)
+        scored = cycle.score(amplitudes := torch.tensor(drawn, dtype=torch.float32, requires_grad=True))
+        (scored.loss if penalised else scored.cost_change).sum().backward()
         results.append((scored.rates, scored.cost_change, scored.objective, amplitudes.grad))
     torch.testing.assert_close(*results, rtol=1e-3, atol=1e-6)
 
@@ -112,6 +112,7 @@ def test_waking_restores_the_gradient_and_hardly_changes_the_rates():
     cycle = OneCycle(network, task.physics.rule, Electrodes(20, (-0.4, 0.4)), task.cost, 0.0)
     amplitudes = torch.tensor([0.3, -0.4] * 10)
     both = torch.stack([amplitudes, cycle.woken(amplitudes)]).requires_grad_()
-    rates, gradients = cycle.backward(both, torch.zeros(2, 20)), both.grad
+    (scored := cycle.score(both)).loss.sum().backward()
+    rates, gradients = scored.rates, both.grad
     assert (rates[0] - rates[1]).abs().max() < 1e-3
     assert gradients[0, 1::2].abs().max() < 1e-12 < gradients[1, 1::2].abs().min()

@@ -1,0 +1,121 @@
+"""When a plan is kept, optimised again, prolonged or replaced."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from stimtrain.control.planning.descent import Outcome
+from stimtrain.control.planning.effort import find_plan
+from stimtrain.control.planning.horizon import HorizonSearch
+from stimtrain.control.planning.levels import must_round
+from stimtrain.control.planning.plan import Plan
+from stimtrain.control.planning.state import State
+from stimtrain.control.planning.trimming import move_horizon
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Replanner:
+    """Brings a `State` up to date with one cycle's estimate. See `Lookahead` for the attributes."""
+
+    search: HorizonSearch
+    horizon: int
+    search_rounds: int
+    review_steps: int
+
+    def __call__(self, state: State, alarmed: bool) -> tuple[State, list[float]]:
+        """Return the state to go on from, and the loss at each step of its descent, if there was one.
+
+        Args:
+            alarmed: the last cycle's rates were far from the predicted ones.
+        """
+        if state.plan is None or not state.cycles_left or state.is_upkeep:
+            return self._next_plan(state)
+        settings, left = self.search.descent.settings, state.cycles_left
+        is_due = left % math.ceil(state.whole_cycles / settings.replanning.checks) == 0
+        if is_due or alarmed or left < settings.horizon.shortest:
+            return self._review(state, state.plan.refined(self.search.segments // 2))
+        return state, []
+
+    def _next_plan(self, state: State) -> tuple[State, list[float]]:
+        search, horizon, descent = self.search, self.horizon, self.search.descent
+        if state.loss_when_accepted is not None:  # the last plan should have worked, so little is missing
+            settings = descent.settings.replanning
+            sequel = round(settings.sequel * min(horizon, settings.sequel_reach * state.whole_cycles))
+            horizon = max(descent.settings.horizon.shortest, sequel)
+            steps = min(search.steps // 2, settings.sequel_work // descent.estimate.n_neurons**2)
+            search = replace(search, steps=max(1, steps))
+        return self._accept(state, *find_plan(search, horizon, self.search_rounds, state.plan is None))
+
+    def _accept(self, state: State, outcome: Outcome, works: bool) -> tuple[State, list[float]]:
+        if not works:
+            log.info("No protocol found so far is predicted to teach the task; following the closest one.")
+        state = state.following(
+            outcome,
+            loss_when_accepted=outcome.loss if works else None,
+            whole_cycles=outcome.plan.cycles,
+            is_upkeep=False,
+            wiring=self._wiring(),
+        )
+        return state, outcome.history
+
+    def _review(self, state: State, plan: Plan) -> tuple[State, list[float]]:
+        """Optimise the rest of the plan again if it has become worse, and go further if that fails."""
+        descent, budget = self.search.descent, self.search.budget
+        settings, hopeless = descent.settings.replanning, descent.settings.horizon.hopeless_loss
+        is_closing = plan.cycles <= settings.closing * state.whole_cycles
+        if plan.cycles > budget:  # probes have taken more of the minutes than was foreseen
+            plan = plan.stretched(budget)
+        elif not is_closing and self._is_rewired(state):
+            log.info("The recordings now show another wiring; planning anew.")
+            return self._accept(state, *self.search.again(plan, self.search_rounds))
+        else:
+            unchanged = descent(plan, steps=0)
+            if unchanged.loss <= settings.tolerated_rise * state.loss and not is_closing:
+                return state, []
+            if unchanged.loss <= settings.harmless_rise * state.loss and descent.works(unchanged.weights):
+                return state, []
+        outcome, accepted = self._revised(plan), state.loss_when_accepted
+        if accepted is not None and outcome.loss > max(settings.fatal_rise * accepted, hopeless):
+            log.info("The plan no longer fits what the recordings show; planning anew.")
+            return self._accept(state, *self.search.again(outcome.plan, self.search_rounds))
+        if is_closing or (accepted is not None and outcome.loss > descent.settings.horizon.near_loss):
+            outcome = self._prolonged(outcome, accepted)
+        whole_cycles = state.whole_cycles + outcome.plan.cycles - state.cycles_left
+        return state.following(outcome, whole_cycles=whole_cycles), outcome.history
+
+    def _revised(self, plan: Plan) -> Outcome:
+        descent = self.search.descent
+        rounded = must_round(plan, descent.bench.electrodes)  # small steps would reach no other level
+        return descent(plan, self.review_steps, 1.0 if rounded else descent.settings.replanning.step)
+
+    def _prolonged(self, outcome: Outcome, accepted: float | None) -> Outcome:
+        """Add cycles to a plan that is to end short, which costs fewer than a sequel from a random start."""
+        descent, plan, budget = self.search.descent, outcome.plan, self.search.budget
+        settings = descent.settings.replanning
+        if (
+            plan.cycles >= budget
+            or must_round(plan, descent.bench.electrodes)
+            or descent.works(outcome.weights)
+        ):
+            return outcome
+        # The plan has fallen behind once, and would again if it only just worked.
+        most_loss = settings.room * accepted if accepted else math.inf
+        steps = round(settings.prolonging * self.review_steps)
+        working, failed = move_horizon(descent, plan, budget, steps, most_loss)
+        if failed and failed.loss < (1 - settings.least_gain) * outcome.loss:
+            return working or failed
+        return working or outcome
+
+    def _wiring(self) -> Tensor:
+        estimate = self.search.descent.estimate
+        return (estimate.mask * estimate.signs).detach().float()
+
+    def _is_rewired(self, state: State) -> bool:
+        if state.wiring is None:
+            return False
+        now, limit = self._wiring(), self.search.descent.settings.replanning.rewiring
+        return bool((now - state.wiring).norm() > limit * now.norm())
