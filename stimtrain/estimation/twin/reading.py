@@ -84,6 +84,7 @@ class Reader:
         self._given = rows.stimulation @ posterior.reach().T + posterior.constants[:, 0]
         regressors = posterior.regressors(synaptic_regressors(epochs, rows.rates), rows.stimulation)
         self._uncertainty = posterior.variance(regressors) + error**2
+        self._from_bursts = torch.zeros_like(self._given)
 
     def read(self) -> Reading:
         """Set bursts aside, denoise the rates, and linearise each cell's curve around the result."""
@@ -96,7 +97,7 @@ class Reader:
         guess, misfit, _ = self._denoise(torch.full_like(rows.rates, torch.nan), rows.rates)
         calm = Linearised.at(activation, self._currents(guess), uncertainty + scatter.current_variance())
         variance = calm.scatter + scatter(calm.rate, rows.seconds)
-        recorded = scatter.without_bursts(rows.recorded, calm.rate, variance, rows.is_probe)
+        recorded, self._from_bursts = scatter.without_bursts(rows, calm.rate, variance)
 
         rates, misfit, surprising = self._denoise(recorded, recorded.where(recorded.isfinite(), guess))
         # Where a silent cell was predicted and a firing one recorded, the curve is linearised at the latter.
@@ -106,7 +107,7 @@ class Reader:
         errors = (current - predicted + (recorded - curve.rate) / curve.slope).nan_to_num(0)
 
         bent = (curve.scatter - curve.slope**2 * (uncertainty + misfit)).relu()  # what a line leaves out
-        variance = (scatter(curve.rate, rows.seconds) + bent) / curve.slope**2
+        variance = (self._noise(curve.rate) + bent) / curve.slope**2
         precision = recorded.isfinite() / (variance + misfit + self._error**2)
         sigmas = errors.abs() / (1 / precision + uncertainty).sqrt()
         precision /= (sigmas / OUTLIER).clamp_min(1)  # Huber's weights
@@ -129,24 +130,27 @@ class Reader:
             The rates, the variance that their errors and the model's put on each current, and where a
             recording is far above its prediction. All are [rows, N].
         """
-        scatter, activation, seconds = self._scatter, self._activation, self._rows.seconds
+        scatter, activation = self._scatter, self._activation
         seen, recorded = recorded.isfinite(), recorded.nan_to_num(0)
         highest = 0.9 / activation.saturation.clamp_min(0.1)  # nearer to saturation, no current can be read
         rates, passed_on = rates.minimum(highest), self._weights[len(self._weights) // 2][:, :-2].square().T
-        misfit, noise = scatter.current_variance().expand_as(rates), scatter(recorded, seconds)
+        misfit, noise = scatter.current_variance().expand_as(rates), self._noise(recorded)
         for _ in range(4):
             current, spread = self._currents(rates), (self._uncertainty + misfit).sqrt()
             low, high = activation(
                 torch.stack([current - spread, current + spread]).maximum(-15 * activation.softness)
             )
             expected, variance = (low + high) / 2, (high - low).square() / 4
-            gain = seen * variance / (variance + scatter(expected, seconds))
+            gain = seen * variance / (variance + self._noise(expected))
             # A rate far above its prediction shows that the prediction is wrong, however sure it was.
             excess = recorded - expected - OUTLIER * (variance + noise).sqrt()
             estimate = expected + (gain * (recorded - expected)).maximum(excess)
             rates = torch.lerp(rates, estimate.minimum(highest), 0.7)
             misfit = scatter.current_variance() + ((1 - gain) * variance) @ passed_on
         return rates, misfit, excess > 0
+
+    def _noise(self, rates: Tensor) -> Tensor:
+        return self._scatter(rates, self._rows.seconds) + self._from_bursts
 
     def _currents(self, rates: Tensor) -> Tensor:
         parts = with_unseen(rates).split([epoch.rows for epoch in self._epochs])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from stimtrain.estimation.twin.record import Rows
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.observation import Observation
 
@@ -35,24 +36,26 @@ class Scatter(nn.Module):
     def current_variance(self) -> Tensor:
         return self.misfit.square() + self._stimulation_noise**2
 
-    def without_bursts(
-        self, recorded: Tensor, expected: Tensor, variance: Tensor, is_probe: Tensor
-    ) -> Tensor:
-        """Return `recorded` [rows, N] with a gap for each probe in a burst, and less their share in a cycle.
+    def without_bursts(self, rows: Rows, expected: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the readings [rows, N] less the bursts in them, and the variance that this adds.
+
+        A probe in a burst becomes a gap. A cycle is long enough to hold several, which its quiet cells show.
 
         Args:
             expected, variance: [rows, N], of the readings, the fit's own doubt included.
         """
+        recorded = rows.recorded
         excess, seen = (recorded - expected).nan_to_num(0), recorded.isfinite()
-        is_burst = in_burst(recorded, expected, variance) & is_probe
+        is_burst = in_burst(recorded, expected, variance) & rows.is_probe
         self.bursts += torch.stack([excess[is_burst].sum(0), seen[is_burst].sum(0)])
-        if self.bursts[1].max() >= 3:  # a cycle is long enough to hold several, which the quiet cells show
-            usual = self.bursts[0].sum() / self.bursts[1].sum()
-            profile = (self.bursts[0] + 2 * usual) / (self.bursts[1] + 2)
-            weights = seen * profile / variance
-            share = (weights * excess).sum(1) / (weights @ profile).clamp_min(1e-9)
-            recorded = recorded - (share.relu() * ~is_probe)[:, None] * profile
-        return recorded.masked_fill(is_burst[:, None], torch.nan)
+        recorded = recorded.masked_fill(is_burst[:, None], torch.nan)
+        if self.bursts[1].max() < 3:
+            return recorded, torch.zeros_like(recorded)
+        profile = (self.bursts[0] + 2 * self.bursts[0].sum() / self.bursts[1].sum()) / (self.bursts[1] + 2)
+        weights = seen * profile / (variance + MISFIT_RANGE[0] ** 2)
+        share = (weights * excess).sum(1) / (weights @ profile).clamp_min(1e-9)
+        added = (share.relu() * ~rows.is_probe)[:, None] * profile.relu()
+        return recorded - added, self.observation(added, rows.seconds) * (added > 0) + (added / 5) ** 2
 
     def count(self, errors: Tensor, rates: Tensor, seconds: Tensor, explained: Tensor) -> None:
         """Tally the `errors` of counts around predicted `rates`, of whose variance a part is `explained`."""
