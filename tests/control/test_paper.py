@@ -1,6 +1,7 @@
 """The paper's controller, and what it has in common with the greedy one."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import torch
 
 from stimtrain.control.greedy import GreedyController
 from stimtrain.control.paper import PaperController
+from stimtrain.control.planning.one_cycle import linearise, tissue_agrees
 from stimtrain.errors import InputError
 from stimtrain.estimation.base import Bench
 from stimtrain.estimation.paper import PaperEstimator
@@ -221,12 +223,27 @@ class Elsewhere:
         return self.tissue.probe(stimulation) + 0.4 * (len(self.probed) <= self.times)
 
 
+@pytest.mark.parametrize("fault", ["counting", "gaps", "a burst"])
+def test_the_guard_accepts_a_true_prediction_despite(fault):
+    task, noise = Ring(20), Noise(counting=fault == "counting")
+    tissue = Elsewhere(task, times=fault == "a burst")
+    tissue.tissue = RateTissue(task.naive_network(0), task.physics.rule, noise=noise)
+    bench = bench_for(task, tissue, noise=noise)
+    if fault == "gaps":
+        bench = replace(
+            bench, probe=lambda rows, probe=bench.probe: probe(rows).index_fill(1, torch.arange(5), np.nan)
+        )
+    planned = linearise(bench, task.naive_network(0), bench.rule, 0, 0).score(torch.full((1, 20), 0.3))[0]
+    assert all(tissue_agrees(bench, planned, 0.05) for _ in range(20))
+    assert not tissue_agrees(bench, replace(planned, rates=planned.rates * (torch.arange(20) != 9)), 0.05)
+
+
 def test_the_guard_plans_again_when_the_tissue_settles_elsewhere():
     task, controller = Ring(20), PaperController()
-    tissue = Elsewhere(task, times=1)
+    tissue = Elsewhere(task, times=3)  # fewer would pass for bursts
     _, amplitudes = plan_once(controller, task, tissue)
     assert controller.diagnostics()["control/guard_rejections"] == 1
-    assert np.array_equal(amplitudes, tissue.probed[1])
+    assert np.array_equal(amplitudes, tissue.probed[3])
     assert not np.allclose(amplitudes, tissue.probed[0], atol=1e-3)
 
 

@@ -83,7 +83,7 @@ class Replanner:
             log.info("The plan no longer fits what the recordings show; planning anew.")
             return self._accept(state, *self.search.again(outcome.plan, self.search_rounds))
         if is_closing or (accepted is not None and outcome.loss > descent.settings.horizon.near_loss):
-            outcome = self._prolonged(outcome, accepted)
+            outcome = self._prolonged(outcome)
         whole_cycles = state.whole_cycles + outcome.plan.cycles - state.cycles_left
         return state.following(outcome, whole_cycles=whole_cycles), outcome.history
 
@@ -92,7 +92,7 @@ class Replanner:
         rounded = must_round(plan, descent.bench.electrodes)  # small steps would reach no other level
         return descent(plan, self.review_steps, 1.0 if rounded else descent.settings.replanning.step)
 
-    def _prolonged(self, outcome: Outcome, accepted: float | None) -> Outcome:
+    def _prolonged(self, outcome: Outcome) -> Outcome:
         """Add cycles to a plan that is to end short, which costs fewer than a sequel from a random start."""
         descent, plan, budget = self.search.descent, outcome.plan, self.search.budget
         settings = descent.settings.replanning
@@ -102,13 +102,14 @@ class Replanner:
             or descent.works(outcome.weights)
         ):
             return outcome
-        # The plan has fallen behind once, and would again if it only just worked.
-        most_loss = settings.room * accepted if accepted else math.inf
+        # On a noisy estimate, a plan that only just works would soon fall behind again.
+        most_loss = math.inf if descent.bench.observation.is_exact else settings.room * outcome.loss
         steps = round(settings.prolonging * self.review_steps)
         working, failed = move_horizon(descent, plan, budget, steps, most_loss)
-        if failed and failed.loss < (1 - settings.least_gain) * outcome.loss:
-            return working or failed
-        return working or outcome
+        if working or not failed:
+            return working or outcome
+        has_gained = failed.loss < (1 - settings.least_gain) * outcome.loss
+        return failed if has_gained or descent.works(failed.weights) else outcome
 
     def _wiring(self) -> Tensor:
         estimate = self.search.descent.estimate
