@@ -124,7 +124,7 @@ class Estimator(nn.Module, ABC):
         network, task = self.network, self.bench.task
         if type(network).currents is Network.currents:
             return task
-        return task.in_currents(network.currents(task.inputs.to(network.weights)), network.activation)
+        return task.through(network)
 
     def condition(self, stimulation: Tensor, rates: Tensor) -> None:
         """Take in probes [probes, E] that another part of the run sent, and their `rates` [probes, N]."""
@@ -137,12 +137,16 @@ class Estimator(nn.Module, ABC):
         """
         for cycles, rates in self.resting_steps(seconds):
             network = self.network
-            network.weights = self.rule.step(network.weights, rates, network.signs, cycles * network.mask)
+            network.weights = self.rule.advance(network.weights, rates, network.signs, cycles * network.mask)
 
     def resting_steps(self, seconds: float) -> Iterator[tuple[float, Tensor]]:
         """Yield the steps of a pause: each one's length in cycles, and the estimate's rates [N] in it."""
         cycles = seconds / self.bench.clock.cycle_seconds
-        steps = min(math.ceil(cycles), MOST_STEPS) if hasattr(self, "network") else 0
+        if not hasattr(self, "network"):
+            return
+        if self.rule.has_state(self.network.signs):  # which moves by whole cycles
+            cycles = min(round(cycles), MOST_STEPS)
+        steps = min(math.ceil(cycles), MOST_STEPS)
         for _ in range(steps):
             blank = self.network.weights.new_zeros(self.bench.electrodes.width)
             yield min(cycles / steps, LONGEST_STEP), self.network.with_solver(_AT_REST)(blank)

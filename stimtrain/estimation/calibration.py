@@ -11,19 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from stimtrain.estimation.base import Bench
-from stimtrain.estimation.equations import NUMERICAL_NOISE, Equations
+from stimtrain.estimation.equations import Equations
 from stimtrain.estimation.survey import Survey, fit_weights, least_squares
+from stimtrain.estimation.trial_noise import NEGLIGIBLE, NUMERICAL_NOISE, TrialNoise, usable_probes
 from stimtrain.model.activation import Activation
-from stimtrain.tissue.noise import Noise
 
 ERRORS = ("stimulation gain", "stimulation offset", "recording gain", "recording offset")
 CANDIDATES = ([0], [1], [2], [3], [0, 1], [0, 2], [0, 1, 2, 3])  # sets of these errors, the simplest first
-NEGLIGIBLE = 1e-6  # recordings that are off by less than this count as exact, in units of r_max
 LEAST_SHARE, LEAST_EVIDENCE = 0.02, 20.0  # to be adopted, errors explain this much misfit, and gain this BIC
 MOST_STEPS, LONGEST_STEP = 12, 0.5
 REPEATED_PROBES = 16
 LARGEST_GAIN, LARGEST_OFFSET = 0.7, 0.1  # a fit with larger errors is explaining the recordings away
-MOST_HIDDEN = 0.05  # the largest error of gain that is allowed for without any sign of it
 
 
 class Calibration(nn.Module):
@@ -31,12 +29,14 @@ class Calibration(nn.Module):
 
     Attributes:
         errors: e [4, N], all 0 unless the survey clearly shows otherwise. Offsets are in units of r_max.
+        drift: the relative change in the gain of all stimulation since the survey, as far as it is known.
         unresolved: [2, N], two cases of how much of each estimated self-synapse is an error of gain instead.
         scatter: the standard deviation of the recordings around the model, at least the stated noise.
         systematic: whether that scatter repeats with the probes, so that it is a misfit and not noise.
     """
 
     errors: Tensor
+    drift: Tensor
     unresolved: Tensor
     scatter: Tensor
     systematic: Tensor
@@ -45,6 +45,7 @@ class Calibration(nn.Module):
         super().__init__()
         n = bench.task.n_neurons
         self.register_buffer("errors", torch.zeros(len(ERRORS), n, dtype=torch.float64))
+        self.register_buffer("drift", torch.zeros((), dtype=torch.float64))
         self.register_buffer("unresolved", torch.zeros(2, n, dtype=torch.float64))
         self.register_buffer("scatter", torch.tensor(bench.noise.recording, dtype=torch.float64))
         self.register_buffer("systematic", torch.tensor(False))
@@ -53,9 +54,9 @@ class Calibration(nn.Module):
     def forward(self, stimulation: Tensor, recorded: Tensor) -> tuple[Tensor, Tensor]:
         """Return what the neurons received and their rates, from what was sent and recorded [..., N]."""
         rates = torch.where(recorded == 0, 0, (recorded - self.errors[3]) / (1 + self.errors[2]))
-        return (1 + self.errors[0]) * stimulation + self.errors[1], rates
+        return (1 + self.drift) * ((1 + self.errors[0]) * stimulation + self.errors[1]), rates
 
-    def noise(self, stated: Noise) -> Noise:
+    def noise(self, stated: TrialNoise) -> TrialNoise:
         """Return the `stated` noise, with the recording noise that the survey measured."""
         return replace(stated, recording=float(self.scatter))
 
@@ -66,39 +67,38 @@ class Calibration(nn.Module):
         simplest set of errors that removes a misfit is adopted. Noise drowns the curvature of phi, so that
         under noise only the stimulation's offset is fitted.
         """
-        activation = bench.task.physics.activation
+        activation, stated = bench.task.physics.activation, TrialNoise.of(bench)
+        usable = usable_probes(stimulation, recorded, activation)
+        stimulation, recorded = stimulation[usable], recorded[usable]
         self.errors.zero_()
-        survey = plain = fit_weights(stimulation, recorded, activation, bench.noise)
+        self.drift.zero_()
+        survey = plain = fit_weights(stimulation, recorded, activation, stated)
         again = stimulation[: min(REPEATED_PROBES, len(plain.weights))]
         if not bench.electrodes.levels:
             again = 0.995 * again  # lets a rig's rounding show as the noise that it is
-        answers = bench.probe(again) if _exceeds(plain.noise.recording, bench.noise) else None
+        answers = bench.probe(again).nan_to_num(0) if _exceeds(plain.noise.recording, stated) else None
 
         def misfits(fitted: Survey) -> bool:
-            if answers is None or not _exceeds(fitted.noise.recording, bench.noise):
+            if answers is None or not _exceeds(fitted.noise.recording, stated):
                 return False
             received, rates = self(again, answers)
             return _repeats(fitted, received, rates, activation)
 
         if misfit := misfits(plain):
             for chosen in CANDIDATES:
-                survey = self._descend(bench, stimulation, recorded, plain, chosen, bench.noise)
+                survey = self._descend(bench, stimulation, recorded, plain, chosen, stated)
                 if not (misfit := misfits(survey)):
                     break
                 self.errors.zero_()
                 survey = plain
-        elif math.hypot(plain.noise.recording, plain.noise.stimulation) > NEGLIGIBLE:
+        elif not plain.noise.is_exact:
             survey = self._descend(bench, stimulation, recorded, plain, [1], plain.noise)
         self.scatter.fill_(survey.noise.recording)
         self.systematic.fill_(misfit)
         self.unresolved[:] = _unresolved_self_synapses(stimulation, survey, activation)
-        if bench.resumed and bench.task.rests_on_estimate and activation.saturation:
-            # Earlier training may have shaped the self-synapses to hide an error of either sign.
-            hidden = min(4 / float(_unexplained(survey.equations, stimulation).norm() + 1e-30), MOST_HIDDEN)
-            self.unresolved += hidden * (hidden > NEGLIGIBLE) * recorded.new_tensor([[1], [-1]])
         return survey
 
-    def finding(self, stated: Noise) -> str | None:
+    def finding(self, stated: TrialNoise) -> str | None:
         """Say in plain words how the survey contradicts the model, if it does."""
         if self.systematic:
             return f"they are off by {self.scatter:.2g} in a way that repeats, and no gain explains it"
@@ -118,7 +118,7 @@ class Calibration(nn.Module):
         recorded: Tensor,
         survey: Survey,
         chosen: list[int],
-        noise: Noise,
+        noise: TrialNoise,
     ) -> Survey:
         """Take Gauss-Newton steps on the `chosen` errors for as long as the scatter falls."""
         activation, plain = bench.task.physics.activation, survey
@@ -136,14 +136,15 @@ class Calibration(nn.Module):
                 return plain
             scatter = survey.noise.recording
             received, rates = self(stimulation, recorded)
-            survey = fit_weights(received, rates, activation, bench.noise)
+            survey = fit_weights(received, rates, activation, TrialNoise.of(bench))
             if not 10 * NUMERICAL_NOISE < survey.noise.recording < 0.9 * scatter:
                 break
         return survey
 
 
-def _exceeds(scatter: float, stated: Noise) -> bool:
-    return scatter > max(NEGLIGIBLE, 1.5 * stated.recording)
+def _exceeds(scatter: float, stated: TrialNoise) -> bool:
+    """Say whether recordings with a Gaussian `scatter` are clearly noisier than `stated`."""
+    return replace(stated, recording=scatter).spread > max(NEGLIGIBLE, 1.5 * stated.spread)
 
 
 def _repeats(survey: Survey, stimulation: Tensor, rates: Tensor, activation: Activation) -> bool:

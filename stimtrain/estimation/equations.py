@@ -1,16 +1,14 @@
 """Recordings as linear equations on the weights: phi^-1(r_i) - f_i = sum_j J_ij r_j (the paper's Eq. 9)."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from stimtrain.estimation.trial_noise import TrialNoise
 from stimtrain.model.activation import Activation
-from stimtrain.tissue.noise import Noise
 
-NUMERICAL_NOISE = 1e-10  # what is left of a recording's error when there is no noise
-QUIETEST = 1e-5  # below this rate phi^-1 is useless even then
+QUIETEST = 1e-5  # below this rate phi^-1 is useless even without noise
 OFFSET_FREEDOM = 10.0
 CLEAR = 3.0  # standard deviations above 0, from which the clipping of a recording no longer biases it
 
@@ -25,20 +23,24 @@ class Equations:
 
     @classmethod
     def read(
-        cls, stimulation: Tensor, rates: Tensor, activation: Activation, noise: Noise, weights: Tensor
+        cls, stimulation: Tensor, rates: Tensor, activation: Activation, noise: TrialNoise, weights: Tensor
     ) -> "Equations":
         """Turn probes and their `rates` [probes, N] into equations, given the best `weights` so far.
 
         The rates that they predict stand in for the recorded ones wherever the two agree within the noise.
         Otherwise a neuron's noise would be on both sides of its equation, and read as a synapse onto itself.
         """
-        spread = max(noise.recording, NUMERICAL_NOISE)
-        scatter = math.hypot(spread, noise.stimulation)
         expected = activation(rates @ weights.T + stimulation)
+        spread = noise.variance(expected).sqrt()
+        scatter = (spread**2 + noise.stimulation**2).sqrt()
         typical = torch.where((rates - expected).abs() < 4 * scatter, expected, rates)
-        usable = (typical > max(CLEAR * spread, QUIETEST)) & (rates > 0) & (activation.saturation * rates < 1)
+        usable = (
+            (typical > (CLEAR * spread).clamp_min(QUIETEST))
+            & (rates > 0)
+            & (activation.saturation * rates < 1)
+        )
         variance = (spread / activation.slope(typical)) ** 2 + noise.stimulation**2
-        variance += scatter**2 * weights.square().sum(1)
+        variance += scatter**2 @ weights.square().T
         currents = torch.where(usable, activation.inverse(rates) - stimulation, 0)
         return cls(typical, currents, torch.where(usable, 1 / variance, 0))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from stimtrain.errors import refuse
 from stimtrain.estimation.base import Bench, Estimator, unconnected_network
 from stimtrain.estimation.paper_probes import cycle_probes, survey_probes
+from stimtrain.estimation.trial_noise import TrialNoise
 from stimtrain.model.plasticity import clip_signs
 
 LOWEST_RATE = 1e-6  # below it, phi^-1 turns rounding errors into currents
@@ -42,6 +43,7 @@ class PaperEstimator(Estimator):
         super().attach(bench)
         self.network = unconnected_network(bench)
         self.register_buffer("spread", torch.zeros_like(self.network.signs))
+        self._has_state, self._noise = self.rule.has_state(self.network.signs), TrialNoise.of(bench)
 
     def survey(self) -> None:
         self.to_bench()
@@ -60,6 +62,8 @@ class PaperEstimator(Estimator):
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
         self.to_bench()
         network = self.network
+        if self._has_state:  # the controller plans with it
+            self.rule.advance(network.weights, rates, network.signs, network.mask)
         recorded, currents, usable = self._equations(cycle_probes(self.bench, network, self.probes))
         change = least_change(network.weights, network.mask, recorded, currents, usable)
         network.weights = clip_signs(network.weights + change, network.signs)
@@ -84,7 +88,7 @@ class PaperEstimator(Estimator):
         activation = self.bench.task.physics.activation
         currents = activation.inverse(rates) - stimulation
         usable = (
-            activation.drive(rates) > LOWEST_RATE + 3 * self.bench.noise.recording
+            activation.drive(rates) > LOWEST_RATE + 3 * self._noise.variance(rates).sqrt()
         ) & currents.isfinite()
         return rates, currents.where(usable, 0), usable
 

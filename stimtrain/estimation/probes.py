@@ -17,11 +17,21 @@ def contrasting_probes(bench: Bench, count: int) -> Tensor:
     return bench.electrodes.deliver(_faint_or_full(bench, count))
 
 
+def graded_probes(bench: Bench, count: int, estimate: Network) -> Tensor:
+    """Return probes that hold each neuron at a low, a middling or a high rate, to show phi's curvature."""
+    electrodes = bench.electrodes
+    shares = _uniform(bench, 0, 3, (count, electrodes.n_electrodes)).floor() / 2
+    amplitudes = electrodes.high * (FAINT + (1 - FAINT) * shares - _uniform(bench, 0, 0.05, shares.shape))
+    if electrodes.one_per_neuron:
+        amplitudes -= estimate.activation(amplitudes) @ estimate.weights.T.to(amplitudes)
+    return electrodes.deliver(amplitudes)
+
+
 def informative_probes(bench: Bench, count: int, estimate: Network, variance: Tensor, noise: float) -> Tensor:
     """Return the random probes that are predicted to reveal most of the weights' `variance` [N, N]."""
     electrodes, activation, drawn = bench.electrodes, estimate.activation, CANDIDATES * count
     amplitudes = _faint_or_full(bench, drawn)
-    if electrodes.reach is None:
+    if electrodes.one_per_neuron:
         # Cancelling part of the recurrent input keeps a trained network from silencing most of itself.
         wanted = activation(amplitudes * _uniform(bench, 0.6, 1.0, (drawn, 1)))
         cancelled = _uniform(bench, 0.3, 1.0, (drawn, 1)) * (wanted @ estimate.weights.T)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from stimtrain.errors import TissueError
-from stimtrain.estimation.equations import NUMERICAL_NOISE, Equations
+from stimtrain.estimation.equations import Equations
+from stimtrain.estimation.trial_noise import TrialNoise
 from stimtrain.model.activation import Activation
-from stimtrain.tissue.noise import Noise
 
 PRIOR_SPREAD = 0.1  # of a weight that the probes say nothing about
 EVEN = 20.0  # rows whose equations differ in precision by less than this share one unweighted solve
@@ -18,11 +18,11 @@ EVEN = 20.0  # rows whose equations differ in precision by less than this share 
 class Survey(NamedTuple):
     weights: Tensor  # [N, N], of any sign
     variance: Tensor  # [N, N]
-    noise: Noise  # as expected, with the recording noise raised if the residuals show more
+    noise: TrialNoise  # as expected, with the recording noise raised if the residuals show more
     equations: Equations
 
 
-def fit_weights(stimulation: Tensor, rates: Tensor, activation: Activation, noise: Noise) -> Survey:
+def fit_weights(stimulation: Tensor, rates: Tensor, activation: Activation, noise: TrialNoise) -> Survey:
     """Fit the weights to probes and their `rates` [probes, N].
 
     The fit is repeated, since weighing the equations takes a guess of the weights and of the noise.
@@ -38,7 +38,7 @@ def fit_weights(stimulation: Tensor, rates: Tensor, activation: Activation, nois
         freedom = ((equations.precision > 0).sum(0) - n).clamp_min(0).sum()
         excess = float(residuals.sum() / freedom) if freedom else 1.0
         if excess > 1.2:
-            noise = replace(noise, recording=max(noise.recording, NUMERICAL_NOISE) * excess**0.5)
+            noise = replace(noise, recording=(noise.recording**2 + (excess - 1) * noise.spread**2) ** 0.5)
     return Survey(weights, variance, noise, equations)
 
 

@@ -21,7 +21,8 @@ class Result:
         success: whether the task was learned when the run ended.
         reason: why a run that finished is no success.
         test: what the recordings had to show for the task to count as learned.
-        confidence: what that test gave at its last look, if it states one and looked after the last cycle.
+        confidence: that of the test, if it passed after the last cycle.
+        left_out: how many trials with `bursts`, and readings that were `gaps`, its last look left out.
         lost_channels: those that read a constant, each named with its reading.
         tissue_minutes: the time of all cycles and all probes, the survey included.
         idle_minutes: the pauses that the rig reported, which `tissue_minutes` leaves out.
@@ -37,6 +38,7 @@ class Result:
     reason: str | None = field(default=None, kw_only=True)
     test: str | None = field(default=None, kw_only=True)
     confidence: float | None = field(default=None, kw_only=True)
+    left_out: dict[str, int] = field(default_factory=dict, kw_only=True)
     lost_channels: list[str] = field(default_factory=list, kw_only=True)
     judged_on: str | None = None
     cycles: int = 0

@@ -12,19 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.control import goal
+from stimtrain.control.goal import goal_for, obstacle
 from stimtrain.control.priming import priming_stimulus
 from stimtrain.estimation.base import Bench
 from stimtrain.randomness import stream
 from stimtrain.rig.channels import Channels, describe_lost
 from stimtrain.rig.gate import Gate, StopRun, perform_on
 from stimtrain.rig.journal import Journal
-from stimtrain.training.confirmation import CheckedEstimate
 from stimtrain.training.feed import Feed
 from stimtrain.training.measurements import Measurements
 from stimtrain.training.result import Result
 from stimtrain.training.schedule import Milestones, Phase, Schedule
 from stimtrain.training.setup import Setup
+from stimtrain.training.stopping.learned import LearnedTest
 
 
 class Run:
@@ -63,19 +63,27 @@ class Run:
             missing=setup.noise.missing,
         )
         self.gate.open(checkpoint)
-        self.channels = Channels(self.gate, setup.task, electrodes, not self.estimator.checks_channels)
+        inherent_noise = float(getattr(setup.tissue, "expected_noise", 0.0))  # as of counting spikes
+        noise = replace(setup.noise, recording=max(setup.noise.recording, inherent_noise))
+        self.channels = Channels(
+            self.gate,
+            setup.task,
+            electrodes,
+            replace=not self.estimator.checks_channels,
+            gaps=self.estimator.handles_gaps,
+            observation=noise.observation(setup.clock.max_hertz),
+        )
         self.feed = Feed(self.estimator, self.channels, setup.device)
         self.gate.listeners.append(self.feed)
         self.milestones = Milestones(**checkpoint["record"]["milestones"]) if checkpoint else Milestones()
         self.schedule = Schedule(setup, self.gate, self.milestones)
         self.measurements = Measurements(setup, self.gate, self.milestones)
 
-        inherent_noise = float(getattr(setup.tissue, "expected_noise", 0.0))  # as of counting spikes
         self.bench = Bench(
             task=setup.task,
             rule=copy.deepcopy(setup.rule).to(setup.device),
             electrodes=electrodes,
-            noise=replace(setup.noise, recording=max(setup.noise.recording, inherent_noise)),
+            noise=noise,
             probe=self.channels.probe,
             rng=stream(setup.seed, f"bench from cycle {self.gate.cycles}" if self.gate.cycles else "bench"),
             device=setup.device,
@@ -90,8 +98,8 @@ class Run:
         self.estimator.attach(replace(self.bench, probe=self.feed.probe))
         self.controller.attach(self.bench)
         present = partial(self.channels.probe, silence=False)
-        own = self.estimator.confirmation(present)
-        self.confirmation = own or CheckedEstimate(self.bench, self.estimator, present)
+        self.test = LearnedTest(self.bench, self.estimator, self._present, self.channels.unresponsive)
+        self.confirmation = self.estimator.confirmation(present) or self.test
         if checkpoint:
             self._restore(checkpoint)
         self._journal = journal
@@ -117,8 +125,7 @@ class Run:
         self.has_estimate = True
         if marks.upkeep_from is None and self.setup.stop_when_learned:
             marks.learned_at = None  # living tissue may have drifted since
-        obstacle = getattr(goal, "obstacle", None)
-        if obstacle and self.setup.stop_when_learned and (reason := obstacle(self.bench, self.estimator)):
+        if self.setup.stop_when_learned and (reason := obstacle(self.bench, self.estimator)):
             raise StopRun(reason)
 
     def next_phase(self) -> Phase | None:
@@ -132,7 +139,7 @@ class Run:
             return phase.priming
         if phase.name == "resting":
             return torch.zeros(self.bench.electrodes.width)
-        if (aim := goal.goal_for(self.bench, estimator)) is not None:
+        if (aim := goal_for(self.bench, estimator)) is not None:
             controller.aim(aim)
         choose = controller.hold if phase.name == "upkeep" else controller.plan
         return self.bench.electrodes.deliver(choose(estimator.network, estimator.rule, phase.cycles_left))
@@ -167,11 +174,13 @@ class Run:
                 self.stopped_by = f"{stop} before the task could be confirmed again"
         if success:
             return True, None
-        if self.stopped_by:
-            return False, self.stopped_by
         lost = f"it counted as learned at cycle {self.milestones.learned_at}, but fails the final test"
-        ending = lost if was_learned else self.schedule.spent_budget()
-        return False, f"{ending}: {self._objection}" if self._objection else ending
+        reason = self.stopped_by or (lost if was_learned else self.schedule.spent_budget())
+        if self._objection and not self.stopped_by:
+            reason += f": {self._objection}"
+        if self.channels.ignited_at is not None:
+            reason += f"; the tissue ignited at cycle {self.channels.ignited_at}"
+        return False, reason
 
     def result(
         self, status: str, success: bool = False, reason: str | None = None, error: str | None = None
@@ -185,12 +194,13 @@ class Run:
             reason=reason,
             test=self.confirmation.test,
             confidence=self.confirmation.confidence if self._looked_at == gate.cycles else None,
+            left_out=dict(self.test.left_out),
             lost_channels=describe_lost(self.channels.lost | self.estimator.stuck_channels()),
             judged_on=measurements.judged_on,
             cycles=gate.cycles,
             budget=self.setup.cycles,
             budget_minutes=self.setup.minutes,
-            learned_at=gate.cycles if success and marks.learned_at is None else marks.learned_at,
+            learned_at=marks.learned_at,
             separated_at=marks.separated_at,
             learned_lost_at=marks.learned_lost_at,
             separated_lost_at=marks.separated_lost_at,
@@ -218,7 +228,10 @@ class Run:
 
     def snapshot(self) -> dict[str, Any]:
         """Return what checkpoint.pt holds: tensors and plain containers."""
-        record = self.measurements.snapshot() | {"milestones": asdict(self.milestones)}
+        record = self.measurements.snapshot() | {
+            "milestones": asdict(self.milestones),
+            "decisions": self.test.risk.decisions,
+        }
         state = self.gate.snapshot() | {"record": record}
         if simulator := self.setup.simulator:
             state["tissue"] = simulator.state_dict()
@@ -233,6 +246,7 @@ class Run:
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.measurements.restore(state["record"])
+        self.test.risk.decisions = state["record"].get("decisions", 0)
         if simulator := self.setup.simulator:
             simulator.load_state_dict(state["tissue"])
             self.estimator.restore(state["trainer"]["estimator"])
@@ -244,9 +258,18 @@ class Run:
             self.bench.rng.bit_generator.state = state["trainer"]["rng"]
             self.has_estimate = True
 
+    def _present(self, stimulation: Tensor) -> Tensor:
+        """Record the responses to a task's inputs, and let the estimator learn from them at once."""
+        rates = self.channels.probe(stimulation, silence=False)
+        self.feed.deliver(cycles=False)
+        return rates
+
     def _confirm(self, last: bool = False) -> bool:
+        started = self.gate.seconds
         with self.gate.phase("confirmation"):
             verdict, self._looked_at = self.confirmation(last), self.gate.cycles
+        if verdict.learned:
+            self.milestones.confirmation_seconds = self.gate.seconds - started
         self.feed.deliver(cycles=False)
         if verdict.final and (last or self.setup.stop_when_learned):
             raise StopRun(verdict.reason)

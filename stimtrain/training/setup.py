@@ -73,6 +73,8 @@ class Setup:
         refuse(problems + minutes_problems(self.minutes) + limit_problems(self.limits, self.task))
         object.__setattr__(self, "clock", replace(self.clock, **timing))
         object.__setattr__(self, "electrodes", self.limits.narrow(self.electrodes))
+        exposure = self.clock.probe_seconds * self.clock.max_hertz
+        object.__setattr__(self, "task", self.task.with_exposure(exposure))
         if getattr(self.simulator, "counts_spikes", False):
             object.__setattr__(self, "noise", replace(self.noise, counting=True))
 

@@ -28,11 +28,8 @@ def test_every_minute_of_a_rig_is_counted_under_its_purpose(tmp_path):
 
 
 def test_probes_that_confirm_the_task_are_counted_apart():
-    class Hopeful(Association):
-        def is_learned(self, weights):
-            return True
-
-    task = Hopeful([[1]], [[1]], copies=1, n_neurons=7)
+    task = Association([[1]], [[1]], copies=1, n_neurons=7)
+    task.marks = (0.001, 0.01)  # which a resting output passes
     rig = Watched(simulated(task))
     result = train(task, rig, controller=RandomController(), estimator=Regression(), cycles=0)
     spent = result.minutes_by_phase

@@ -1,1 +1,1 @@
-"""Whether a task is learned, from recordings alone."""
+"""Decides from recordings whether a task is learned. Start at `learned.py`."""

@@ -6,6 +6,7 @@ import pytest
 import torch
 from doubles import Rig
 from harness import assert_same_run
+from stimtrain.training.confirmation import CheckedEstimate
 
 from stimtrain import (
     Association,
@@ -23,7 +24,6 @@ from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.tasks.base import Physics
 from stimtrain.tissue.culture import Culture
-from stimtrain.training.confirmation import CheckedEstimate
 
 N = 50
 

@@ -15,7 +15,7 @@ from stimtrain.tasks.association import Association
 from stimtrain.tissue.electrodes import Electrodes
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
-from stimtrain.training.confirmation import PATIENCE, CheckedEstimate
+from stimtrain.training.stopping.learned import PATIENCE, LearnedTest
 
 N, INPUT, HIDDEN, LIT = 10, 0, 5, 1
 TASK = Association([[1]], [[1, 0]], copies=1, n_neurons=N)
@@ -39,6 +39,9 @@ class Fixed:
     def plausible_weights(self, count):
         return self.plausible
 
+    def seen_task(self):
+        return TASK if len(self.network.signs) == N else BLOCKS
+
 
 def confirmation(estimate, plausible, truth, probed):
     def probe(stimulation):
@@ -47,7 +50,7 @@ def confirmation(estimate, plausible, truth, probed):
 
     rig, rng = Electrodes(N, (-0.2, 0.2)), np.random.default_rng(0)
     bench = Bench(TASK, TASK.physics.rule, rig, Noise(recording=0.002), probe, rng)
-    return CheckedEstimate(bench, Fixed(estimate, plausible), probe)
+    return LearnedTest(bench, Fixed(estimate, plausible), probe)
 
 
 def test_learned_needs_the_estimate_its_error_and_the_recordings_to_agree():
@@ -57,13 +60,14 @@ def test_learned_needs_the_estimate_its_error_and_the_recordings_to_agree():
     assert not confirmation(LEARNED, [LEARNED], NAIVE, [])().learned
 
 
-def test_failing_confirmations_stay_within_the_spare_probes():
+def test_looks_that_fail_come_ever_more_rarely():
     probed = []
     deluded = confirmation(LEARNED, [], NAIVE, probed)
-    for _ in range(60):
+    sent = []
+    for _ in range(90):
         assert not deluded().learned
-    assert len(probed) > 1
-    assert sum(probed) <= 1.5 * 60
+        sent.append(sum(probed))
+    assert 0 < sent[89] - sent[59] < sent[29] / 2
 
 
 BLOCKS = Structure(0.04 * np.kron(np.eye(2), np.ones((4, 4))))
@@ -125,12 +129,12 @@ def test_where_noise_hides_the_gain_the_verdict_is_no_and_says_why(resumed):
 
     electrodes, noise = Electrodes(8, (-0.4, 0.4)), Noise(recording=0.002)
     bench = Bench(BLOCKS, BLOCKS.physics.rule, electrodes, noise, probe, rng, resumed=resumed)
-    test, probes = CheckedEstimate(bench, Fixed(BLOCKS.target, []), probe), contrasting_probes(bench, 240)
+    test, probes = LearnedTest(bench, Fixed(BLOCKS.target, []), probe), contrasting_probes(bench, 240)
     test.surveyed(probes, probe(probes))
     verdicts = [test() for _ in range(PATIENCE + 1)]
     assert not any(verdict.learned for verdict in verdicts)
-    assert "cannot tell self-synapses" in verdicts[-1].reason
-    assert (verdicts[0].final, verdicts[-1].final) == (False, True)
+    assert "the rig's gain" in verdicts[-1].reason
+    assert (verdicts[0].final, verdicts[-1].final) == (False, not resumed)
 
 
 def test_an_estimate_that_fresh_probes_refute_is_no_success():

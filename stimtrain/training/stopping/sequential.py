@@ -1,0 +1,70 @@
+"""A group-sequential test, whose risk of a false "learned" is shared among all its decisions in a run."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+RISK = 0.005  # that a run ever confirms a task which is not learned
+HALF_SPENT = 20  # decisions after which half of it is used up
+
+
+@dataclass
+class Risk:
+    """Gives each decision a share of `RISK`. The shares sum to it, however many decisions there are."""
+
+    decisions: int = 0
+
+    @property
+    def z(self) -> float:
+        """The standard errors by which the next decision must clear a mark."""
+        later = HALF_SPENT + self.decisions
+        return -NormalDist().inv_cdf(RISK * HALF_SPENT / (later * (later + 1)))
+
+    def spend(self) -> float:
+        """Return `z`, and count its decision as made."""
+        z = self.z
+        self.decisions += 1
+        return z
+
+
+class Look(ABC):
+    """Fresh recordings of the tissue between two cycles, which grow in stages until they decide.
+
+    A task fails if any one of its conditions does. So each condition is tested at the decision's whole risk,
+    however many there are (an intersection-union test).
+
+    Attributes:
+        stages: the growing sizes of the sample at which to decide.
+        objection: what the recordings showed, if they did not pass.
+        probes: how many it has sent.
+        left_out: the trials with `bursts`, and the readings that were `gaps`.
+    """
+
+    stages: Sequence[int]
+    objection: str
+    probes: int
+    left_out: Counter[str]
+
+    @abstractmethod
+    def extend(self, size: int) -> None:
+        """Record until the sample has this size."""
+
+    @abstractmethod
+    def passes(self, z: float) -> bool:
+        """Say whether the sample shows the task learned, even if it is `z` standard errors off."""
+
+    @abstractmethod
+    def is_hopeless(self, z: float) -> bool:
+        """Say whether the later stages are too unlikely to pass to be worth their time."""
+
+    def __call__(self, risk: Risk) -> bool:
+        """Record stage by stage, and return whether the task is learned as soon as that is clear."""
+        for size in self.stages:
+            self.extend(size)
+            if self.passes(z := risk.spend()):
+                return True
+            if size == self.stages[-1] or self.is_hopeless(z):
+                break
+        return False
