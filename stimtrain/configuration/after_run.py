@@ -30,7 +30,8 @@ def inherit_tissue(run_config: RunConfig) -> RunConfig:
             if key.split(".")[0] in (*fixed, "experiment") and wanted.get(key) != before.get(key)
         ]
     )
-    values = run_config.values | {key: earlier.values[key] for key in fixed} | {"after": str(folder)}
+    values = run_config.values | {key: earlier.values[key] for key in fixed}
+    values["after"] = str(folder)
     choices = run_config.choices | {key: earlier.choices[key] for key in fixed if key in earlier.choices}
     if "electrodes" not in run_config.overridden:
         choices["electrodes"] = earlier.choices["electrodes"]
@@ -54,7 +55,7 @@ def inherit_tissue(run_config: RunConfig) -> RunConfig:
 
 def _typed(run_config: RunConfig, section: str) -> set[str]:
     """Return the keys that the command line sets, as `section.key=value` or as `section={key:value}`."""
-    keys = set()
+    keys: set[str] = set()
     for override in run_config.overrides:
         name, *inner = key_of(override).split(".")
         if name == section:

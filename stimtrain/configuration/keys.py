@@ -71,7 +71,8 @@ def _filled(
 
 def _option(name: str) -> dict[str, Any]:
     """Return the keys of conf/`name`.yaml, with those of the options that it extends; none if not ours."""
-    own, inherited = dict(_files().get(name, {})), {}
+    own = dict(_files().get(name, {}))
+    inherited: dict[str, Any] = {}
     for base in own.pop("defaults", ()):
         if isinstance(base, str):
             inherited |= _option(posixpath.join(posixpath.dirname(name), base.partition("@")[0]).lstrip("/"))

@@ -101,8 +101,9 @@ def with_density(network: Network, factor: float, kept: Sequence[int], rng: np.r
         old, room = exists & senders, free & senders
         new = room & (draws * room.sum() < (factor - 1) * old.sum())
         weights[new], mask[new] = rng.choice(weights[old], new.sum()), 1
-    weights, mask = (torch.as_tensor(part).to(network.weights) for part in (weights, mask))
-    return Network(weights, mask, network.signs, network.activation)
+    return Network(
+        torch.as_tensor(weights).to(network.weights), torch.as_tensor(mask), network.signs, network.activation
+    )
 
 
 def grown(network: Network, total: float, bound: float, rng: np.random.Generator) -> Network:
