@@ -3,22 +3,46 @@ function success = rig_client(rig_file)
 %
 % Put your hardware's calls in `perform`, and set the two units. A small simulation stands in for them.
 % Requests go through curl, since Octave's webwrite cannot send JSON.
+%
+% Only a patch pipette can hold a current. On other rigs, an amplitude stands for a train of pulses:
+% - On an array, send biphasic pulses whose two phases carry equal charge, at a fixed rate and at the same
+%   moments on all electrodes, with the amplitude as their current.
+% - With a hologram, light each cell's spot at a fixed rate, with the amplitude as its power. A negative
+%   amplitude needs a second, inhibitory opsin: without one, set electrodes.positive_only=true.
+% Leave out the spikes within about 2 ms of a pulse, and divide the rest by the time that is left. For a
+% channel that was blind throughout, return NaN, and set noise.missing=true.
     max_hertz = 200;         % the run's clock.max_hertz
     unit_picoamperes = 500;  % what a stimulation of 1 is on this rig
+    client_name = 'matlab';  % the run refuses a trial to a second client with another name
 
     rig = jsondecode(fileread(rig_file));
+    [failed, output] = curl('--version');
+    if failed
+        error('rig_client:curl', 'curl could not be run: is it installed? %s', output);
+    end
+    rig.name = client_name;
+    rig.folder = private_folder();
+    remove_folder = onCleanup(@() remove(rig.folder));
     hardware = [];
+    ended = [];
     trial = request(rig, '/trial');
     while ~strcmp(trial.status, 'done')
         if strcmp(trial.status, 'trial')
             fprintf('trial %d: %s\n', trial.id, trial.kind);
-            hertz = zeros(size(trial.stimulation));
-            for row = 1:size(hertz, 1)
+            % The tissue rests while stimtrain computes, and its synapses go on changing.
+            idle_seconds = 0;
+            if ~isempty(ended)
+                idle_seconds = toc(ended);
+            end
+            hertz = [];
+            for row = 1:size(trial.stimulation, 1)
                 picoamperes = unit_picoamperes * trial.stimulation(row, :);
                 [hertz(row, :), hardware] = perform(trial.kind, picoamperes, trial.seconds, hardware);
             end
+            ended = tic;
             % The next trial is not asked for until this answer is stored, so none is performed twice.
-            request(rig, sprintf('/trial/%d', trial.id), struct('rates', hertz / max_hertz));
+            answer = struct('rates', hertz / max_hertz, 'idle_seconds', idle_seconds);
+            request(rig, sprintf('/trial/%d', trial.id), answer);
         end
         trial = request(rig, '/trial');
     end
@@ -27,7 +51,7 @@ function success = rig_client(rig_file)
 end
 
 function [hertz, hardware] = perform(kind, picoamperes, seconds, hardware)
-% Hold one current on each neuron for `seconds`, and return each neuron's rate in hertz.
+% Apply each electrode's amplitude for `seconds`, and return each channel's rate in hertz.
 % `hardware` is yours to keep between calls, such as a device's handle. It is empty at first.
     % ---- YOUR HARDWARE HERE. A 'probe' starts from rest; a 'stimulate' is a training cycle. ----
     [hertz, hardware] = stand_in(kind, picoamperes, hardware);
@@ -38,37 +62,33 @@ function reply = request(rig, path, answer)
 % GET `path`, or POST `answer` to it, until the server replies. Both are safe to repeat.
     patience_seconds = 3600;  % how long to wait for a stopped run to be resumed
 
-    % The address and the token go through the environment: other users can read a command line.
-    setenv('RIG_HEADER', ['Authorization: Bearer ' rig.token]);
-    setenv('RIG_URL', [rig.url path]);
-    if ispc
-        command = 'echo %RIG_HEADER%| curl "%RIG_URL%"';
-    else  % MATLAB's own libraries would break the system's curl
-        command = 'echo "$RIG_HEADER" | LD_LIBRARY_PATH= curl "$RIG_URL"';
-    end
-    command = [command ' -s -g -m 30 --noproxy "*" -H @- -w "%{http_code}"'];
+    % curl reads its options from a file and writes to files. Other users can read a command line, shells
+    % differ in their quoting, and a shell may print a banner of its own.
+    in_folder = @(name) [rig.folder '/' name];
+    options = sprintf(['silent\ngloboff\nmax-time = 30\nnoproxy = "*"\nurl = "%s"\n' ...
+        'header = "Authorization: Bearer %s"\nheader = "Stimtrain-Client: %s"\n' ...
+        'output = "%s"\ndump-header = "%s"\n'], ...
+        [rig.url path], rig.token, rig.name, in_folder('reply'), in_folder('headers'));
     if nargin > 2
-        body = [tempname '.json'];
-        file = fopen(body, 'w');
-        fwrite(file, jsonencode(answer));
-        fclose(file);
-        remove_body = onCleanup(@() delete(body));
-        command = [command ' -H "Content-Type: application/json" --data-binary "@' body '"'];
+        write(in_folder('answer'), jsonencode(answer));
+        options = [options sprintf('header = "Content-Type: application/json"\ndata-binary = "@%s"\n', ...
+            in_folder('answer'))];
     end
+    write(in_folder('options'), options);
 
     began = tic;
     has_warned = false;
     while toc(began) < patience_seconds
-        [failed, output] = system(command);
-        if numel(output) < 3 || isnan(str2double(output(end - 2:end)))
-            error('rig_client:curl', 'curl could not be run: is it installed? %s', output);
+        code = Inf;
+        if ~curl(['-q -K "' in_folder('options') '"'])
+            codes = regexp(fileread(in_folder('headers')), '^HTTP/\S+ (\d+)', 'tokens', 'lineanchors');
+            code = str2double(codes{end}{1});  % "100 Continue" may come first
         end
-        code = str2double(output(end - 2:end));
-        if ~failed && code == 200
-            reply = jsondecode(output(1:end - 3));
+        if code == 200
+            reply = jsondecode(fileread(in_folder('reply')));
             return
-        elseif ~failed && code < 500
-            error('rig_client:refused', '%s was refused (%d): %s', path, code, output(1:end - 3));
+        elseif code < 500
+            error('rig_client:refused', '%s was refused (%d): %s', path, code, fileread(in_folder('reply')));
         elseif ~has_warned
             fprintf('No reply: trying until the run is resumed.\n');
             has_warned = true;
@@ -76,6 +96,38 @@ function reply = request(rig, path, answer)
         pause(0.5);
     end
     error('rig_client:timeout', '%s has not replied for %d s', rig.url, patience_seconds);
+end
+
+function [failed, output] = curl(options)
+    if ispc
+        [failed, output] = system(['curl ' options]);
+    else  % MATLAB's own libraries would break the system's curl
+        [failed, output] = system(['env LD_LIBRARY_PATH= curl ' options]);
+    end
+end
+
+function folder = private_folder()
+% A new folder that only this user can read. On Windows, every temporary one is.
+    folder = strrep(tempname, '\', '/');
+    if ispc
+        mkdir(folder);
+    else
+        [failed, output] = system(['mkdir -m 700 "' folder '"']);
+        if failed
+            error('rig_client:folder', 'no temporary folder could be made: %s', output);
+        end
+    end
+end
+
+function write(name, text)
+    file = fopen(name, 'w');
+    fwrite(file, text);
+    fclose(file);
+end
+
+function remove(folder)
+    delete([folder '/*']);
+    rmdir(folder);
 end
 
 function [hertz, weights] = stand_in(kind, picoamperes, weights)

@@ -1,10 +1,19 @@
 """A rig for `stimtrain tissue=remote`, with the standard library alone: python rig_client.py RUN/rig.json
 
 Put your hardware's calls in `perform`, and set the two units. A small simulation stands in for them.
+
+Only a patch pipette can hold a current. On other rigs, an amplitude stands for a train of pulses:
+- On an array, send biphasic pulses whose two phases carry equal charge, at a fixed rate and at the same
+  moments on all electrodes, with the amplitude as their current. cl1_client.py does so.
+- With a hologram, light each cell's spot at a fixed rate, with the amplitude as its power. A negative
+  amplitude needs a second, inhibitory opsin: without one, set electrodes.positive_only=true.
+Leave out the spikes within about 2 ms of a pulse, and divide the rest by the time that is left. For a
+channel that was blind throughout, return NaN, and set noise.missing=true.
 """
 
 import json
 import math
+import socket
 import sys
 import time
 from collections.abc import Callable
@@ -12,42 +21,55 @@ from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 from urllib.error import HTTPError
+from urllib.parse import quote
 from urllib.request import ProxyHandler, Request, build_opener
 
 MAX_HERTZ = 200.0  # the run's clock.max_hertz
 UNIT_PICOAMPERES = 500.0  # what a stimulation of 1 is on this rig
 PATIENCE_SECONDS = 3600.0  # how long to wait for a stopped run to be resumed
 RETRY_SECONDS = 0.5
+NAME = socket.gethostname()  # the run refuses a trial to a second client with another name
 
 DIRECT = build_opener(ProxyHandler({}))  # a proxy must not see the token
 
 
 def perform(kind: str, picoamperes: list[float], seconds: float) -> list[float]:
-    """Hold one current on each neuron for `seconds`, and return each neuron's rate in hertz."""
+    """Apply each electrode's amplitude for `seconds`, and return each channel's rate in hertz."""
     # ---- YOUR HARDWARE HERE. A "probe" starts from rest; a "stimulate" is a training cycle. ----
     return stand_in(kind, picoamperes)
     # ---- END OF YOUR HARDWARE ----
 
 
-def run(rig_file: Path, perform: Callable[[str, list[float], float], list[float]] = perform) -> bool:
-    """Perform the run's trials until it is over, and return whether the task was learned."""
-    rig = json.loads(rig_file.read_bytes())
+def run(
+    rig_file: Path,
+    perform: Callable[[str, list[float], float], list[float]] = perform,
+    unit: float = UNIT_PICOAMPERES,
+    now: Callable[[], float] = time.monotonic,
+) -> bool:
+    """Perform the run's trials until it is over, and return whether the task was learned.
+
+    `unit` is what a stimulation of 1 is on this rig, and `now` gives the rig's time in seconds.
+    """
+    rig, ended = json.loads(rig_file.read_bytes()), None
     while (trial := request(rig, "/trial"))["status"] != "done":
         if trial["status"] == "wait":
             continue
         print(f"trial {trial['id']}: {trial['kind']}", flush=True)
-        rates = []
+        # The tissue rests while stimtrain computes, and its synapses go on changing.
+        rates, idle_seconds = [], 0.0 if ended is None else now() - ended
         for row in trial["stimulation"]:
-            hertz = perform(trial["kind"], [UNIT_PICOAMPERES * value for value in row], trial["seconds"])
-            rates.append([float(value) / MAX_HERTZ for value in hertz])
+            hertz = perform(trial["kind"], [unit * value for value in row], trial["seconds"])
+            rates.append([None if math.isnan(value) else float(value) / MAX_HERTZ for value in hertz])
+        ended = now()
         # The next trial is not asked for until this answer is stored, so none is performed twice.
-        request(rig, f"/trial/{trial['id']}", {"rates": rates})
+        request(rig, f"/trial/{trial['id']}", {"rates": rates, "idle_seconds": idle_seconds})
     return trial["success"]
 
 
 def request(rig: dict[str, str], path: str, answer: Any = None) -> Any:
     """GET `path`, or POST `answer` to it, until the server replies. Both are safe to repeat."""
     headers = {"Authorization": f"Bearer {rig['token']}", "Content-Type": "application/json"}
+    headers["Stimtrain-Client"] = quote(NAME)
     message = Request(rig["url"] + path, None if answer is None else json.dumps(answer).encode(), headers)
     deadline, has_warned = time.monotonic() + PATIENCE_SECONDS, False
     while True:

@@ -25,6 +25,7 @@ from stimtrain.runs.user_state import state_folder
 log = logging.getLogger("stimtrain")
 
 LINGER_SECONDS = 60.0  # for the rig to hear that the run is over
+KEEP_ALIVE_SECONDS = 24 * 3600  # a rig's open connection is idle for as long as a trial lasts
 
 
 class RemoteRig(Handover):
@@ -80,7 +81,11 @@ class RemoteRig(Handover):
 
 
 def _listener(host: str, port: int) -> socket.socket:
-    listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    is_ipv6 = ":" in host
+    # At "::" the run gives out this computer's name, which may resolve to IPv4 alone.
+    both = is_ipv6 and not host.strip(":0") and socket.has_dualstack_ipv6()
+    family = socket.AF_INET6 if is_ipv6 else socket.AF_INET
+    listener = socket.create_server((host, port), family=family, dualstack_ipv6=both)
     # Otherwise each reply on a connection that is kept open waits 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
@@ -89,7 +94,8 @@ def _listener(host: str, port: int) -> socket.socket:
 @contextmanager
 def _answering(routes: Routes, listener: socket.socket) -> Iterator[None]:
     quiet: dict[str, Any] = {"log_config": None, "log_level": "error", "access_log": False}
-    config = uvicorn.Config(routes, lifespan="off", ws="none", timeout_graceful_shutdown=3, **quiet)
+    timeouts: dict[str, Any] = {"timeout_keep_alive": KEEP_ALIVE_SECONDS, "timeout_graceful_shutdown": 3}
+    config = uvicorn.Config(routes, lifespan="off", ws="none", **timeouts, **quiet)
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()

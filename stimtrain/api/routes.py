@@ -2,9 +2,11 @@
 
 import asyncio
 import json
+import logging
 import math
 import secrets
 import threading
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -18,8 +20,14 @@ from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from stimtrain.rig.handover import AlreadyAnswered, Closed, Handover, UnknownTrial
+from stimtrain.rig.trial import Trial
+
+log = logging.getLogger(__name__)
 
 LONGEST_WAIT_SECONDS = 2.0
+GRACE_SECONDS = (
+    60.0  # beyond a trial's length, after which a client that has not answered is taken to be gone
+)
 SPARE_BYTES, BYTES_A_NUMBER = 2**20, 64  # a body's limit has room for indented numbers at full precision
 STATUS_OF = {UnknownTrial: 404, AlreadyAnswered: 409, Closed: 503}
 
@@ -36,6 +44,8 @@ class Routes:
         self._handover, self._token = handover, token.encode()
         self.success: bool | None = None
         self.done_fetched = threading.Event()
+        self._given: Trial | None = None  # the trial given out last; then to whom, and until when
+        self._holder, self._held_until, self._has_warned = "", 0.0, False
         routes = [Route("/trial", self._give), Route("/trial/{id}", self._take, methods=["POST"])]
         self._app = Starlette(routes=routes, exception_handlers={HTTPException: _refusal})
 
@@ -53,6 +63,7 @@ class Routes:
 
     async def _give(self, request: Request) -> Response:
         if trial := await run_in_threadpool(self._handover.ask, LONGEST_WAIT_SECONDS):
+            self._note_holder(trial, request.headers.get("stimtrain-client", ""))
             about = {"id": trial.number, "kind": trial.kind, "seconds": float(trial.seconds)}
             # The standard library takes twenty times as long to write the numbers.
             body = orjson.dumps({"status": "trial", **about, "stimulation": trial.stimulation.tolist()})
@@ -63,6 +74,28 @@ class Routes:
         if self._handover.is_closed:
             raise HTTPException(503, "the run has stopped: try again once it is resumed")
         return JSONResponse({"status": "wait"})
+
+    def _note_holder(self, trial: Trial, client: str) -> None:
+        """A restarted client must get the open trial again, so only one with another name is refused."""
+        if self._given is None or self._given.number != trial.number:
+            self._given, self._holder, self._has_warned = trial, "", False
+        else:
+            seconds = self._held_until - time.monotonic()
+            if client and self._holder not in ("", client) and seconds > 0:
+                raise HTTPException(
+                    409,
+                    f"trial {trial.number} is being applied by the client {self._holder!r}: "
+                    f"if that one has stopped, ask again in {math.ceil(seconds)} s",
+                )
+            if not self._has_warned:
+                log.warning(
+                    "Trial %d was fetched again. That is right after a lost reply or a restart, but if two "
+                    "clients are running, the tissue gets it twice: stop one.",
+                    trial.number,
+                )
+            self._has_warned = True
+        self._holder = client or self._holder
+        self._held_until = time.monotonic() + trial.duration + GRACE_SECONDS
 
     async def _take(self, request: Request) -> JSONResponse:
         body = await _read(request, SPARE_BYTES + BYTES_A_NUMBER * self._handover.largest_trial)

@@ -10,7 +10,9 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from http.client import HTTPConnection
 from pathlib import Path
+from unittest import mock
 from urllib.error import HTTPError
 from urllib.request import Request
 
@@ -48,6 +50,7 @@ def send(rig, path, body=None):
     """Return the status and the reply of a single request."""
     data = json.dumps(body).encode() if isinstance(body, dict) else body
     headers = {"Authorization": f"Bearer {rig['token']}"} if rig["token"] else {}
+    headers["Stimtrain-Client"] = rig.get("name", "")
     try:
         with rig_client.DIRECT.open(Request(rig["url"] + path, data, headers), timeout=60) as reply:
             return reply.status, json.load(reply)
@@ -168,6 +171,51 @@ def test_the_token_is_private_outlives_the_run_and_is_not_handed_on(tmp_path, mo
         send(fresh, "/trial/0", {"rates": rates.tolist()})
 
 
+def test_a_second_client_is_warned_of_and_refused_only_by_name(tmp_path, monkeypatch, capfd):
+    with serving(tmp_path, *REMOTE, "cycles=0", f"hydra.run.dir={tmp_path}") as rig:
+        first = next_trial(rig | {"name": "left"})
+        status, reply = send(rig | {"name": "right"}, "/trial")
+        assert (status, "being applied by the client 'left'" in reply["error"]) == (409, True)
+        assert "fetched again" not in "".join(capfd.readouterr())
+        assert next_trial(rig) == first
+        monkeypatch.setattr(routes, "GRACE_SECONDS", -60)  # as if the restarted client then fell silent
+        assert next_trial(rig | {"name": "left"}) == first
+        rig_client.run(tmp_path / "rig.json", Hardware())
+    assert "".join(capfd.readouterr()).count("Trial 0 was fetched again") == 1
+
+
+@pytest.mark.slow
+def test_a_connection_that_is_kept_open_outlasts_a_long_trial(tmp_path):
+    with serving(tmp_path, *REMOTE, "cycles=0", f"hydra.run.dir={tmp_path}") as rig:
+        connection, statuses = HTTPConnection(rig["url"].removeprefix("http://")), []
+        for pause in (5.5, 0):  # uvicorn's own limit is 5 s
+            connection.request("GET", "/trial", headers={"Authorization": f"Bearer {rig['token']}"})
+            statuses.append(json.load(connection.getresponse())["status"])
+            time.sleep(pause)
+        rig_client.run(tmp_path / "rig.json", Hardware())
+    assert statuses[-1] == "trial"
+
+
+@pytest.mark.parametrize(("host", "takes_ipv4"), [("::", True), ("::0", True), ("::1", False)])
+def test_every_ipv6_address_includes_ipv4_since_the_advertised_name_may_need_it(
+    monkeypatch, host, takes_ipv4
+):
+    monkeypatch.setattr(socket, "has_dualstack_ipv6", lambda: True)
+    monkeypatch.setattr(socket, "create_server", create := mock.Mock())  # tests listen on loopback only
+    remote._listener(host, 0)
+    create.assert_called_once_with((host, 0), family=socket.AF_INET6, dualstack_ipv6=takes_ipv4)
+
+
+def test_the_python_client_reports_its_gaps_and_pauses(tmp_path):
+    trial = {"status": "trial", "kind": "probe", "stimulation": [[0.1], [0.2]], "seconds": 0.5}
+    replies = [trial | {"id": 0}, {}, trial | {"id": 1}, {}, {"status": "done", "success": True}]
+    (tmp_path / "rig.json").write_text("{}")
+    with mock.patch.object(rig_client, "request", side_effect=replies) as request:
+        rig_client.run(tmp_path / "rig.json", lambda *_: [20, np.nan], now=iter([1, 8, 9]).__next__)
+    answers = [call.args[2] for call in request.call_args_list if call.args[1] != "/trial"]
+    assert answers == [{"rates": [[0.1, None]] * 2, "idle_seconds": seconds} for seconds in (0, 7)]
+
+
 def test_a_slow_planner_makes_the_rig_wait(tmp_path, monkeypatch):
     monkeypatch.setattr(routes, "LONGEST_WAIT_SECONDS", 0.01)
     with serving(tmp_path, *REMOTE, "cycles=1", "controller.pause=1", f"hydra.run.dir={tmp_path}") as rig:
@@ -224,6 +272,33 @@ def test_an_example_client_teaches_its_stand_in(tmp_path, language):
     with serving(tmp_path, *task, "tissue=remote", "tissue.n_neurons=4", f"hydra.run.dir={tmp_path}"):
         subprocess.run(client, check=True, timeout=600)
     assert load_run(tmp_path).result["success"]
+
+
+# MATLAB's `system` runs the user's own shell, and returns its banner too. Octave's always runs sh.
+TCSH_SYSTEM = """function [status, output] = system(command)
+    folder = fileparts(mfilename('fullpath'));
+    for file = [fopen([folder '/command'], 'w'), fopen([folder '/commands'], 'a')]
+        fprintf(file, 'echo Welcome to rig 101\\n%s\\n', command);
+        fclose(file);
+    end
+    [status, output] = builtin('system', ['tcsh -f ' folder '/command']);
+end
+"""
+
+
+@pytest.mark.slow
+def test_the_matlab_client_survives_tcsh_and_a_banner_and_shows_no_token(tmp_path):
+    if not (shutil.which("tcsh") and shutil.which("curl") and has_octave_with_json()):
+        pytest.skip("examples/rig_client.m is not tested under tcsh: it needs that, GNU Octave 7 and curl")
+    (tmp_path / "system.m").write_text(TCSH_SYSTEM)
+    (temporary := tmp_path / "with space").mkdir()
+    folder, paths = tmp_path / "run", ["--path", EXAMPLES, "--path", tmp_path]
+    client = ["octave-cli", "--norc", *paths, "--eval", f"rig_client('{folder / 'rig.json'}');"]
+    with serving(folder, *REMOTE, "cycles=1", f"hydra.run.dir={folder}") as rig:
+        subprocess.run(client, check=True, timeout=120, env=os.environ | {"TMPDIR": str(temporary)})
+    commands = (tmp_path / "commands").read_text()
+    assert ("curl" in commands, rig["token"] in commands, list(temporary.iterdir())) == (True, False, [])
+    assert [trial.idle_seconds > 0 for trial in load_run(folder).trials()] == [False, True, True]
 
 
 class Mishaps:

@@ -1,0 +1,90 @@
+"""A rig for Cortical Labs' CL1: python cl1_client.py RUN/rig.json
+
+It needs Python 3.12 with cl-sdk, and rig_client.py beside it, but not stimtrain. It has run against the
+SDK's simulator only, and never on hardware. Start the run with
+
+    tissue=remote tissue.n_neurons=59 electrodes=mea electrodes.count=59 estimator=twin noise.counting=true
+
+and with limits.max=0.3 or less. Electrode k and channel k of the run are both the device's `USABLE[k]`.
+"""
+
+import sys
+from pathlib import Path
+
+import cl
+import numpy as np
+import rig_client
+
+UNIT_MICROAMPERES = 10.0  # what a stimulation of 1 is on this rig
+PULSE_HERTZ = 40.0
+PHASE_MICROSECONDS = 160
+BLIND_SECONDS = 0.002  # after each pulse, in which its artefact would pass for spikes on any channel
+SETTLING_SECONDS = 0.0  # the run's clock.settling_seconds
+
+USABLE = [channel for channel in range(64) if channel not in (0, 4, 7, 56, 63)]
+MOST_MICROAMPERES = min(3.0, 3000 / PHASE_MICROSECONDS)  # the device allows 3 uA, and 3 nC a phase
+LEAD_SECONDS = 0.02  # from asking for a row's pulses to the first of them
+READ_SECONDS = 1.0  # at a time, since the device keeps only its last few seconds
+
+
+class Array:
+    """Turns amplitudes into trains of pulses, and spikes into rates."""
+
+    def __init__(self, neurons: cl.Neurons) -> None:
+        self._neurons, self._frames_a_second = neurons, neurons.get_frames_per_second()
+
+    def now(self) -> float:
+        return self._neurons.timestamp() / self._frames_a_second
+
+    def perform(self, kind: str, microamperes: list[float], seconds: float) -> list[float]:
+        """Pulse each electrode with its current for `seconds`, and return each channel's rate in hertz."""
+        start = self._send(microamperes, seconds)
+        end, step = start + self._frames(seconds), self._frames(READ_SECONDS)
+        reads = [self._neurons.read(min(step, end - at), at, analysis=True) for at in range(start, end, step)]
+        is_counted = np.ones(end - start, bool)
+        is_counted[: self._frames(SETTLING_SECONDS) if kind == "probe" else 0] = False
+        for pulse in {stim.timestamp - start for read in reads for stim in read.stims}:
+            is_counted[pulse : pulse + self._frames(BLIND_SECONDS)] = False
+        counts = np.zeros(self._neurons.get_channel_count())
+        for read in reads:
+            for spike in read.spikes:
+                counts[spike.channel] += is_counted[spike.timestamp - start]
+        return (counts[USABLE] * self._frames_a_second / is_counted.sum()).tolist()
+
+    def _send(self, microamperes: list[float], seconds: float) -> int:
+        """Start all trains together, so that their artefacts coincide. Return the frame at which they do."""
+        if len(microamperes) != len(USABLE):
+            raise ValueError(f"a CL1 has {len(USABLE)} usable electrodes: set electrodes.count={len(USABLE)}")
+        if not 0 <= min(microamperes) <= max(microamperes) <= MOST_MICROAMPERES:
+            raise ValueError(
+                f"{min(microamperes):g} to {max(microamperes):g} uA were asked for, and not sent: set "
+                f"electrodes.positive_only=true and limits.max={MOST_MICROAMPERES / UNIT_MICROAMPERES:g}"
+            )
+        plan = self._neurons.create_stim_plan()
+        train = cl.BurstDesign(max(1, int(seconds * PULSE_HERTZ)), PULSE_HERTZ)  # it refuses over 200 Hz
+        for channel, current in zip(USABLE, microamperes, strict=True):
+            if current > 0:  # the device does not balance the charge, so the two phases are equal
+                pulse = cl.StimDesign(PHASE_MICROSECONDS, -current, PHASE_MICROSECONDS, current)
+                plan.stim(channel, pulse, train)
+        start = self._neurons.timestamp() + self._frames(LEAD_SECONDS)
+        if max(microamperes) > 0:
+            plan.run(at_timestamp=start)
+        return start
+
+    def _frames(self, seconds: float) -> int:
+        return round(seconds * self._frames_a_second)
+
+
+def run(rig_file: Path) -> bool:
+    with cl.open() as neurons:
+        array = Array(neurons)
+        try:
+            return rig_client.run(rig_file, array.perform, UNIT_MICROAMPERES, array.now)
+        finally:
+            neurons.interrupt(cl.ChannelSet(USABLE))  # or a train would outlast the program
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2 or not Path(sys.argv[1]).is_file():
+        sys.exit("Give the path of rig.json, which is in the run's folder once stimtrain is listening.")
+    print(f"learned: {run(Path(sys.argv[1]))}")
