@@ -71,6 +71,11 @@ class Activity:
             stimulation = np.where(self.follows, stimulation[:, self.electrode], stimulation.max(1)[:, None])
         return self._rates(stimulation) * (stimulation > 0)
 
+    def is_dark(self, rates: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Return the rows in which no cell fired although some were driven. Inhibition cannot do that."""
+        is_driven = expected.sum(1) > DRIVEN * self.full_rate.max()
+        return is_driven & (np.nan_to_num(rates).max(1) < FLAT * expected.max(1))
+
     @property
     def in_doubt(self) -> np.ndarray:
         """Whether a channel has stayed flat although it was driven. One stimulus held gives one rate."""
@@ -96,12 +101,8 @@ class Activity:
     def _extend_flat(
         self, rates: np.ndarray, expected: np.ndarray, driven: np.ndarray, undriven: np.ndarray
     ) -> None:
-        # The network can silence a driven cell, but not all: a row in which none fires is doubted at once.
-        strongest = expected.max(1, keepdims=True)
-        is_dark = (np.nan_to_num(rates).max(1, keepdims=True) < FLAT * strongest) & (
-            expected.sum(1, keepdims=True) > DRIVEN * self.full_rate.max()
-        )
-        weights = np.where(is_dark & (expected > DRIVEN * strongest), PATIENCE, driven)
+        is_strong = expected > DRIVEN * expected.max(1, keepdims=True)
+        weights = np.where(self.is_dark(rates, expected)[:, None] & is_strong, PATIENCE, driven)
         readings = np.vstack([self.flat[:2], rates])
         since = flat_since(readings, self.tolerance)
         readings[:2, since > 0] = np.nan

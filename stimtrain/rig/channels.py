@@ -1,5 +1,6 @@
 """Watches the recording channels all through a run, and lets it go on without those that fail."""
 
+import dataclasses
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -131,6 +132,16 @@ class Channels:
         elif lost and self._replace:
             rates[..., lost] = self._task.physics.activation(stimulation)[..., lost].to(rates)
         return rates
+
+    def recalled(self, trials: list[Trial]) -> list[Trial]:
+        """Return the `trials` before a resume. With `gaps`, rows from a recording that was off become NaN."""
+        activity, recalled = self._activity, list(trials)
+        for index, trial in enumerate(trials):
+            if self._gaps and trial.rates is not None and len(trial.rates):
+                expected = activity.expected(trial.stimulation) * (activity.follows & ~np.isnan(trial.rates))
+                was_off = activity.is_dark(trial.rates, expected)[:, None]
+                recalled[index] = dataclasses.replace(trial, rates=np.where(was_off, np.nan, trial.rates))
+        return recalled
 
     def snapshot(self) -> dict[str, Any]:
         own = {"lost": dict(self.lost), "unrecorded": self._unrecorded}

@@ -42,9 +42,9 @@ def answer(listener):
 def test_the_pulses_match_the_trials_and_the_stored_rates_match_the_spikes(tmp_path):
     folder, key = tmp_path / "run", secrets.token_hex()
     words = f"""task=association task.file={EXAMPLES / "two_pairs.csv"} task.copies=3 tissue=remote
-        tissue.n_neurons=59 electrodes=mea electrodes.count=59 estimator=twin noise.counting=true limits.max=0.3
+        tissue.n_neurons=59 electrodes=mea electrodes.count=59 estimator=twin noise.counting=true
         controller=random cycles={CYCLES} stop_when_learned=false clock.cycle_seconds={CYCLE_SECONDS}
-        clock.probe_seconds=0.2 report=false hydra.run.dir={folder}"""
+        clock.probe_seconds=0.2 limits.max=0.3 report=false hydra.run.dir={folder}"""
     server = start(*words.split(), cwd=tmp_path)
     with Listener(("127.0.0.1", 0), authkey=key.encode()) as listener:
         threading.Thread(target=answer, args=[listener], daemon=True).start()

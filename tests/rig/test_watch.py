@@ -93,6 +93,17 @@ def test_a_recording_that_fails_stops_the_run_even_while_one_stimulus_is_held(ki
             bench.channels.stimulate(held)
 
 
+def test_what_was_read_with_the_amplifier_off_is_recalled_as_gaps():
+    bench, trials = Bench(), []
+    bench.gate.listeners.append(trials.append)
+    bench.probe(1, rows=150)
+    bench.stuck = dict.fromkeys(range(N), 0.0)
+    with pytest.raises(StopRun):
+        bench.probe(2)
+    before, after, *_ = bench.channels.recalled(trials)
+    assert np.isfinite(before.rates).all() and np.isnan(after.rates).all()
+
+
 def test_the_twin_stops_within_a_few_trials_of_the_amplifier_going_off():
     task = Association([[1, 0], [0, 1]], [[1, 0], [0, 1]], copies=2, n_neurons=20)
     rig = Rig(simulated(task), stuck=dict.fromkeys(range(20), 0.0), stuck_from=2)
