@@ -38,7 +38,12 @@ class RunWriter(Observer):
         arrays = {key: value for key, value in description.items() if isinstance(value, np.ndarray)}
         task = {key: value for key, value in description.items() if key not in arrays}
         about = run.setup.describe() | {"task": task, "electrode_count": run.setup.electrodes.count}
-        files = {"run.json": about, "task.npz": arrays, "error.txt": None, "report.html": None}
+        files: dict[str, Any] = {
+            "run.json": about,
+            "task.npz": arrays,
+            "error.txt": None,
+            "report.html": None,
+        }
         if not (activation := run.setup.task.physics.activation).is_standard:
             files["activation.npz"] = tabulate(activation, run.setup.task.n_neurons)
         self._views.update(files)
