@@ -32,7 +32,7 @@ def execute(setup: Setup, folder: RunFolder | None, display: LogLines, report: b
         observer = Observers(display, interruption, *watching)
         return _observed(Run(setup, progress=observer.step), observer, display, interruption)
     checkpoint = folder.read_state(setup.device)
-    if checkpoint or (folder.path / "journal.bin").exists():
+    if checkpoint or (not setup.simulator and folder.journal(setup.task.n_neurons).read().trials):
         refuse_changes(folder, setup)
     if not (result := finished_result(folder, setup)):
         if not setup.simulator:

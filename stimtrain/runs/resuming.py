@@ -13,9 +13,12 @@ from stimtrain.training.setup import Setup
 
 def refuse_changes(folder: RunFolder, setup: Setup) -> None:
     """Raise an `InputError` if `setup` differs from the stored run in more than its budgets and device."""
+    earlier = read_file(folder.path / "run.json")
+    present = plain(setup.describe()) | {"electrode_count": setup.electrodes.count}
     stored, settings = (
-        about.get("settings", {}) | {"stimulation_range": about.get("stimulation_range")}
-        for about in (read_file(folder.path / "run.json"), plain(setup.describe()))
+        about.get("settings", {})
+        | {key: about[key] for key in ("stimulation_range", "electrode_count") if key in about}
+        for about in (earlier, present)
     )
     for about, task in ((stored, read_file(folder.path / "task.npz")), (settings, setup.task.describe())):
         for role in ("input", "output"):

@@ -34,11 +34,11 @@ class Listening(Regression):
         self.bench.probe(torch.as_tensor(self.bench.rng.uniform(0, 0.2, (2, E))))
 
 
-def teach(folder, cycles, pause=1.5):
+def teach(folder, cycles, pause=1.5, count=E):
     """Return the result, and what was told of each trial."""
     task, told, rng = Grow(), [], np.random.default_rng(cycles)
-    task.inputs = torch.zeros(0, E, dtype=torch.float64)
-    parts = {"electrodes": Electrodes(N, (0, 0.2), count=E), "noise": Noise(missing=True), "resume": True}
+    task.inputs = torch.zeros(0, count, dtype=torch.float64)
+    parts = {"electrodes": Electrodes(N, (0, 0.2), count=count), "noise": Noise(missing=True), "resume": True}
     parts |= {"controller": Drive(), "estimator": Listening(), "folder": folder, "report": False}
     with ClosedLoop(task, cycles=cycles, **parts) as loop:
         while trial := loop.ask():
@@ -55,6 +55,8 @@ def teach(folder, cycles, pause=1.5):
 
 def test_a_trial_is_stored_as_it_was_told_across_a_resume(tmp_path):
     told = teach(tmp_path, 2)[1]
+    with pytest.raises(InputError, match="count=4, not 5"):
+        teach(tmp_path, 3, count=5)
     result, later = teach(tmp_path, 3)
     run, told = load_run(tmp_path), told + later
     np.testing.assert_equal([(t.kind, t.stimulation, t.rates, t.idle_seconds) for t in run.trials()], told)
