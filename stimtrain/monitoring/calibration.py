@@ -19,7 +19,7 @@ def calibration_images(arrays: Mapping[str, np.ndarray], full_count: float | Non
     if cells := CellMap.of(arrays):
         heading = f"Darkest: {np.abs(cells.stray).max():.2g}\nFrom the column's channel to the row's"
         images["calibration/gains"] = _gain_map(cells)
-        images["calibration/stray_light"] = _headed(weight_image(cells.stray), heading)
+        images["calibration/stray_light"] = headed(weight_image(cells.stray), heading)
     if predictions := Predictions.of(arrays):
         images["calibration/predicted_against_recorded"] = _density(predictions, full_count)
     return images
@@ -31,7 +31,7 @@ def _gain_map(cells: CellMap) -> np.ndarray:
     shade = (cells.gains / (top or 1)).clip(0, 1)[:, None]
     colours = np.where(cells.deaf[:, None], DEAF, 255 - shade * (105, 230, 227))
     grid = np.pad(colours, [(0, -n % columns), (0, 0)], constant_values=225).reshape(-1, columns, 3)
-    return _headed(
+    return headed(
         grid, f"Darkest: a gain of {top:.2g}. Blue: deaf ({cells.deaf.sum()})\n{columns} channels a row"
     )
 
@@ -49,10 +49,10 @@ def _density(predictions: Predictions, full_count: float | None) -> np.ndarray:
     shade = np.log1p(readings[::-1, :, None]) / np.log1p(readings.max())
     extent = f"{edges[-1] * full_count:.0f} spikes" if full_count else f"{top:.2g} r_max"
     heading = f"Across: predicted. Up: recorded\n0 to {extent}. R2 {predictions.explained_variance:.2f}"
-    return _headed(255 - shade * (232, 189, 129), heading, diagonal=True)
+    return headed(255 - shade * (232, 189, 129), heading, diagonal=True)
 
 
-def _headed(pixels: np.ndarray, heading: str, diagonal: bool = False) -> np.ndarray:
+def headed(pixels: np.ndarray, heading: str, diagonal: bool = False) -> np.ndarray:
     height = round(SIDE * pixels.shape[0] / pixels.shape[1])
     image = Image.new("RGB", (SIDE, HEADING + height), "white")
     body = Image.fromarray(pixels.round().astype(np.uint8)).resize((SIDE, height), Image.Resampling.NEAREST)

@@ -15,6 +15,11 @@ def output_pictures(responses: np.ndarray, description: dict[str, Any]) -> np.nd
     columns = count if count <= 8 else math.ceil(math.sqrt(count))
     rows, columns = description.get("picture_shape") or (math.ceil(count / columns), columns)
     white = FULL_BRIGHTNESS if "lit" in description else max(1e-9, *np.ravel(description.get("targets", 1)))
+    if "class_channels" in description:  # a row of channels for each class
+        (rows, columns), white = (
+            description["class_channels"].shape,
+            max(1e-9, np.nan_to_num(responses).max()),
+        )
     padded = np.pad(np.nan_to_num(responses), [(0, 0), (0, rows * columns - count)])
     return (padded / white).clip(0, 1).reshape(-1, rows, columns)
 
@@ -31,10 +36,10 @@ def output_image(responses: np.ndarray, description: dict[str, Any]) -> np.ndarr
 def weight_image(weights: np.ndarray) -> np.ndarray:
     """Excitation in red and inhibition in blue, as RGB bytes; a large matrix is averaged in blocks."""
     block = math.ceil(len(weights) / LARGEST_SIDE)
-    side = len(weights) // block
-    coarse = (
-        np.nan_to_num(weights[: side * block, : side * block]).reshape(side, block, side, block).mean((1, 3))
-    )
+    block = min(block, weights.shape[1])
+    rows, columns = (size // block for size in weights.shape)
+    whole = np.nan_to_num(weights[: rows * block, : columns * block])
+    coarse = whole.reshape(rows, block, columns, block).mean((1, 3))
     level = np.round(15 * coarse / (np.abs(coarse).max() or 1)) / 15  # few shades compress well
     return _enlarged(1 - np.stack([(-level).clip(0), np.abs(level), level.clip(0)], -1))
 

@@ -18,7 +18,12 @@ log = logging.getLogger("stimtrain")
 
 LINE_SECONDS = 5.0
 FIRST_REMINDER_SECONDS, REMINDER_SECONDS = 2.0, 30.0  # of waiting for a rig
-SHOWN = {"cost/task": "cost", "metrics/margin": "margin", "metrics/held_error": "held error"}
+SHOWN = {
+    "cost/task": "cost",
+    "metrics/margin": "margin",
+    "metrics/accuracy": "accuracy",
+    "metrics/held_error": "held error",
+}
 
 
 class Outlook(NamedTuple):

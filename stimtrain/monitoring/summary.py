@@ -9,6 +9,7 @@ from stimtrain.monitoring.pictures import output_pictures
 from stimtrain.training.result import Result
 
 MOST_PICTURES, WIDTH = 24, 78
+LEFT_OUT = {"bursts": "trials with a burst", "gaps": "readings that were not recorded"}
 
 
 def closing_lines(result: Result, description: dict[str, Any]) -> list[str]:
@@ -16,14 +17,26 @@ def closing_lines(result: Result, description: dict[str, Any]) -> list[str]:
     verdict = "Learned" if result.success else "Not learned"
     if result.learned_lost_at is not None and not result.success:
         verdict = f"Learned at cycle {result.learned_at}, but no longer"
+    metrics = dict(result.metrics)
+    accuracy = _take_accuracy(metrics)
     lines = [
         f"{verdict} after {cycles} cycles (judged on {result.judged_on}): "
         f"{result.tissue_minutes:,.1f} minutes of tissue time, {_duration(result.wall_seconds)} of wall time."
         + (f" Reason: {result.reason}." if result.reason else ""),
-        ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in result.metrics.items()),
+        ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in metrics.items()),
+        *accuracy,
     ]
     if result.success and result.confidence:
-        lines.append(f"The recorded responses give it a confidence of {min(result.confidence, 0.999):.1%}.")
+        lines.append(f"Fresh recordings confirm it with a confidence of {min(result.confidence, 0.999):.1%}.")
+    elif result.success and result.learned_at is None:
+        lines.append("The recordings never confirmed it, so on living tissue it would not count as learned.")
+    if left_out := [f"{count} {LEFT_OUT[name]}" for name, count in result.left_out.items() if count]:
+        lines.append(f"The test left out {' and '.join(left_out)}.")
+    lasting = {"at rest": result.lasts_at_rest_minutes, "in use": result.lasts_in_use_minutes}
+    if spans := [f"{minutes:g} minutes {when}" for when, minutes in lasting.items() if minutes is not None]:
+        lines.append(f"It goes on passing for at least {' and '.join(spans)}.")
+    if result.ignites_in_minutes is not None:
+        lines.append(f"At rest it is forecast to ignite after {result.ignites_in_minutes:.0f} minutes.")
     if result.quietings:
         lines.append(f"Recordings above limits.rate, after which the tissue was quieted: {result.quietings}.")
     if result.lost_channels:
@@ -60,6 +73,18 @@ def drawn_outputs(responses: np.ndarray, description: dict[str, Any]) -> list[st
         for parts in zip(*blocks[first : first + abreast], strict=True)
     ]
     return lines + [f"  and {len(levels) - len(blocks)} more"] * (len(levels) > len(blocks))
+
+
+def _take_accuracy(metrics: dict[str, float]) -> list[str]:
+    """Take a classification's recorded accuracies out of `metrics`, and return them as a line."""
+    if not {"accuracy", "accuracy_before"} <= set(metrics):
+        return []
+    now, before = metrics.pop("accuracy"), metrics.pop("accuracy_before")
+    line = f"Accuracy on single trials: {now:.2f} ({before:.2f} before training)"
+    if "test_accuracy" in metrics:
+        middle, low, high = (metrics.pop(f"test_accuracy{end}") for end in ("", "_low", "_high"))
+        line += f"; on held-out rows {middle:.2f} (95% interval {low:.2f} to {high:.2f})"
+    return [line + "."]
 
 
 def _kept(what: str, lost_at: int | None) -> str:

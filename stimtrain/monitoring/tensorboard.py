@@ -16,8 +16,11 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from stimtrain.monitoring.calibration import calibration_images
+from stimtrain.monitoring.confusion import confusion_image
 from stimtrain.monitoring.pictures import output_image, weight_image
 from stimtrain.runs.run_folder import EVENTS, RunFolder
+from stimtrain.tasks.baseline import logistic_accuracy
+from stimtrain.training import accuracy
 from stimtrain.training.history import Scores
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result
@@ -35,7 +38,8 @@ class Board(Observer):
     def began(self, run: Run) -> None:
         folder, position, self._description = self._folder, self._earlier, run.setup.task.describe()
         clock = run.setup.clock
-        self._full_count = clock.max_hertz * clock.probe_seconds if run.setup.noise.counting else None
+        self._full_count = clock.max_hertz * clock.probe_seconds if run.bench.observation.counting else None
+        self._minute = int(run.measurements.history.latest("tissue/").get("minutes", -1))
         for file in folder.event_files():
             with suppress(OSError):  # on Windows, while TensorBoard is reading it
                 if file.name in position:
@@ -52,6 +56,10 @@ class Board(Observer):
 
     def measured(self, scores: Scores) -> None:
         self._add_scalars(scores.cycle, scores.scalars)
+        minute = int(scores.scalars.get("tissue/minutes", -1))
+        if minute > self._minute and "metrics/accuracy" in scores.scalars:
+            self._minute = minute
+            self._add_scalars(minute, {"accuracy/by_tissue_minute": scores.scalars["metrics/accuracy"]})
         if scores.detailed:
             self._add_details(scores)
 
@@ -65,6 +73,8 @@ class Board(Observer):
                 self._add_scalars(
                     result.cycles, {f"Result/{k}": v for k, v in figures.items() if v is not None}
                 )
+                if trials := run.measurements.history.trials:
+                    self._add_classification(result.cycles, trials)
 
     def snapshot(self, run: Run) -> dict[str, Any]:
         """Return the checkpoint's entry for the length of each event file, and the next step."""
@@ -100,6 +110,21 @@ class Board(Observer):
             _image(*named) for named in calibration_images(scores.diagnostics, self._full_count).items()
         ]
         self._write(step=scores.cycle, summary=Summary(value=values))
+
+    def _add_classification(self, cycle: int, trials: Mapping[str, np.ndarray]) -> None:
+        recorded = accuracy.metrics(trials)
+        scalars = {f"Result/{name}": value for name, value in recorded.items()}
+        baseline = zip(("", "_held_out"), logistic_accuracy(self._description), strict=True)
+        scalars |= {
+            f"accuracy/logistic_regression{rows}": value for rows, value in baseline if value is not None
+        }
+        self._add_scalars(cycle, scalars)
+        images = [
+            _image(f"confusion/{name}", confusion_image(accuracy.confusion(trials, name)))
+            for name, metric in accuracy.METRICS.items()
+            if metric in recorded
+        ]
+        self._write(step=cycle, summary=Summary(value=images))
 
     def _write(self, **fields: Any) -> None:
         self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())

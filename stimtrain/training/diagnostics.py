@@ -13,8 +13,9 @@ class CellMap:
     """How stimulation reaches each cell.
 
     Attributes:
-        gains: [N], the current that a cell gets from a unit of its own stimulation.
-        stray: [N, N], the current that the row's cell gets from a unit that was meant for another.
+        gains: [N], the current that a cell gets from a unit of its own stimulation, or on an array of
+            the electrode that reaches it best.
+        stray: [N, electrodes], the current that the row's cell gets from a unit that was meant for another.
         deaf: [N], true for the cells that do not respond to their stimulation.
     """
 
@@ -28,8 +29,10 @@ class CellMap:
         if key not in arrays:
             return None
         reach = np.nan_to_num(arrays[key].astype(float), posinf=0, neginf=0)
-        gains = reach.diagonal()
-        return cls(gains, reach - np.diag(gains), arrays.get("deaf", np.zeros(len(gains))).astype(bool))
+        cells = np.arange(len(reach))
+        own = cells, cells if reach.shape[1] == len(reach) else reach.argmax(1)
+        gains, reach[own] = reach[own], 0
+        return cls(gains, reach, arrays.get("deaf", np.zeros(len(gains))).astype(bool))
 
 
 @dataclass(frozen=True)

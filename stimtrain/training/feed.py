@@ -15,13 +15,19 @@ class Feed:
     """Listens to the gate. A pause reaches the estimator at once, and a trial when `deliver` is called.
 
     Trials wait because the gate and the channels' watch may send them in the middle of the estimator's work.
+
+    Attributes:
+        is_closed: nothing reaches the estimator any more, since training is over.
     """
 
     def __init__(self, estimator: Estimator, channels: Channels, device: str) -> None:
         self._estimator, self._channels, self._device = estimator, channels, device
         self._waiting: deque[Trial] = deque()
+        self.is_closed = False
 
     def __call__(self, trial: Trial) -> None:
+        if self.is_closed:
+            return
         if trial.idle_seconds:
             self._estimator.rest(trial.idle_seconds)
         self._waiting.append(trial)

@@ -24,11 +24,18 @@ class Scores:
 
 
 class History:
+    """The scores of every cycle.
+
+    Attributes:
+        trials: a classification's single trials; see `accuracy.as_arrays`.
+    """
+
     def __init__(self, n_neurons: int) -> None:
         self._scalars: dict[str, dict[int, float]] = {}
         self._snapshots: dict[int, np.ndarray] = {}
         self._responses: dict[int, np.ndarray] = {}
         self._inner_objective: dict[int, list[float]] = {}
+        self.trials: dict[str, np.ndarray] = {}
         self._stride = 1
         self._room = 10_000 if n_neurons <= TINY_NETWORK else min(60, max(4, KEPT_WEIGHTS // n_neurons**2))
 
@@ -83,6 +90,7 @@ class History:
             "snapshots": np.array(list(self._snapshots.values())),
             **{f"scalars/{name}": np.column_stack(series) for name, series in self.scalars().items()},
             **{f"inner_objective/{at}": np.array(steps) for at, steps in self._inner_objective.items()},
+            **{f"trials/{name}": array for name, array in self.trials.items()},
         }
         responses = self.responses()
         return arrays if responses is None else arrays | {"responses": responses}
@@ -95,6 +103,10 @@ class History:
             "responses": torch.from_numpy(np.array(list(self._responses.values()))),
             "inner_objective": self._inner_objective,
             "stride": self._stride,
+            # The later trials belong to one ending, and a run that goes on will have another.
+            "trials": {
+                name: torch.tensor(a) for name, a in self.trials.items() if name.startswith("before/")
+            },
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -104,3 +116,4 @@ class History:
         self._snapshots = {at: weights.cpu().numpy() for at, weights in state["snapshots"].items()}
         self._responses = dict(zip(state["response_cycles"], state["responses"].cpu().numpy(), strict=True))
         self._inner_objective, self._stride = state["inner_objective"], state["stride"]
+        self.trials = {name: tensor.cpu().numpy() for name, tensor in state.get("trials", {}).items()}

@@ -2,6 +2,7 @@
 
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.rig.gate import StopRun
+from stimtrain.training.ending import conclude
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result
 from stimtrain.training.run import Run
@@ -15,15 +16,16 @@ def run_loop(run: Run, observer: Observer) -> Result:
             run.catch_up()
             if not run.has_estimate or run.estimator.survey_is_due:
                 run.survey()
+                run.record_accuracy_before()
                 _review(run, observer)
             while phase := run.next_phase():
                 observer.cycle_begins(run, phase)
                 cycle(run, phase)
                 _review(run, observer, phase)
     except StopRun as stop:
-        run.stopped_by = str(stop)
+        run.stopped_by = stop
     observer.settled(run, is_last=True)  # first, so that an extended run bears no trace of ending here
-    success, reason = run.verdict()
+    success, reason = conclude(run)
     if run.has_estimate:
         observer.measured(run.measurements.measure_last())
     return run.result("finished", success, reason)

@@ -5,8 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from stimtrain.errors import InputError
+from stimtrain.model.network import Network
 from stimtrain.redaction import redacted
+from stimtrain.tasks.classification import predict
 
 
 def _empty() -> np.ndarray:
@@ -27,10 +31,17 @@ class Result:
         tissue_minutes: the time of all cycles and all probes, the survey included.
         idle_minutes: the pauses that the rig reported, which `tissue_minutes` leaves out.
         cycles: how many were applied, upkeep included.
+        learned_at: the cycle at which recordings confirmed the task, if they did.
+        lasts_at_rest_minutes, lasts_in_use_minutes: for how long a simulator's learned task goes on passing,
+            without stimulation and with its inputs held in turn. It is followed for an hour, or `task.lasts`.
+        ignites_in_minutes: when the resting tissue is forecast to ignite, if that is within an hour.
+        network: a rate simulator's true one, or else the estimate. Calling it gives the rates.
+        task: what `Task.describe` returned.
         weights: the true ones [N, N], if the tissue offers them.
-        stimulation: [cycles, N] as delivered, and `rates` as recorded.
+        stimulation: [cycles, electrodes] as delivered, and `rates` [cycles, N] as recorded.
         scalars: (cycles, values) by TensorBoard name. Cycle 0 is before any stimulation.
-        responses: [cycles + 1, patterns, outputs], for tasks with output neurons.
+        responses: [cycles + 1, patterns, outputs], for tasks with output neurons. A classification has
+            the mean over each class's rows in place of a pattern.
     """
 
     status: str
@@ -60,6 +71,9 @@ class Result:
     first_probes: int = 0
     probes_per_cycle: float = 0.0
     quietings: int = field(default=0, kw_only=True)
+    lasts_at_rest_minutes: float | None = field(default=None, kw_only=True)
+    lasts_in_use_minutes: float | None = field(default=None, kw_only=True)
+    ignites_in_minutes: float | None = field(default=None, kw_only=True)
     metrics: dict[str, float] = field(default_factory=dict)
     error: str | None = None
 
@@ -70,6 +84,14 @@ class Result:
     rates: np.ndarray = field(default_factory=_empty, repr=False)
     scalars: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
     responses: np.ndarray | None = field(default=None, repr=False)
+    network: Network | None = field(default=None, repr=False, kw_only=True)
+    task: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+
+    def predict(self, features: ArrayLike) -> np.ndarray:
+        """Return a classification's label for each row of `features`, by the network's mean rates."""
+        if self.network is None:
+            raise InputError("the run ended before its first estimate, so it has no network to predict with")
+        return predict(self.task, self.network, features)
 
     def summary(self) -> dict[str, Any]:
         """What result.json holds: the fields that `repr` shows."""

@@ -19,12 +19,16 @@ from stimtrain.randomness import stream
 from stimtrain.rig.channels import Channels, describe_lost
 from stimtrain.rig.gate import Gate, StopRun, perform_on
 from stimtrain.rig.journal import Journal
+from stimtrain.tasks.classification import Classification
+from stimtrain.training import accuracy
 from stimtrain.training.feed import Feed
-from stimtrain.training.measurements import Measurements
+from stimtrain.training.parts import parts_of
 from stimtrain.training.result import Result
 from stimtrain.training.schedule import Milestones, Phase, Schedule
+from stimtrain.training.scoring.measurements import Measurements
 from stimtrain.training.setup import Setup
 from stimtrain.training.stopping.learned import LearnedTest
+from stimtrain.training.trained import trained_network
 
 
 class Run:
@@ -35,7 +39,8 @@ class Run:
 
     Attributes:
         has_estimate: false until the tissue is surveyed, unless the estimate was restored.
-        stopped_by: the message of the `StopRun` that ended the run early, if one did.
+        stopped_by: what ended the run early, if anything did.
+        confirmation: the estimator's own test of "learned" if it has one, and else `test`.
     """
 
     def __init__(
@@ -46,10 +51,12 @@ class Run:
         progress: Callable[[str, int, int], None] = lambda label, done, total: None,
     ) -> None:
         self.setup, self.estimator, self.controller = setup, setup.estimator, setup.controller
-        self.has_estimate = self._is_confirmed = False
-        self.stopped_by: str | None = None
-        self._objection: str | None = None  # the latest reason for which the task was not confirmed
-        self._looked_at: int | None = None  # the cycle of the latest test
+        self.has_estimate = self.is_confirmed = False
+        self.stopped_by: StopRun | None = None
+        self.ignites_in: float | None = None
+        self._parts = parts_of(setup.task)
+        self.objection: str | None = None  # the latest reason for which the task was not confirmed
+        self.looked_at: int | None = None  # the cycle of the latest test
 
         perform, electrodes = perform_on(setup.tissue), copy.deepcopy(setup.electrodes).to(setup.device)
         self.gate = Gate(
@@ -63,6 +70,9 @@ class Run:
             missing=setup.noise.missing,
         )
         self.gate.open(checkpoint)
+        if isinstance(new := self._parts[0], Classification):
+            last_trials = sum(accuracy.trial_count(new, name) for name in ("training", "test"))
+            self.gate.reserved = setup.clock.seconds(probes=last_trials)
         inherent_noise = float(getattr(setup.tissue, "expected_noise", 0.0))  # as of counting spikes
         noise = replace(setup.noise, recording=max(setup.noise.recording, inherent_noise))
         self.channels = Channels(
@@ -109,7 +119,7 @@ class Run:
         self.gate.collect_open_trial()
         if self._journal and not self.has_estimate and (trials := self._journal.read().trials):
             self.feed.drop()  # the journal holds them too
-            self.estimator.recall(trials)
+            self.estimator.recall(self.channels.recalled(accuracy.without_held_out(trials, self._parts)))
 
     def survey(self) -> None:
         """Make the first estimate of the connectivity."""
@@ -127,6 +137,13 @@ class Run:
             marks.learned_at = None  # living tissue may have drifted since
         if self.setup.stop_when_learned and (reason := obstacle(self.bench, self.estimator)):
             raise StopRun(reason)
+
+    def record_accuracy_before(self) -> None:
+        """Measure a classification on the untrained tissue."""
+        if not (self.gate.cycles or self.measurements.history.trials):
+            earlier_probes = self.gate.probes
+            self.record_accuracy("before")
+            self.milestones.survey_probes += self.gate.probes - earlier_probes
 
     def next_phase(self) -> Phase | None:
         """Return the phase of the next cycle, or None if the run is over."""
@@ -159,28 +176,30 @@ class Run:
         """Note the first cycle at which the recordings confirm the task."""
         while self.channels.has_changed:  # the estimate has been fed a failing channel
             self.survey()
-        self._is_confirmed = self.milestones.learned_at is None and self._confirm()
-        if self._is_confirmed:
+        self.is_confirmed = self.milestones.learned_at is None and self.confirm()
+        if self.is_confirmed:
             self.milestones.learned_at = self.gate.cycles
 
-    def verdict(self) -> tuple[bool, str | None]:
-        """Return whether the task is learned as the run ends, and if not, why."""
-        was_learned = self.milestones.learned_at is not None
-        success = self.measurements.judge() if self.has_estimate else False
-        if success is None and not self.stopped_by:  # the tissue keeps its weights to itself
-            try:
-                success = self._is_confirmed or (was_learned and self._confirm(last=True))
-            except StopRun as stop:
-                self.stopped_by = f"{stop} before the task could be confirmed again"
-        if success:
-            return True, None
-        lost = f"it counted as learned at cycle {self.milestones.learned_at}, but fails the final test"
-        reason = self.stopped_by or (lost if was_learned else self.schedule.spent_budget())
-        if self._objection and not self.stopped_by:
-            reason += f": {self._objection}"
-        if self.channels.ignited_at is not None:
-            reason += f"; the tissue ignited at cycle {self.channels.ignited_at}"
-        return False, reason
+    def confirm(self, last: bool = False) -> bool:
+        """Ask the test of "learned". If this is the `last` chance, it may not put the decision off."""
+        started = self.gate.seconds
+        with self.gate.phase("confirmation"):
+            verdict, self.looked_at = self.confirmation(last), self.gate.cycles
+        if verdict.learned:
+            self.milestones.confirmation_seconds = self.gate.seconds - started
+        self.feed.deliver(cycles=False)
+        if verdict.final and (last or self.setup.stop_when_learned):
+            raise StopRun(verdict.reason)
+        self.objection = None if verdict.learned else verdict.reason or self.objection
+        # A quieting cycle during the test has changed what it found.
+        return verdict.learned and not (self.channels.has_changed or self.feed.has_cycles)
+
+    def record_accuracy(self, name: str) -> None:
+        """Send a classification's trials for one of `accuracy.METRICS`, and keep their answers."""
+        if isinstance(task := self._parts[0], Classification) and accuracy.trial_count(task, name):
+            with self.gate.phase("held-out" if name == "test" else "accuracy"):
+                trials = accuracy.record(self.test.recorder, task, name, self.setup.seed)
+            self.measurements.history.trials |= accuracy.as_arrays(name, trials)
 
     def result(
         self, status: str, success: bool = False, reason: str | None = None, error: str | None = None
@@ -193,7 +212,7 @@ class Run:
             success=success,
             reason=reason,
             test=self.confirmation.test,
-            confidence=self.confirmation.confidence if self._looked_at == gate.cycles else None,
+            confidence=self.confirmation.confidence if self.looked_at == gate.cycles else None,
             left_out=dict(self.test.left_out),
             lost_channels=describe_lost(self.channels.lost | self.estimator.stuck_channels()),
             judged_on=measurements.judged_on,
@@ -216,6 +235,9 @@ class Run:
             first_probes=marks.first_probes,
             probes_per_cycle=self.schedule.probes_per_cycle,
             quietings=gate.quietings,
+            lasts_at_rest_minutes=measurements.lasting[0],
+            lasts_in_use_minutes=measurements.lasting[1],
+            ignites_in_minutes=self.ignites_in,
             metrics=measurements.metrics,
             error=error,
             estimate=measurements.network.get("estimate", np.zeros((0, 0))),
@@ -224,6 +246,12 @@ class Run:
             rates=rates,
             scalars=measurements.history.scalars(),
             responses=measurements.history.responses(),
+            network=None
+            if status == "running"
+            else trained_network(
+                measurements.network, self.setup.task.physics.activation, measurements.judged_on
+            ),
+            task=self.setup.task.describe(),
         )
 
     def snapshot(self) -> dict[str, Any]:
@@ -239,7 +267,7 @@ class Run:
                 "estimator": self.estimator.snapshot(),
                 "controller": self.controller.snapshot(),
                 "channels": self.channels.snapshot(),
-                "last_objection": self._objection,
+                "last_objection": self.objection,
                 "rng": self.bench.rng.bit_generator.state,
             }
         return state
@@ -252,7 +280,7 @@ class Run:
             self.estimator.restore(state["trainer"]["estimator"])
             self.controller.restore(state["trainer"]["controller"])
             self.confirmation.restore(state["trainer"])
-            self._objection = state["trainer"].get("last_objection")
+            self.objection = state["trainer"].get("last_objection")
             if "channels" in state["trainer"]:  # format 1 had none
                 self.channels.restore(state["trainer"]["channels"])
             self.bench.rng.bit_generator.state = state["trainer"]["rng"]
@@ -263,16 +291,3 @@ class Run:
         rates = self.channels.probe(stimulation, silence=False)
         self.feed.deliver(cycles=False)
         return rates
-
-    def _confirm(self, last: bool = False) -> bool:
-        started = self.gate.seconds
-        with self.gate.phase("confirmation"):
-            verdict, self._looked_at = self.confirmation(last), self.gate.cycles
-        if verdict.learned:
-            self.milestones.confirmation_seconds = self.gate.seconds - started
-        self.feed.deliver(cycles=False)
-        if verdict.final and (last or self.setup.stop_when_learned):
-            raise StopRun(verdict.reason)
-        self._objection = None if verdict.learned else verdict.reason or self._objection
-        # A quieting cycle during the test has changed what it found.
-        return verdict.learned and not (self.channels.has_changed or self.feed.has_cycles)

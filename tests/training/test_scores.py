@@ -5,7 +5,7 @@ import torch
 import stimtrain
 from stimtrain.model.network import relaxation_time
 from stimtrain.training.history import Scores
-from stimtrain.training.scores import Scorer
+from stimtrain.training.scoring.scores import Scorer
 
 
 def test_the_iterative_relaxation_time_of_a_large_network_matches_the_dense_one():

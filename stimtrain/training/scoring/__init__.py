@@ -1,1 +1,1 @@
-"""What is measured for people to read. Only this folder reads a simulator's truth."""
+"""Measures a run for people to read. Only `truth.py` reads a simulator, and nothing here steers the run."""

@@ -63,10 +63,14 @@ class Trials:
 
     @property
     def accuracy(self) -> float:
-        """The mean over the rows, so that a row which came once more does not count for more."""
-        right = self.answers.gather(1, self.labels[:, None])[:, 0].numpy()
-        _, row, repeats = np.unique(self.rows, return_inverse=True, return_counts=True)
-        return float((np.bincount(row, right) / repeats).mean()) if len(right) else math.nan
+        return mean_over_rows(self.rows.numpy(), self.labels.numpy(), self.answers.numpy())
+
+
+def mean_over_rows(rows: np.ndarray, labels: np.ndarray, answers: np.ndarray) -> float:
+    """Return the accuracy of trials, in which a row that came once more does not count for more."""
+    right = answers[np.arange(len(rows)), labels]
+    _, row, repeats = np.unique(rows, return_inverse=True, return_counts=True)
+    return float((np.bincount(row, right) / repeats).mean()) if len(rows) else math.nan
 
 
 class AccuracyLook(Look):

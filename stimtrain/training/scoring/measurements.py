@@ -11,13 +11,15 @@ import torch
 from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Unconverged
 from stimtrain.rig.gate import Gate
-from stimtrain.tasks.association import Association
+from stimtrain.training import accuracy
 from stimtrain.training.diagnostics import summary
 from stimtrain.training.history import History, Scores
+from stimtrain.training.parts import passes
 from stimtrain.training.schedule import Milestones, Phase
-from stimtrain.training.scores import Scorer, is_detailed, relative_error, true_coefficients
+from stimtrain.training.scoring.scores import Scorer, is_detailed, relative_error, true_coefficients
+from stimtrain.training.scoring.truth import Truth
 from stimtrain.training.setup import Setup
-from stimtrain.training.true_responses import assess_responses, is_judged_on_responses
+from stimtrain.training.trained import estimate_arrays
 
 
 class Measurements:
@@ -26,22 +28,20 @@ class Measurements:
     Attributes:
         network: what network.npz holds, as of the last measurement; empty before the first.
         judged_on: what the final verdict rests on.
+        lasting: the minutes for which a simulator's task lasts at rest and in use, once it is judged.
         unconverged: the solves since the last measurement that no controller or tissue has counted.
     """
 
     def __init__(self, setup: Setup, gate: Gate, milestones: Milestones) -> None:
         self._setup, self._gate, self._milestones = setup, gate, milestones
-        self._scorer, self._true_weights = Scorer(setup.task), getattr(setup.tissue, "true_weights", None)
+        self._scorer, self._truth = Scorer(setup.task), Truth.of(setup)
         self._started = time.perf_counter()
-        self._counted: dict[str, float] = {}  # the final metrics, if the tissue's own responses give them
+        self._final: dict[str, float] = {}  # the metrics that only the final judgement gives
         self.started_at = datetime.now().astimezone().isoformat(timespec="seconds")
-        self.judged_on = "true weights" if self._true_weights else "probes"
-        self._by_responses = is_judged_on_responses(setup.task, setup.tissue)
-        if self._by_responses:
-            self.judged_on = getattr(setup.tissue, "judged_on")  # noqa: B009 (not every tissue has it)
-        self._every_cycle = self.judged_on == "true responses"  # long spike counts would cost too much
+        self.judged_on = self._truth.judged_on if self._truth else "probes"
         self.history, self.unconverged = History(setup.task.n_neurons), Unconverged()
         self.network: dict[str, np.ndarray] = {}
+        self.lasting: list[float | None] = [None, None]
 
     @property
     def wall_seconds(self) -> float:
@@ -50,8 +50,8 @@ class Measurements:
     @property
     def metrics(self) -> dict[str, float]:
         """The task's latest figures."""
-        peak = getattr(self._setup.tissue, "peak_rate", None) if self._setup.simulator else None
-        return self.history.latest("metrics/") | self._counted | ({} if peak is None else {"peak_rate": peak})
+        figures = self.history.latest("metrics/") | self._final | accuracy.metrics(self.history.trials)
+        return figures | (self._truth.peak_rate() if self._truth else {})
 
     def measure(self, phase: Phase | None) -> Scores:
         """Score the network after a cycle of `phase`, or after a survey. Return what is new."""
@@ -78,25 +78,14 @@ class Measurements:
 
     def judge(self) -> bool | None:
         """Whether a simulator has learned the task in the end; None for a tissue that keeps it to itself."""
-        if not self._true_weights:
+        if not (truth := self._truth):
             return None
-        if self._by_responses:
-            assessment = assess_responses(self._setup.task, self._setup.tissue)
-            self._counted = assessment.metrics
-            return assessment.learned
-        task, true_responses = self._setup.task, getattr(self._setup.tissue, "true_responses", None)
-        weights = torch.as_tensor(self._true_weights(), dtype=torch.float64)
-        if true_responses is None or not len(task.probed_inputs):
-            return self._passes(weights)
-        # A spiking tissue is judged by its own spikes, not by a rate model with its weights.
-        responses = np.asarray(true_responses(task.probed_inputs.numpy()), dtype=float)
-        self._counted, self.judged_on = (
-            self._scorer.contrast(responses),
-            getattr(self._setup.tissue, "judged_on", "spike counts"),
-        )
-        with torch.no_grad():
-            is_stable = self._responses_alone or task.assess(weights).metrics.get("singular_value", 0) < 1
-        return bool(task.confirms(torch.as_tensor(responses), 0.0) and is_stable)
+        assessment = truth.assess(self._responses_alone)
+        self._final = assessment.metrics | truth.held_out_accuracy()
+        if not assessment.learned:
+            return False
+        self.lasting = [truth.lasting_minutes(in_use, self._responses_alone) for in_use in (False, True)]
+        return self.lasting[0] is None or self.lasting[0] >= self._setup.task.lasts - 1e-9
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -120,47 +109,38 @@ class Measurements:
                 scores.diagnostics[name] = value.detach().cpu().numpy().copy()
             else:
                 scalars[name] = float(value)
-        true_reach = getattr(self._setup.simulator, "true_reach", None)
-        if true_reach and "reach" in scores.diagnostics:
-            scores.diagnostics["true_reach"] = true_reach()
+        if self._truth and "reach" in scores.diagnostics and (true_reach := self._truth.reach()) is not None:
+            scores.diagnostics["true_reach"] = true_reach
         self.network |= {f"diagnostics/{name}": array for name, array in scores.diagnostics.items()}
         return scalars | summary(scores.diagnostics)
 
     def _scored_weights(self) -> np.ndarray:
-        return self.network["weights" if self._true_weights else "estimate"]
+        return self.network["weights" if self._truth else "estimate"]
 
     @property
     def _responses_alone(self) -> bool:
-        """Whether the estimator's own test leaves the singular value out, so that the score does too."""
-        return isinstance(self._setup.estimator.network, CalibratedNetwork) and isinstance(
-            self._setup.task, Association
-        )
+        """Whether the test of "learned" leaves an association's singular value out, and so the score too."""
+        return isinstance(self._setup.estimator.network, CalibratedNetwork)
 
     @torch.no_grad()
-    def _passes(self, weights: Any) -> bool:
-        if self._every_cycle:
-            return assess_responses(self._setup.task, self._setup.tissue).learned
-        task, matrix = self._scorer.task, torch.as_tensor(weights)
-        if self._responses_alone:
-            return task.confirms(task.responses(matrix), 0.0)
-        return bool(task.is_learned(matrix))
+    def _passes(self, weights: np.ndarray) -> bool:
+        if self._truth:
+            return self._truth.passes(self._responses_alone)
+        return passes(self._scorer.task, torch.as_tensor(weights), self._responses_alone)
 
     def _score(self, detailed: bool) -> Scores:
-        gate, estimate = self._gate, self._setup.estimator.network
-        parts = {"estimate": estimate.weights, "signs": estimate.signs, "mask": estimate.mask}
-        self.network |= {name: tensor.detach().cpu().numpy().copy() for name, tensor in parts.items()}
-        if self._true_weights:
-            self.network["weights"] = np.array(self._true_weights(), dtype=float)
+        gate, estimator, truth = self._gate, self._setup.estimator, self._truth
+        self.network |= estimate_arrays(estimator.network)
+        if truth:
+            self.network |= {"weights": truth.weights(), "weights_are_network": np.array(truth.is_model)}
             self.network.setdefault("initial_weights", self.network["weights"])
+        if self._setup.electrodes.count or not truth:
+            self._scorer.task = estimator.seen_task()
         weights = self._scored_weights()
-        if self._setup.electrodes.count or not self._true_weights:
-            self._scorer.task = self._setup.estimator.seen_task()
-        tissue: Any = self._setup.tissue
-        responses = tissue.true_responses(self._setup.task.inputs.numpy()) if self._every_cycle else None
-        scores = self._scorer.score(gate.cycles, weights, detailed, responses)
+        scores = self._scorer.score(gate.cycles, weights, detailed, truth and truth.respond)
         scores.scalars["tissue/minutes"] = gate.seconds / 60
         scores.scalars |= {f"minutes/{name}": seconds / 60 for name, seconds in gate.seconds_by_phase.items()}
-        if self._true_weights:
+        if truth:
             scores.scalars["estimate/error"] = relative_error(self.network["estimate"], weights)
         if detailed:
             stimulated = np.array([rates for _, rates in gate.protocol[-1:]])

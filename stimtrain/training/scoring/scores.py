@@ -1,17 +1,22 @@
-"""Measurements for people to read. They may use the true weights, and nothing in the loop reads them."""
+"""The figures of one cycle, for weights that are true or estimated."""
 
 import math
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from stimtrain.estimation.rule_fit import TERM_NAMES
+from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network, relaxation_time
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 from stimtrain.tasks.base import Task
+from stimtrain.tasks.classification import Classification
 from stimtrain.training.history import TINY_NETWORK, Scores
+from stimtrain.training.parts import parts_of
 
 SMALL_NETWORK = 200  # up to here, a decomposition of the weights costs far less than a cycle's planning
 FEW_INPUTS = 16
@@ -24,43 +29,80 @@ def is_detailed(cycle: int) -> bool:
     return cycle % (5 if cycle < 20 else 10 * 2 ** (cycle // 160).bit_length()) == 0
 
 
+def is_quick_to_assess(task: Task) -> bool:
+    return task.n_neurons <= SMALL_NETWORK and len(task.inputs) <= FEW_INPUTS
+
+
+def contrast(description: Mapping[str, Any], responses: np.ndarray) -> dict[str, float]:
+    """The gap between the lit and the dark outputs in `responses` [..., patterns, N], if there are any."""
+    if (lit := description.get("lit")) is None:
+        return {}
+    outputs = responses[..., description["output_neurons"]]
+    min_lit, max_dark = float(outputs[..., lit].min()), float(outputs[..., ~lit].max(initial=0))
+    return {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
+
+
+def cost_of(task: Task, responses: Tensor) -> float:
+    """Return the cost of `responses` to the `scored_rows`, which are those of a network without synapses."""
+    currents = responses.new_zeros(len(task.inputs), task.n_neurons)
+    currents[scored_rows(task)] = responses
+    return float(
+        task.in_currents(currents, Activation.relu()).cost(responses.new_zeros(2 * (task.n_neurons,)))
+    )
+
+
+def scored_rows(task: Task) -> Tensor | slice:
+    """Which of the task's inputs are scored each cycle. The cost of that must not grow with a table."""
+    return task.batch if isinstance(task, Classification) else slice(None)
+
+
 class Scorer:
-    """Which cycles get which measurements depends on sizes alone, so that a run repeats exactly."""
+    """Which cycles get which measurements depends on sizes alone, so that a run repeats exactly.
+
+    Attributes:
+        task: as the scored weights see it; see `Estimator.seen_task`.
+    """
 
     def __init__(self, task: Task) -> None:
-        self.task = task
-        description = task.describe()
-        self._outputs, self._lit = description.get("output_neurons"), description.get("lit")
+        self.task, self._parts, self._description = task, parts_of(task), task.describe()
+        self._outputs = self._description.get("output_neurons")
         self._small = task.n_neurons <= SMALL_NETWORK
-        self._quick_to_assess = self._small and len(task.inputs) <= FEW_INPUTS
+        self._assesses_each_cycle = is_quick_to_assess(task) and "lit" not in self._description
 
+    @torch.no_grad()
     def score(
-        self, cycle: int, weights: np.ndarray, detailed: bool, responses: np.ndarray | None = None
+        self,
+        cycle: int,
+        weights: np.ndarray,
+        detailed: bool,
+        respond: Callable[[Tensor], Tensor] | None = None,
     ) -> Scores:
-        """Score `weights`. The tissue's own `responses` to the task's inputs overrule the model's."""
-        task, matrix = self.task, torch.as_tensor(weights)
-        scores = Scores(cycle, weights, detailed=detailed)
-        with torch.no_grad():
+        """Score `weights`. What the tissue would `respond` to the task's inputs overrules the model."""
+        task, matrix, new = self.task, torch.as_tensor(weights), parts_of(self.task)[0]
+        scores, metrics = Scores(cycle, weights, detailed=detailed), {}
+        if detailed or task.n_neurons <= TINY_NETWORK:
+            scores.scalars["cost/regularization"] = float(task.regularization(matrix))
+        if detailed or self._assesses_each_cycle:
+            metrics = dict(task.assess(matrix).metrics)
+        responses = None
+        if respond:
+            responses, *kept = (respond(part.inputs[scored_rows(part)]) for part in self._parts)
+            scores.scalars["cost/task"] = sum(map(cost_of, self._parts, (responses, *kept)))
+        else:
             scores.scalars["cost/task"] = float(task.cost(matrix))
-            if self._outputs is not None:
-                responses = task.responses(matrix).numpy() if responses is None else responses
-                scores.responses = responses[:, self._outputs]
-            if detailed or task.n_neurons <= TINY_NETWORK:
-                scores.scalars["cost/regularization"] = float(task.regularization(matrix))
-            if detailed or (self._quick_to_assess and self._lit is None):
-                metrics = task.assess(matrix).metrics
-                scores.scalars |= {f"metrics/{name}": float(value) for name, value in metrics.items()}
+            if isinstance(new, Classification):
+                responses = new.in_currents(new.inputs[new.batch], new.physics.activation).responses(matrix)
+            elif self._outputs is not None:
+                responses = task.responses(matrix)
+        if responses is not None and isinstance(new, Classification):
+            labels = new.labels[new.batch]
+            metrics["accuracy"] = float(new.chance_right(responses, labels, exact=True).mean())
+            responses = torch.stack([responses[labels == k].mean(0) for k in range(len(new.classes))])
         if responses is not None:
-            scores.scalars |= {f"metrics/{name}": value for name, value in self.contrast(responses).items()}
+            scores.responses = responses.numpy()[:, self._outputs]
+            metrics |= contrast(self._description, responses.numpy())
+        scores.scalars |= {f"metrics/{name}": float(value) for name, value in metrics.items()}
         return scores
-
-    def contrast(self, responses: np.ndarray) -> dict[str, float]:
-        """The gap between the lit and the dark outputs in `responses` [patterns, N], if the task has them."""
-        if self._lit is None:
-            return {}
-        outputs = responses[: len(self._lit), self._outputs]  # a kept task's patterns come after
-        min_lit, max_dark = float(outputs[self._lit].min()), float(outputs[~self._lit].max(initial=0))
-        return {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
 
     def alignment(self, before: np.ndarray, scores: Scores, estimate: Network) -> dict[str, float]:
         """The cosine between the weights' change and the steepest descent that the synapses allow."""

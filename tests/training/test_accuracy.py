@@ -1,0 +1,148 @@
+"""A classification inside the loop."""
+
+import numpy as np
+import pytest
+import torch
+from doubles import Drive, Rig, Watched
+from harness import assert_same_run, events
+from scipy.stats import binom
+
+from stimtrain import Noise, load_run, train
+from stimtrain.estimation.tracking import TrackingEstimator
+from stimtrain.model.network import Network
+from stimtrain.monitoring.summary import closing_lines
+from stimtrain.tasks.classification import Classification
+from stimtrain.tissue.rate import RateTissue
+from stimtrain.training.accuracy import wilson_interval
+from stimtrain.training.stopping.accuracy import lower_bound
+
+N = 20
+
+
+def table(held_out=((0.93, 0.07), (0.07, 0.93), (0.13, 0.87)), labels=("a", "b", "a"), rows=20):
+    """Each class has its own feature. The last held-out row has the other's."""
+    shares = np.linspace(0, 0.2, rows // 2)
+    features = np.r_[np.c_[1 - shares, shares], np.c_[shares, 1 - shares]]
+    channels = {"input_channels": "0-1", "output_channels": "2-5", "n_neurons": N, "encoding": "direct"}
+    names = np.repeat(["a", "b"], rows // 2)
+    return Classification(features, names, test_features=held_out, test_labels=labels, **channels)
+
+
+def wired(task, strength, gain=1e-12, noise=None):
+    weights = torch.zeros(N, N, dtype=torch.float64)
+    weights[2:4, 0] = weights[4:6, 1] = strength
+    network = Network(weights, weights != 0, task.signs())
+    return RateTissue(network, task.physics.rule.replace(gain=gain), noise=noise)
+
+
+def run(task, tissue, **options):
+    return train(task, tissue, **{"controller": Drive(), "cycles": 3, "report": False} | options)
+
+
+def holds_held_out(task, sent):
+    return (sent[:, None] == task.test_inputs.numpy()).all(-1).any()
+
+
+def test_a_tissue_that_answers_well_is_confirmed_and_scored_on_held_out_rows(tmp_path):
+    task = table()
+    result = run(task, Rig(wired(task, 0.5)), folder=tmp_path)
+    assert (result.success, result.learned_at, result.test) == (True, 0, "recorded accuracy")
+    figures, trials = result.metrics, load_run(tmp_path).answers
+    assert figures["accuracy_before"] > 0.99 < figures["accuracy"]
+    assert figures["test_accuracy"] == pytest.approx(2 / 3, abs=0.01)
+    assert figures["test_accuracy_low"] < 0.3  # three rows say little, however often they are sent
+    assert np.bincount(trials["test/rows"]).tolist() == [67] * 3
+    assert len(set(np.diff(trials["test/rows"]))) > 2
+    assert result.predict([[0.9, 0.1], [0, 1]]).tolist() == ["a", "b"]
+    assert "on held-out rows 0.67" in "".join(closing_lines(result, task.describe()))
+    logged = {tag for tag, _, _ in events(tmp_path)}
+    assert {"confusion/test", "outputs", "accuracy/by_tissue_minute", "Result/test_accuracy"} <= logged
+    assert "accuracy/logistic_regression_held_out" in logged
+
+
+def test_exact_recordings_are_scored_as_the_counts_that_they_would_give():
+    task = table()
+    tissue = wired(task, 0.02)  # every mean rate is right, but a probe holds only a spike or two
+    result = run(task, tissue)
+    rates = tissue.probe(task.inputs.numpy())[:, task.class_channels].sum(-1)
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(100 * rates, (2000, *rates.shape)) + rng.random((2000, *rates.shape))
+    assert (rates.argmax(1) == task.labels.numpy()).all()
+    assert result.metrics["accuracy"] == pytest.approx(
+        (counts.argmax(-1) == task.labels.numpy()).mean(), abs=0.01
+    )
+    assert not result.success
+    assert f"the recorded accuracy is {result.metrics['accuracy']:.2f}, with 0.9 asked for" in result.reason
+
+
+def test_counts_overrule_an_estimate_that_is_too_hopeful():
+    task = table()
+
+    class Hopeful(TrackingEstimator):
+        def survey(self):
+            self.network.weights = torch.as_tensor(wired(task, 0.5).true_weights())
+
+        def update(self, stimulation, rates):
+            pass
+
+    for strength, is_learned in ((0.5, True), (0.06, False)):
+        rig = Rig(wired(task, strength, noise=Noise(counting=True)))
+        result = run(task, rig, estimator=Hopeful(), noise=Noise(counting=True), cycles=0)
+        assert rig.truly_learned(task) == result.success == is_learned
+        assert result.minutes_by_phase["confirmation"] > 0
+
+
+@pytest.mark.parametrize("budget", [{"cycles": 4}, {"cycles": 99, "minutes": 8}])
+def test_no_held_out_row_is_sent_or_changes_anything_before_the_last_cycle(budget):
+    sittings = []
+    for task in (table(), table(((50, -3), (0.41, 0.59), (0.33, 0.99)), ("b", "b", "b"))):
+        rig = Watched(wired(task, 0.02, gain=25))
+        result = run(task, rig, **budget)
+        kinds, sent, _ = zip(*rig.calls, strict=True)
+        first = next(k for k, rows in enumerate(sent) if k and len(rows) == 201)
+        assert "stimulate" in kinds[:first] and "stimulate" not in kinds[first:]
+        assert holds_held_out(task, sent[first])
+        assert result.minutes_by_phase["held-out"] == pytest.approx(201 / 120)
+        assert result.tissue_minutes <= budget.get("minutes", np.inf)
+        sittings.append((np.concatenate(sent[:first]), result.estimate))
+    np.testing.assert_equal(*sittings)
+    assert not holds_held_out(table(), sittings[0][0])
+
+
+def test_an_extended_simulation_bears_no_trace_of_the_held_out_rows(tmp_path):
+    task, options = table(), {"resume": True, "noise": Noise(recording=1e-3), "stop_when_learned": False}
+    for name, budgets in {"whole": [3], "parts": [1, 3]}.items():
+        for cycles in budgets:
+            tissue = wired(task, 0.02, gain=25, noise=options["noise"])
+            run(task, tissue, folder=tmp_path / name, cycles=cycles, **options)
+    assert_same_run(tmp_path / "whole", tmp_path / "parts")
+
+
+def test_an_estimator_never_hears_of_the_held_out_rows_even_after_a_resume(tmp_path):
+    heard = []
+
+    class Listening(TrackingEstimator):
+        def recall(self, trials):
+            heard.extend(trial.stimulation for trial in trials)
+
+        def condition(self, stimulation, rates):
+            heard.append(stimulation.numpy())
+
+    task = table()
+    rig = Rig(wired(task, 0.02))
+    for cycles in (1, 2):
+        run(task, rig, estimator=Listening(), folder=tmp_path, resume=True, cycles=cycles)
+    assert sum(holds_held_out(task, trial.stimulation) for trial in load_run(tmp_path).trials()) == 2
+    assert len(np.concatenate(heard)) > 400
+    assert not holds_held_out(task, np.concatenate(heard))
+
+
+def test_more_rows_take_no_more_probes():
+    minutes = [run(task, Rig(wired(task, 0.02))).tissue_minutes for task in (table(), table(rows=2000))]
+    assert minutes[0] == minutes[1]
+
+
+def test_the_bounds_are_those_of_the_binomial_distribution():
+    assert binom.sf(189, 200, lower_bound(0.95, 200, 3.0)) == pytest.approx(0.00135, rel=1e-3)
+    assert wilson_interval(0.9, 50) == pytest.approx((0.7864, 0.9565), abs=1e-4)
+    assert max(np.ptp(wilson_interval(share, 45)) for share in np.linspace(0, 1, 46)) < 0.3
