@@ -59,7 +59,7 @@ def finished_result(folder: RunFolder, setup: Setup) -> Result | None:
     if (stored.get("budget_minutes") or math.inf) < (setup.minutes or math.inf):
         return None
     run = load_run(folder.path)
-    arrays = ("estimate", "weights", "stimulation", "rates", "scalars", "responses")
+    arrays = ("estimate", "weights", "stimulation", "rates", "scalars", "responses", "network", "task")
     figures = {name: run.result[name] for name in Result("").summary()}
     figures["metrics"] = {name: math.nan if v is None else v for name, v in stored["metrics"].items()}
     return Result(**figures, **{name: getattr(run, name) for name in arrays})

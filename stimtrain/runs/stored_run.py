@@ -1,19 +1,24 @@
 """A run as read back from its folder. Reports and exports see nothing else of it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
+from stimtrain.model.network import Network
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.trial import Trial
 from stimtrain.runs.activation_table import TabulatedActivation
 from stimtrain.runs.migration import probes_of_format_1, stored_clock, with_later_keys
 from stimtrain.runs.run_folder import RunFolder, read_file
+from stimtrain.training.result import Result
+from stimtrain.training.trained import trained_network
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,16 @@ class StoredRun:
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
     electrode_count: int | None = None
     answers: dict[str, np.ndarray] = field(default_factory=dict)
+    network_arrays: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def network(self) -> Network | None:
+        """A rate simulator's true network, or else the estimate; None before the first estimate."""
+        return trained_network(self.network_arrays, self.activation, self.result["judged_on"])
+
+    def predict(self, features: ArrayLike) -> np.ndarray:
+        """Return a classification's label for each row of `features`, by the network's mean rates."""
+        return Result(self.result["status"], network=self.network, task=self.task).predict(features)
 
     @property
     def cycle_seconds(self) -> float:
@@ -128,6 +143,7 @@ def load_run(folder: str | Path) -> StoredRun:
         diagnostics=_under("diagnostics/", network),
         electrode_count=about.get("electrode_count"),
         answers=_under("trials/", history),
+        network_arrays=network,
     )
 
 
