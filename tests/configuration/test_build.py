@@ -1,5 +1,8 @@
 """From the command line to the built parts, with no training."""
 
+import json
+
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -7,11 +10,14 @@ from doubles import Dish, Grow, Regression
 from harness import GROW, command
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
+from served import client, serving
 
-from stimtrain import InputError, load_run
+from stimtrain import Association, InputError, Noise, load_run
 from stimtrain.configuration.build import build_setup
 from stimtrain.configuration.keys import with_later_keys
 from stimtrain.configuration.overrides import to_run_config
+from stimtrain.tissue.culture import Culture
+from stimtrain.tissue.maturity import MATURE
 
 
 class OnElectrodes(Grow):
@@ -111,3 +117,29 @@ def test_a_culture_that_rewires_is_checked_as_it_is_wired():
         built("tissue=culture tissue.density=0.01")
     with pytest.raises(InputError, match=r"add tissue.density=1 tissue.shuffled=false"):
         built("tissue=mature wiring=cells.csv")
+
+
+@pytest.mark.slow
+def test_an_array_with_gaps_is_served_over_http(tmp_path):
+    (tmp_path / "pairs.csv").write_text("in0,in1,out0,out1\n1,0,1,0\n0,1,0,1\n")
+    task, noise = (
+        Association(np.eye(2), np.eye(2), copies=1, n_neurons=16, n_electrodes=6),
+        Noise(missing=True),
+    )
+    layout = {"n_electrodes": 6, "task_electrodes": [0, 1], "task_cells": task.output_channels}
+    culture = Culture(task.naive_network(100), task.physics.rule, noise=noise, hidden=0, **layout, **MATURE)
+    rig = "tissue=remote tissue.n_neurons=16 electrodes=mea electrodes.count=6 noise.missing=true"
+    run = "task=association task.copies=1 estimator=twin noise.counting=true cycles=0 report=false"
+    folder, program = tmp_path / "run", client()
+    with serving(
+        folder, *rig.split(), *run.split(), f"task.file={tmp_path}/pairs.csv", f"hydra.run.dir={folder}"
+    ):
+        address = json.loads((folder / "rig.json").read_bytes())
+        while (trial := program.request(address, "/trial"))["status"] != "done":
+            if trial["status"] == "trial":
+                rates = culture.probe(np.array(trial["stimulation"]))
+                answer = {"rates": np.where(np.isnan(rates), None, rates).tolist()}
+                program.request(address, f"/trial/{trial['id']}", answer)
+    first = next(iter(load_run(folder).trials()))
+    assert (first.stimulation.shape[1], first.rates.shape[1], first.stimulation.min()) == (6, 16, 0)
+    assert np.isnan(first.rates).any()

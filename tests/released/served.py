@@ -11,7 +11,9 @@ from harness import command
 
 
 def client():
-    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parent / "examples/rig_client.py")))
+    program = runpy.run_path(str(Path(__file__).parent / "examples/rig_client.py"))
+    program["request"].__globals__["PATIENCE_SECONDS"] = 5  # or a run that fails is awaited for an hour
+    return SimpleNamespace(**program)
 
 
 @contextmanager

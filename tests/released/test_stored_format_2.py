@@ -102,7 +102,8 @@ def test_a_simulated_run_resumes_on_the_tissue_that_it_left(folder):
     new = load_run(folder)
     assert_goes_on(old, new, cycles)
     np.testing.assert_array_equal(new.initial_weights, old.initial_weights)
-    np.testing.assert_array_equal(new.snapshots[: len(old.snapshots)], old.snapshots)
+    # The last cycle's is taken again if the estimator surveys on resuming, since probes teach a culture.
+    np.testing.assert_array_equal(new.snapshots[: len(old.snapshots) - 1], old.snapshots[:-1])
     assert_starts_from(old, new.weights)
     if "survey" in old.result["minutes_by_phase"]:  # it knew the weights, and must not have lost them
         error, earlier = (np.linalg.norm(run.estimate - run.weights) for run in (new, old))
