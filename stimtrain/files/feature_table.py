@@ -76,7 +76,7 @@ def _header(table: Table, label: str | None) -> Row:
     # A label in the body is no title: the rows above it would be lost.
     full = full[: next((k + 1 for k, row in enumerate(full) if _is_data(row)), None)]
     for row in full if label is not None else ():
-        if _matching(row, label) and not (_is_data(row) and _looks_alike(row, table)):
+        if _matching(row, str(label)) and not (_is_data(row) and _looks_alike(row, table)):
             return row
     wanted = "needs task.label=TITLE" if label is None else f"has no column {shown(label)}"
     advice = "; add a row of titles if there is none" if _is_data(full[0]) else ""

@@ -57,7 +57,8 @@ def classification_from_file(
             f"task=classification needs either task.dataset, one of {', '.join(DATASETS)}, "
             "or task.file=FILE with task.label=TITLE"
         )
-    names, label = {}, None if label is None else str(label)
+    names: dict[Any, str] = {}
+    label = None if label is None else str(label)
     if file is None:
         table_keys = {"label": label, "entry": entry, "ignore": ignore, "test_file": test_file}
         for key in (key for key, value in table_keys.items() if value is not None):

@@ -36,6 +36,10 @@ class ChannelTask(Task):
         hidden: the fewest other neurons, if the network is sized to fit.
     """
 
+    input_channels: list[int]
+    output_channels: list[int]
+    n_inputs: int
+
     def __init__(
         self,
         chosen: tuple[list[int] | None, list[int] | None],

@@ -26,7 +26,7 @@ BATCH, BATCH_A_CLASS = (128, 512), 48  # training rows on which a plan is optimi
 SAMPLE = 1024  # training rows on which weights are assessed
 CLEAR_MISS = 0.05  # of accuracy on the batch, which spares assessing the sample
 MOST_CLASSES = 100
-SETTLE = Solver(1e-6, max_steps=300, step=0.7, strict=False, compiled=False)
+SETTLE = Solver(2e-6, max_steps=300, step=0.7, strict=False, compiled=False)
 
 
 class Classification(ChannelTask):
@@ -58,6 +58,17 @@ class Classification(ChannelTask):
     horizon = 150
     scaffold = 0.4
     exposure = 100.0
+    accuracy: float
+    classes: list[Any]
+    names: list[str]
+    encoding: Encoding
+    features: np.ndarray
+    labels: Tensor
+    test_labels: Tensor
+    test_inputs: Tensor
+    class_channels: Tensor
+    batch: Tensor
+    sample: Tensor
 
     def __init__(
         self,
@@ -157,7 +168,8 @@ class Classification(ChannelTask):
     @torch.no_grad()
     def assess(self, weights: Tensor) -> Assessment:
         """The accuracy is the lower of that from rest and that after another row."""
-        rates, gain = self._settled(weights, self.sample), loop_gain(weights)
+        gain, weights = loop_gain(weights), weights.float()  # twice as fast, and as good for an accuracy
+        rates = self._settled(weights, self.sample)
         accuracy = self._accuracy_of(rates, self.sample)
         if gain >= 1:  # below that, a stimulus has only one stable response
             after = self._settled(weights, self.sample, rates.roll(len(rates) // 2, 0))
@@ -166,9 +178,11 @@ class Classification(ChannelTask):
 
     @torch.no_grad()
     def is_learned(self, weights: Tensor) -> bool:
-        on_batch = self._accuracy_of(self._settled(weights, self.batch), self.batch)
-        leeway = CLEAR_MISS if len(self.batch) < len(self.sample) else 0
-        return on_batch >= self.accuracy - leeway and self.assess(weights).learned
+        if len(self.batch) < len(self.sample):
+            on_batch = self._accuracy_of(self._settled(weights.float(), self.batch), self.batch)
+            if on_batch < self.accuracy - CLEAR_MISS:
+                return False
+        return self.assess(weights).learned
 
     @property
     def confirming_inputs(self) -> Tensor:

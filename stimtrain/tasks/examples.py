@@ -1,5 +1,6 @@
 """Labelled rows of features: checking them, holding some out, and choosing a few that stand for all."""
 
+import math
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -44,7 +45,9 @@ def as_labels(labels: ArrayLike, rows: int, what: str = "labels") -> list[Any]:
         raise InputError(f"{rows} rows need as many {what}, got the shape {list(array.shape)}")
     values = [value.item() if isinstance(value, np.generic) else value for value in array.flat]
     for row, value in enumerate(values):
-        if not (value.strip() if isinstance(value, str) else isinstance(value, Real) and abs(value) < np.inf):
+        if not (
+            value.strip() if isinstance(value, str) else isinstance(value, Real) and math.isfinite(value)
+        ):
             raise InputError(f"row {row} of the {what} has no value ({value!r}): fill it in, or leave it out")
     return [str(value) for value in values] if any(isinstance(value, str) for value in values) else values
 

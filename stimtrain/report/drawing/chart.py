@@ -6,7 +6,7 @@ Margins are fixed and legends are HTML: matplotlib's own layout and legends woul
 import io
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -129,7 +129,7 @@ class Chart:
     def draw(self) -> Html:
         """The chart and its legend. An artist whose gid is "frame-3" belongs to frame 3 of an animation."""
         text = io.StringIO()
-        FigureCanvasSVG(self.axes.get_figure()).print_svg(
+        FigureCanvasSVG(cast(Figure, self.axes.figure)).print_svg(
             text, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
         svg = text.getvalue()

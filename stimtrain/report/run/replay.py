@@ -65,7 +65,11 @@ class Replay:
         """The currents [..., N] that `stimuli` cause, by the reach and biases that go with the weights."""
         found = self.run.diagnostics
         if self.run.weights is not None:
-            return stimuli @ found.get("true_reach", found.get("reach")).T if self.has_array else stimuli
+            return (
+                stimuli @ found["true_reach" if "true_reach" in found else "reach"].T
+                if self.has_array
+                else stimuli
+            )
         return stimuli @ found["reach"].T + found.get("bias", 0) if "reach" in found else stimuli
 
     def settle(self, weights: np.ndarray, stimuli: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
