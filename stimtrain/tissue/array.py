@@ -45,6 +45,11 @@ def draw_reach(
     return reach
 
 
-def own_channels(reach: np.ndarray) -> np.ndarray:
-    """Return [channels, electrodes], true where a channel is the one that an electrode reaches most."""
-    return (np.arange(len(reach))[:, None] == reach.argmax(0)) & (reach > 0)
+def own_channels(reach: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
+    """Return [channels, electrodes], true where a channel is the one that an electrode reaches most.
+
+    None is among the `outputs`, since a lab can choose only cells that it has seen being driven.
+    """
+    channels = np.arange(len(reach))[:, None]
+    reach = np.where(np.isin(channels, outputs), 0, reach)
+    return (channels == reach.argmax(0)) & (reach > 0)

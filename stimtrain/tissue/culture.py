@@ -121,7 +121,8 @@ class Culture(RateTissue):
             self.calibration = replace(self.calibration, reach=reach)
         self._blinds: np.ndarray | None = None  # [N, targets]
         if traits.blanking or (traits.blanking is None and n_electrodes and noise.missing):
-            self._blinds = own_channels(self.calibration.reach[:n]) if n_electrodes else np.eye(n, dtype=bool)
+            own = own_channels(self.calibration.reach[:n], np.flatnonzero(chosen).tolist())
+            self._blinds = own if n_electrodes else np.eye(n, dtype=bool)
         self._fluctuations = Fluctuations(traits, n + hidden, self.n_electrodes, seed)
 
     @torch.no_grad()

@@ -126,6 +126,7 @@ def test_a_channel_is_blind_only_while_its_electrode_is_driven():
     blind = np.isnan(tissue.probe(sent))
     assert (blind.sum(1) == 1).all() and (tissue.true_reach().T[:12][blind] > 0).all()
     np.testing.assert_array_equal(np.isnan(tissue.stimulate(sent.sum(0))), blind.any(0))
+    assert np.isfinite(tissue.probe(np.full((1, 32), 0.1))[:, 15:24]).all()
     whole = (tissue.probe(0 * sent), tissue.true_responses(sent), mature(**ARRAY).probe(sent))
     assert all(np.isfinite(readings).all() for readings in whole)
     inputs = TASK.inputs.numpy()
