@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from stimtrain.model.plasticity import PlasticityRule
     from stimtrain.model.protocol import roll_out
     from stimtrain.model.rules import HebbianRule
-    from stimtrain.report import plot
+    from stimtrain.report import plot as plot  # not in __all__, so that `import *` needs no matplotlib
     from stimtrain.rig.clock import Clock
     from stimtrain.rig.limits import Limits
     from stimtrain.rig.trial import Trial
@@ -72,7 +72,6 @@ __all__ = [
     "digits",
     "fit_recordings",
     "load_run",
-    "plot",
     "read_recordings",
     "roll_out",
     "train",
@@ -127,4 +126,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "plot"]

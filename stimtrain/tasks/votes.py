@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 SPREADS = 7  # standard deviations of a count, beyond which its probability is neglected
+MOST_SPIKES = 1e4  # a network that runs away predicts any number, and the work grows with its root
 
 
 def mean_votes(readings: Tensor, class_channels: Tensor) -> Tensor:
@@ -27,7 +28,8 @@ def highest_poisson(means: Tensor) -> Tensor:
     Drawing lots is the same as adding a uniform u to each count. The chance that the others lie below k + u
     is a polynomial in u, which Gauss-Legendre quadrature integrates exactly.
     """
-    means = means.double().clamp_min(1e-12).unsqueeze(-1)
+    means = means.double().nan_to_num(0).clamp_min(0).unsqueeze(-1)
+    means = (means / (means.amax(-2, keepdim=True) / MOST_SPIKES).clamp_min(1)).clamp_min(1e-12)
     top = means.amax(-2, keepdim=True)
     first = (top - SPREADS * top.sqrt()).floor().clamp_min(0)
     span = 2 * SPREADS * math.sqrt(float(top.max()) if top.numel() else 0) + SPREADS

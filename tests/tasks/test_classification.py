@@ -42,6 +42,11 @@ def test_the_chance_of_each_answer_is_that_of_drawn_counts(means):
     np.testing.assert_allclose(highest_poisson(torch.tensor(means)), drawn, atol=0.005)
 
 
+def test_a_network_that_runs_away_still_gives_chances():
+    chances = highest_poisson(torch.tensor([[1e30, 1e20], [np.inf, np.inf], [np.nan, 50]]))
+    np.testing.assert_allclose(chances, [[1, 0], [0.5, 0.5], [0, 1]], atol=1e-6)
+
+
 def test_counts_answer_by_the_highest_vote_with_ties_shared_and_gaps_left_out():
     readings = torch.zeros(4, 12)
     readings[:, 2:6] = torch.tensor([[3, 1, 2, 1], [1, 2, 0, 3], [2, np.nan, 2, 1], [np.nan, np.nan, 0, 1]])

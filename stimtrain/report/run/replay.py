@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Solver
 from stimtrain.runs.stored_run import StoredRun
 
@@ -63,14 +64,20 @@ class Replay:
 
     def currents(self, stimuli: np.ndarray) -> np.ndarray:
         """The currents [..., N] that `stimuli` cause, by the reach and biases that go with the weights."""
+        if self._calibrated is not None:
+            return self._calibrated.currents(torch.tensor(stimuli, dtype=torch.float64)).numpy()
         found = self.run.diagnostics
-        if self.run.weights is not None:
-            return (
-                stimuli @ found["true_reach" if "true_reach" in found else "reach"].T
-                if self.has_array
-                else stimuli
-            )
-        return stimuli @ found["reach"].T + found.get("bias", 0) if "reach" in found else stimuli
+        return (
+            stimuli @ found["true_reach" if "true_reach" in found else "reach"].T
+            if self.has_array
+            else stimuli
+        )
+
+    @cached_property
+    def _calibrated(self) -> CalibratedNetwork | None:
+        """The estimate, if its weights are drawn and mean nothing without its own cells and reach."""
+        network = self.run.network if self.run.weights is None else None
+        return network if isinstance(network, CalibratedNetwork) else None
 
     def settle(self, weights: np.ndarray, stimuli: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The rates [..., N] after 300 tau_n of `stimuli`, from rest or from `start`."""
@@ -79,7 +86,7 @@ class Replay:
             torch.tensor(part, dtype=torch.float64) for part in (weights, self.currents(stimuli))
         )
         initial = None if start is None else torch.tensor(start, dtype=torch.float64)
-        state = _SOLVER(matrix, drive, self.run.activation, initial)
+        state = _SOLVER(matrix, drive, (self._calibrated or self.run).activation, initial)
         self.unsettled += int((~state.converged).sum())
         return state.rates.float().numpy()
 

@@ -2,6 +2,7 @@
 
 import operator
 import shlex
+from collections.abc import Mapping
 from typing import Any
 
 from stimtrain.report.drawing.markup import FULL, Html, card, count, duration, join, number, table, tag, tiles
@@ -51,7 +52,16 @@ def header(replay: Replay) -> Html:
     run, result = replay.run, replay.run.result
     parts = [
         f"{name} {run.settings[name]}"
-        for name in ("task.file", "wiring", "controller", "estimator", "rule", "tissue", "seed")
+        for name in (
+            "task.dataset",
+            "task.file",
+            "wiring",
+            "controller",
+            "estimator",
+            "rule",
+            "tissue",
+            "seed",
+        )
         if run.settings.get(name) not in (None, "own")
     ]
     setup = ", ".join([count(replay.n_neurons, "neuron"), *parts] if replay.n_neurons else parts)
@@ -62,6 +72,9 @@ def header(replay: Replay) -> Html:
         "confidence in the recorded responses": result.get("success")
         and result.get("confidence")
         and f"{min(result['confidence'], 0.999):.1%}",
+        "it must last": replay.task.get("lasts") and f"{replay.task['lasts']:g} min",
+        "it lasts at rest": _lasting(result.get("lasts_at_rest_minutes")),
+        "it lasts in use": _lasting(result.get("lasts_in_use_minutes")),
         "wall time": duration(result.get("wall_seconds", 0)),
         "first separated": result.get("separated_at") is not None and f"cycle {result['separated_at']:,}",
         "mean |stimulation| in upkeep": replay.upkeep_from is not None
@@ -71,8 +84,15 @@ def header(replay: Replay) -> Html:
     }
     is_builtin = replay.task["kind"] != "custom"
     unjudged = ["singular_value"] * (not replay.judges_singular_value)
-    metrics = (result.get("metrics") or {}).items()
-    checks = [_check(name, value, is_builtin and name not in unjudged) for name, value in metrics]
+    marks = {name: mark for name, mark in _PASS_MARKS.items() if name not in unjudged}
+    metrics = dict(result.get("metrics") or {})
+    if replay.task["kind"] == "classification":
+        judged = "true_accuracy" if "true_accuracy" in metrics else "accuracy"
+        marks[judged] = (judged.replace("_", " "), "", "at least", replay.task["accuracy"])
+        if metrics.get("test_accuracy") is not None:
+            value, low, high = (metrics.pop(f"test_accuracy{end}") for end in ("", "_low", "_high"))
+            metrics = {"held-out accuracy": f"{value:.3f} ({low:.2f} to {high:.2f})"} | metrics
+    checks = [_check(name, value, is_builtin, marks) for name, value in metrics.items()]
     return join(
         tag(
             "h1",
@@ -105,15 +125,22 @@ def settings(replay: Replay) -> list[Html]:
     ]
 
 
-def _check(metric: str, value: Any, is_builtin: bool) -> Html:
-    if not is_builtin or metric not in _PASS_MARKS or value is None:
+def _lasting(minutes: float | None) -> str | None:
+    """A simulator is followed only for so long, and checked only now and then."""
+    return None if minutes is None else f"≥ {minutes:g} min" if minutes else "under a cycle"
+
+
+def _check(
+    metric: str, value: Any, is_builtin: bool, marks: Mapping[str, tuple[str, str, str, float]]
+) -> Html:
+    if not is_builtin or metric not in marks or value is None:
         return tag(
             "span",
             f"{metric.replace('_', ' ')} ",
             tag("b", number(value)),
             f" {RATE}" * (is_builtin and metric == "margin"),
         )
-    label, unit, relation, mark = _PASS_MARKS[metric]
+    label, unit, relation, mark = marks[metric]
     shown = f"{value:.6g}" if number(value) == number(mark) else number(value)  # 0.9996 is not 1
     sign, style = ("✓", "good") if _TESTS[relation](value, mark) else ("✗", "bad")
     return tag(
@@ -132,6 +159,13 @@ def _notices(replay: Replay) -> list[str]:
         notices.append(f"Reason: {result['reason']}.")
     if result.get("lost_channels"):
         notices.append(f"Left out: {'; '.join(map(str, result['lost_channels']))}.")
+    if result.get("ignites_in_minutes") is not None:
+        notices.append(
+            f"At rest, the tissue is forecast to ignite after {result['ignites_in_minutes']:.0f} minutes."
+        )
+    for name, noun, cause in (("bursts", "trial", "with a burst"), ("gaps", "reading", "not recorded")):
+        if amount := (result.get("left_out") or {}).get(name):
+            notices.append(f"The last test left out {count(amount, noun)} {cause}.")
     if result.get("quietings"):
         notices.append(
             f"{count(result['quietings'], 'recording')} went above limits.rate, and the rig was told to "
@@ -153,8 +187,12 @@ def _notices(replay: Replay) -> list[str]:
             "rate model with this tissue's weights."
         )
     if result.get("judged_on") == "true responses":
+        is_classification = replay.task["kind"] == "classification"
+        own = (
+            "the accuracies and the trials" if is_classification else "the outputs' pictures and their traces"
+        )
         notices.append(
-            "The verdict, the outputs' pictures and their traces are the tissue's own responses. The costs "
+            f"The verdict, {own} are the tissue's own responses. The costs "
             "and all other responses are those of the rate model with the weights among the seen cells."
         )
     if not len(replay.run.snapshots):

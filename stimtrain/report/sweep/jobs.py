@@ -34,6 +34,8 @@ _RESULTS = (
         "tissue_seconds",
         "tissue_minutes",
         "first_probes",
+        "lasts_at_rest_minutes",
+        "lasts_in_use_minutes",
         "probes_per_cycle",
     ),
 )

@@ -111,6 +111,7 @@ def _all_jobs(jobs: Sequence[Job], swept: Sequence[str], out_dir: Path) -> Html:
         "cycles run": [_cell(job.result.get("cycles")) for job in jobs],
         "tissue minutes": [_cell(job.result.get("tissue_minutes")) for job in jobs],
         "separated at": [_cell(job.result.get("separated_at")) for job in jobs],
+        "lasts at rest (min)": [_cell(job.result.get("lasts_at_rest_minutes")) for job in jobs],
         "attractor": [_cell(job.attractor) for job in jobs],
         "wall time (s)": [_cell(job.result.get("wall_seconds")) for job in jobs],
     }

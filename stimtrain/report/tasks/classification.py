@@ -31,7 +31,13 @@ class Trials:
 
     @classmethod
     def of(cls, replay: Replay) -> "Trials":
-        task = replay.task
+        task, recorded = replay.task, replay.run.answers
+        for name, kind in (("test", "held-out"), ("training", "training")):
+            if trials := len(recorded.get(f"{name}/labels", ())):
+                labels, votes, answers = (
+                    recorded[f"{name}/{part}"] for part in ("labels", "votes", "answers")
+                )
+                return cls(labels, votes, answers, f"{count(trials, 'recorded trial')} of {kind} rows")
         rows, channels = evenly(len(task["labels"]), MOST_ROWS), torch.as_tensor(task["class_channels"])
         votes = mean_votes(torch.as_tensor(replay.settle(replay.weights, task["inputs"][rows])), channels)
         answers = highest_poisson(votes * task["exposure"] * channels.shape[1])
@@ -69,11 +75,14 @@ def accuracy_chart(replay: Replay, axes: Axes | None = None) -> Chart:
     scalars, result = replay.run.scalars, replay.run.result
     chart = Chart("minutes of tissue time", "accuracy of single trials", HALF, HEIGHT, axes=axes)
     source = "predicted by the estimate" if replay.run.weights is None else "in the simulated tissue"
-    for name, label, shade in (("metrics/accuracy", f"training rows, {source}", BLUE),):
-        if name in scalars:
-            cycles, values = scalars[name]
-            chart.line(np.interp(cycles, *scalars["tissue/minutes"]), values, shade, label)
     metrics, end = result.get("metrics") or {}, result["tissue_minutes"]
+    if "metrics/accuracy" in scalars:
+        cycles, values = scalars["metrics/accuracy"]
+        minutes = np.interp(cycles, *scalars["tissue/minutes"])
+        chart.line(minutes, values, BLUE, f"training rows, {source}")
+        for at, name, metric in ((0, "before", "accuracy_before"), (-1, "training", "accuracy")):
+            if f"{name}/rows" in replay.run.answers and metrics.get(metric) is not None:
+                chart.dots([minutes[at]], [metrics[metric]], INK, "training rows, recorded", 7)
     if metrics.get("test_accuracy") is not None:
         interval = [metrics["test_accuracy_low"], metrics["test_accuracy_high"]]
         chart.line([end, end], interval, ORANGE, linewidth=2.5)
@@ -132,10 +141,13 @@ def comparison(replay: Replay) -> Html:
     shares = [
         np.mean(task[key] == commonest) if len(task[key]) else None for key in ("labels", "test_labels")
     ]
+    after = (
+        "the tissue, after" if "training/rows" in replay.run.answers else "the tissue, so far (not recorded)"
+    )
     rows = [
         ["", count(len(task["labels"]), "training row"), count(len(task["test_labels"]), "held-out row")],
         ["the tissue, before", _percent(metrics.get("accuracy_before")), ""],
-        ["the tissue, after", _percent(metrics.get("accuracy")), held_out],
+        [after, _percent(metrics.get("accuracy")), held_out],
         ["logistic regression", *map(_percent, logistic_accuracy(task))],
         ["always the commonest class", *map(_percent, shares)],
     ]
