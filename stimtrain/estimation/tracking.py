@@ -11,6 +11,7 @@ from stimtrain.errors import InputError, refuse
 from stimtrain.estimation.base import Bench, Estimator, unconnected_network
 from stimtrain.estimation.calibration import Calibration
 from stimtrain.estimation.equations import Equations, Evidence
+from stimtrain.estimation.gain_drift import GainDrift
 from stimtrain.estimation.probes import contrasting_probes, informative_probes
 from stimtrain.estimation.rule_fit import RuleFit
 from stimtrain.estimation.synapses import Synapses
@@ -27,7 +28,7 @@ INPUTS_A_CYCLE = 4  # a task with more takes turns
 LEAST_PROCESS_NOISE, LEAST_PROCESS_NOISE_IF_NOISY, MOST_PROCESS_NOISE = 1e-10, 0.3, 100.0
 EXACT_RULE, PROBES_IF_EXACT = 1e-8, 2  # below this process noise, a few probes only keep watch
 PREDICTED = 1e-8  # and if their rates are this near to the prediction, they have nothing to teach
-SMALL_NETWORK = 200  # a larger one shows an error of gain in a few probes, and needs no `weights_by_rule`
+DRIFT_ERRORS, DRIFT_STEP = 1.0, 0.4  # standard errors from which a drift is corrected, and the gain on it
 ROUGHLY = Solver(tolerance=1e-3, max_steps=40, step=0.8, strict=False)
 
 
@@ -41,14 +42,9 @@ class TrackingEstimator(Estimator):
         learn_rule: also fit the rule's coefficients, starting from the assumed ones.
         probes: the most probes in a cycle, the task's inputs included.
         first_probes: for the first estimate; by default 3 a neuron, or 30 if noise is expected.
-
-    Attributes:
-        weights_by_rule: [N, N], where the rule alone would have taken the first survey's weights if every
-            synapse existed; NaN if that is not followed. It shows a gain that drifts; see `recalibrate`.
     """
 
     process_noise: Tensor
-    weights_by_rule: Tensor
 
     def __init__(self, learn_rule: bool = False, probes: int = 12, first_probes: int | None = None) -> None:
         super().__init__()
@@ -75,8 +71,7 @@ class TrackingEstimator(Estimator):
         self.network, self.synapses = unconnected_network(bench), Synapses(n, bench.device)
         self.calibration = Calibration(bench)
         self.register_buffer("process_noise", self.network.weights.new_ones(()))
-        followed = n if n <= SMALL_NETWORK else 1
-        self.register_buffer("weights_by_rule", self.network.weights.new_full(2 * (followed,), torch.nan))
+        self.gain_drift = GainDrift(n, bench.device)
         self.rule_fit: RuleFit | None = None
         if self.learn_rule:
             if not isinstance(bench.rule, PolynomialRule):
@@ -103,12 +98,12 @@ class TrackingEstimator(Estimator):
             log.warning("Spike counts are too noisy to track single synapses well: use estimator=twin.")
         is_first = not (self.synapses.signs.any() or bench.resumed)
         self.synapses.begin(survey.weights, survey.variance)
-        if is_first and len(survey.weights) <= SMALL_NETWORK:
-            self.weights_by_rule = self.synapses.weights()
         self.process_noise.fill_(1)
         if self.rule_fit:
             self.rule_fit.sensitivity.zero_()
         self._publish()
+        if is_first:
+            self.gain_drift.begin(self.network)
 
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
         self.to_bench()
@@ -131,6 +126,10 @@ class TrackingEstimator(Estimator):
             self.synapses.keep_plausible()
         else:
             self._correct(self._read(probes, recorded, noise), noise)
+        if not noise.is_exact:
+            false, doubt = self.gain_drift(self.network.weights, DRIFT_ERRORS)
+            if abs(false) > doubt:
+                self.recalibrate(DRIFT_STEP * false, torch.full_like(rates, -false / 2))
 
     def rest(self, seconds: float) -> None:
         if self.synapses.signs.any():  # there is no estimate before the first survey
@@ -141,11 +140,11 @@ class TrackingEstimator(Estimator):
     def recalibrate(self, gain: float, self_synapses: Tensor) -> None:
         """Take the stimulation's gain to be off by `gain` more, and move the self-synapses [N] by so much.
 
-        The filter takes a gain that drifts for self-synapses. The check of the weights tells them apart.
+        The filter takes a gain that drifts for self-synapses. `GainDrift` tells them apart, and so does
+        the check of the weights before a task counts as learned.
         """
         self.calibration.drift += gain
         self.synapses.size.diagonal().add_(self_synapses * self.synapses.signs).clamp_(min=0)
-        self.synapses.pace.diagonal().fill_(1)
         self._publish()
 
     def plausible_weights(self, count: int) -> list[Tensor]:
@@ -157,7 +156,7 @@ class TrackingEstimator(Estimator):
 
     def restore(self, state: dict[str, Any]) -> None:
         if "synapses" not in state:
-            later = {name: self.get_buffer(name) for name in ("weights_by_rule", "calibration.drift")}
+            later = {name: self.get_buffer(name) for name in ("gain_drift.by_rule", "calibration.drift")}
             super().restore(later | state)  # format 2 lacked these
             return
         # Format 1 held a dictionary for each part, and no calibration.
@@ -199,10 +198,8 @@ class TrackingEstimator(Estimator):
         alive = self.synapses.advance(rule, rates, float(self.process_noise), jitter, cycles)
         if self.rule_fit:
             self.rule_fit.advance(before, rates, self.synapses, alive, cycles)
-        if (by_rule := self.weights_by_rule)[0, 0].isfinite():
-            self.weights_by_rule = clip_signs(
-                by_rule + cycles * self._rule_now().change(by_rule, rates, signs), signs
-            )
+        if self.gain_drift.is_followed:
+            self.gain_drift.advance(self._rule_now(), rates, signs, cycles)
         if self._has_state:
             self.rule.advance(before, rates, signs, self.network.mask)
         self._publish()

@@ -176,7 +176,7 @@ class Run:
         """Note the first cycle at which the recordings confirm the task."""
         while self.channels.has_changed:  # the estimate has been fed a failing channel
             self.survey()
-        self.is_confirmed = self.milestones.learned_at is None and self.confirm()
+        self.is_confirmed = self.milestones.learned_at is None and not self._follows_plan() and self.confirm()
         if self.is_confirmed:
             self.milestones.learned_at = self.gate.cycles
 
@@ -285,6 +285,17 @@ class Run:
                 self.channels.restore(state["trainer"]["channels"])
             self.bench.rng.bit_generator.state = state["trainer"]["rng"]
             self.has_estimate = True
+
+    def _follows_plan(self) -> bool:
+        """Say whether a classification's plan should be finished before the test is asked.
+
+        Exact recordings would confirm it at the first cycle that reaches the accuracy, with no room for new
+        rows. Under noise, the test's own error asks for that room.
+        """
+        if not (isinstance(self._parts[0], Classification) and self.test.recorder.is_exact):
+            return False
+        plan, phase = self.controller.forecast(), self.schedule.next_phase()
+        return bool(plan and phase and plan.works and 0 < plan.cycles_left < phase.cycles_left)
 
     def _present(self, stimulation: Tensor) -> Tensor:
         """Record the responses to a task's inputs, and let the estimator learn from them at once."""

@@ -3,7 +3,9 @@ import re
 import numpy as np
 import pytest
 import torch
+from doubles import Drive, Rig, simulated
 
+import stimtrain
 from stimtrain.errors import InputError, TissueError
 from stimtrain.estimation.base import Bench
 from stimtrain.estimation.equations import OFFSET_FREEDOM, Equations, Evidence
@@ -141,3 +143,25 @@ def test_a_silent_tissue_and_too_few_probes_are_named():
     estimator.attach(bench)
     with pytest.raises(TissueError, match="no neuron fired"):
         estimator.survey()
+
+
+def test_bursts_are_left_out_of_the_survey_the_cycles_and_the_probes(caplog):
+    task, rng = stimtrain.Association(np.eye(2), np.eye(2), copies=2, n_neurons=20), np.random.default_rng(0)
+    rig = Rig(simulated(task))
+    rig._read = lambda rates: np.where(rng.random((*rates.shape[:-1], 1)) < 0.1, 0.5, rates)
+    result = stimtrain.train(task, rig, controller=Drive(), cycles=20)
+    assert (result.rates == 0.5).any()
+    np.testing.assert_allclose(result.estimate, rig.tissue.true_weights(), atol=1e-4)
+    assert "contradict the model" not in caplog.text
+
+
+def test_spike_counts_are_weighed_by_their_own_variance(caplog):
+    task, noise = stimtrain.Structure(0.04 * np.eye(6)), stimtrain.Noise(counting=True)
+    estimator = TrackingEstimator()
+    result = stimtrain.train(
+        task, simulated(task, noise=noise), estimator=estimator, controller=Drive(), cycles=0
+    )
+    assert result.first_probes == 30 * 6
+    assert float(estimator.calibration.scatter) < 0.02  # a count's own spread is 0.03 to 0.05
+    assert "contradict the model" not in caplog.text
+    assert "use estimator=twin" in caplog.text

@@ -1,4 +1,6 @@
+import itertools
 import json
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -6,9 +8,12 @@ import torch
 from doubles import Drive, Grow, Regression, Rig, simulated
 
 from stimtrain import Ring, Structure, train
-from stimtrain.estimation.base import Bench
+from stimtrain.control.lookahead import Lookahead
+from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.estimation.probes import contrasting_probes
+from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.estimation.verdict import Confirmation, Verdict
+from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.network import Network
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.association import Association
@@ -16,6 +21,7 @@ from stimtrain.tissue.electrodes import Electrodes
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.training.stopping.learned import PATIENCE, LearnedTest
+from stimtrain.training.stopping.sequential import RISK, Risk
 
 N, INPUT, HIDDEN, LIT = 10, 0, 5, 1
 TASK = Association([[1]], [[1, 0]], copies=1, n_neurons=N)
@@ -164,3 +170,146 @@ def test_an_estimator_may_bring_its_own_test():
 
     result = judged(Grow(), Rig(simulated(Grow())), estimator=Sceptic())
     assert (result.success, result.test, result.reason) == (False, "never", "it cannot be done")
+
+
+def test_the_risks_of_all_decisions_sum_to_the_stated_one():
+    risk = Risk()
+    assert 0.99 * RISK < sum(NormalDist().cdf(-risk.spend()) for _ in range(5000)) < RISK
+
+
+class Believing(Estimator):
+    """Holds a calibrated estimate, so that an association is judged by its responses alone."""
+
+    handles_gaps = True
+
+    def __init__(self, weights):
+        super().__init__()
+        n = len(weights)
+        self.network = CalibratedNetwork(
+            weights, weights != 0, torch.ones(n), None, torch.eye(n), torch.zeros(n)
+        )
+
+    def survey(self):
+        pass
+
+    def update(self, stimulation, rates):
+        pass
+
+    def plausible_weights(self, count):
+        return []
+
+
+WIDE = Association([[1]], [[1, 0]], copies=1, n_neurons=20)
+WIDE_LEARNED = torch.block_diag(LEARNED, torch.zeros(10, 10))
+
+
+def look(read, noise, seed=0, weights=WIDE_LEARNED, stuck=()):
+    """Ask once. `read` turns the rates [probes, 20] of a tissue that is as estimated into readings."""
+    estimator, rng, sent = Believing(weights), np.random.default_rng(seed), []
+
+    def probe(stimulation):
+        sent.append(len(stimulation))
+        return torch.as_tensor(read(estimator.network(stimulation).numpy(), rng))
+
+    estimator.attach(Bench(WIDE, WIDE.physics.rule, Electrodes(20, (-0.2, 0.2)), noise, probe, rng))
+    test = LearnedTest(estimator.bench, estimator, probe, lambda outputs: [c for c in outputs if c in stuck])
+    return test(), test, sum(sent)
+
+
+def counted(rates, rng):
+    return rng.poisson(100 * rates) / 100
+
+
+@pytest.mark.parametrize(
+    ("noise", "read"),
+    [
+        (Noise(counting=True), counted),
+        (Noise(recording=0.00125), lambda rates, rng: np.floor(400 * rates + rng.random(rates.shape)) / 400),
+        (Noise(recording=0.0002), lambda rates, rng: rates + rng.normal(0, 0.004, rates.shape)),
+    ],
+    ids=["poisson", "regular spikes", "more noise than stated"],
+)
+def test_a_dark_output_on_its_mark_is_not_confirmed_and_one_below_it_is(noise, read):
+    def on_mark(rates, rng):
+        rates[:, 2] = 0.01
+        return read(rates, rng)
+
+    assert not any(look(on_mark, noise, seed)[0].learned for seed in range(15))
+    verdict, test, probes = look(read, noise)
+    assert (verdict.learned, test.confidence) == (True, 0.995)
+    assert probes <= 48
+
+
+def test_a_clear_failure_ends_a_look_early_and_a_thin_margin_starts_none():
+    verdict, _, probes = look(lambda rates, rng: counted(rates / 9, rng), Noise(counting=True))
+    assert (verdict.learned, probes) == (False, 8)
+    thin = torch.block_diag(pathway(0.53), torch.zeros(10, 10))
+    verdict, _, probes = look(counted, Noise(counting=True), weights=thin)
+    assert WIDE.is_learned(thin)
+    assert (verdict.learned, probes) == (False, 0)
+
+
+def test_bursts_and_gaps_are_left_out_and_counted():
+    batches = itertools.count()
+
+    def disturbed(rates, rng):
+        rates = counted(rates, rng)
+        if next(batches) == 0:
+            rates[0], rates[1:4, LIT] = 0.4, np.nan
+        return rates
+
+    verdict, test, _ = look(disturbed, Noise(counting=True, missing=True))
+    assert verdict.learned
+    assert test.left_out == {"bursts": 1, "gaps": 3}
+
+
+def test_an_output_that_is_stuck_or_never_recorded_cannot_pass():
+    verdict = look(counted, Noise(counting=True), stuck=[2])[0]
+    assert (verdict.learned, verdict.final) == (False, True)
+    assert "channel 2 no longer follows" in verdict.reason
+    blind = np.where(np.arange(20) == 2, np.nan, 1)
+    assert "only gaps" in look(lambda rates, rng: blind * rates, Noise(missing=True))[0].reason
+
+
+def test_a_response_that_depends_on_the_input_before_it_is_not_learned():
+    task, weights = Association(np.eye(2), np.eye(2), copies=1, n_neurons=9), torch.zeros(9, 9).double()
+    weights[2, 0] = weights[3, 1] = 0.5
+    assert judged(task, holding(task, weights), estimator=Believing(weights)).success
+    weights[4, 0], weights[4, 4], weights[4, 8], weights[2, 4] = 1, 2, -20, 0.1  # cell 4 latches
+    estimator = Believing(weights.abs())
+    estimator.network.weights, estimator.network.signs = weights, task.signs()
+    assert "depend on the input before it" in judged(task, holding(task, weights), estimator=estimator).reason
+
+
+def test_only_recordings_set_learned_at():
+    result = train(
+        TASK, holding(TASK, LEARNED).tissue, controller=Drive(), estimator=Believing(NAIVE), cycles=1
+    )
+    assert (result.success, result.learned_at, result.confidence) == (True, None, None)
+
+
+@pytest.mark.parametrize("side", ["gain", "scale"])
+@pytest.mark.parametrize("drift", [-0.025, 0.025])
+def test_a_gain_that_drifts_under_noise_cannot_make_wrong_weights_look_right(side, drift):
+    rig = Rig(simulated(BLOCKS), noise=0.002)
+    trained = holding(BLOCKS, BLOCKS.target - 1.3 * drift * torch.eye(8)).tissue
+
+    class Drifting(TrackingEstimator):
+        def update(self, stimulation, rates):  # what the filter comes to, as the gain drifts
+            rig.__init__(trained, noise=0.002, **{side: 1 + drift})
+            self.network.weights = BLOCKS.target.clone()
+
+    result = judged(BLOCKS, rig, estimator=Drifting(), noise=Noise(recording=0.002))
+    assert not (result.success or rig.truly_learned(BLOCKS))
+    assert "fresh recordings" in result.reason
+
+
+@pytest.mark.slow
+def test_behind_a_light_that_fades_a_structure_is_truly_taught():
+    noise = Noise(recording=0.002)
+    rig = Rig(simulated(BLOCKS, noise=noise))
+    rig._sent = lambda stimulation: stimulation * (1 - 0.02 * min(1, rig.cycles / 60))
+    estimator, controller = TrackingEstimator(), Lookahead(steps=200, search_rounds=3)
+    assert train(BLOCKS, rig, controller=controller, estimator=estimator, noise=noise, cycles=250).success
+    assert rig.truly_learned(BLOCKS)
+    assert float(estimator.calibration.drift) == pytest.approx(-0.02, abs=0.007)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.estimation.equations import Equations
+from stimtrain.estimation.gain_drift import GainDrift
 from stimtrain.estimation.probes import graded_probes
 from stimtrain.estimation.trial_noise import NEGLIGIBLE
 from stimtrain.tasks.base import Task
@@ -78,7 +79,7 @@ class WeightLook(Look):
         drift = float(self._recorder.calibration.drift)
         residuals = self._residuals + drift / (1 + drift) * self._currents
         self._apparent, signs = self._apparent_self_synapses(residuals, z)
-        self._false = low, high = _common([signs, self._by_curvature(residuals, z), self._by_rule(z)])
+        self._false = low, high = self._narrowed_by_rule(_common(signs, self._by_curvature(residuals, z)), z)
         self._believed = float((self._apparent - self._weights.diagonal()).mean())
         self._per_gain = float(self._fit(self._currents, self._rates).coefficients[0])
         self._error, self.gain_error = self._row_error(), max(-low, high) / max(self._per_gain, 1)
@@ -142,19 +143,13 @@ class WeightLook(Look):
             ends += [float(straight * (gain + side * z * error)) for side in (-1, 1)]
         return min(ends), max(ends)
 
-    def _by_rule(self, z: float) -> Interval:
-        """Since the survey, the self-synapses have kept to the rule about as well as the others have."""
-        by_rule = getattr(self._recorder.estimator, "weights_by_rule", None)
-        exists = self._recorder.estimator.network.mask > 0.25
-        others = exists & ~torch.eye(len(exists), dtype=torch.bool, device=exists.device)
-        if by_rule is None or not by_rule.isfinite().all() or others.sum() < len(exists):
-            return -WIDEST, WIDEST
-        # A self-synapse that the estimate lacks may be absent, or hidden by the false one.
-        own, has_one = by_rule.diagonal(), exists.diagonal()
-        ends = [float((self._apparent - own * (has_one | (own * side < 0))).mean()) for side in (-1, 1)]
-        scatter = float((self._weights - by_rule)[others].square().mean().sqrt())
-        doubt = scatter * (1 + z / math.sqrt(len(exists)))
-        return min(ends) - doubt, max(ends) + doubt
+    def _narrowed_by_rule(self, measured: Interval, z: float) -> Interval:
+        """Use the estimator's `GainDrift`, if it has one and that does not contradict the probes."""
+        if not isinstance(drift := getattr(self._recorder.estimator, "gain_drift", None), GainDrift):
+            return measured
+        false, doubt = drift(self._weights.diagonal_scatter(self._apparent), z)
+        low, high = max(measured[0], false - doubt), min(measured[1], false + doubt)
+        return (low, high) if low <= high else measured
 
     def _row_error(self) -> float:
         """Return the typical norm of a row's error, apart from the self-synapses.
@@ -186,7 +181,7 @@ class WeightLook(Look):
         return Fit(coefficients, (misfit * inverse.square().sum(1)).sqrt())
 
 
-def _common(intervals: Sequence[Interval]) -> Interval:
-    """Return what all `intervals` share, or if they contradict each other, the gap between them."""
-    low, high = max(low for low, _ in intervals), min(high for _, high in intervals)
-    return max(min(low, high), -WIDEST), min(max(low, high), WIDEST)
+def _common(first: Interval, second: Interval) -> Interval:
+    """Return what two intervals share, or if they contradict each other, the gap between them."""
+    low, high = sorted((max(first[0], second[0]), min(first[1], second[1])))
+    return max(low, -WIDEST), min(high, WIDEST)
