@@ -8,7 +8,7 @@ import pytest
 import torch
 from harness import command
 from torch import nn
-from torch.optim.optimizer import register_optimizer_step_post_hook
+from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
 from stimtrain import Electrodes, InputError, Noise, RateTissue, Structure, load_run, train
 from stimtrain.control.greedy import GreedyController
@@ -51,6 +51,43 @@ def test_the_top_level_holds_what_the_card_lists():
 
 
 @pytest.mark.parametrize("make", [partial(Lookahead, **BRIEF), GreedyController, PaperController])
+def test_each_controller_gets_its_gradient_from_backward(make, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(torch.Tensor, "backward", lambda *_, **__: None)
+    with register_optimizer_step_post_hook(
+        lambda optimizer, *_: sizes.append(optimizer.param_groups[0]["params"][0].grad.abs().max())
+    ):
+        run(make())
+    assert max(sizes) == 0
+
+
+def test_the_look_ahead_can_step_the_very_stimulation_that_is_sent():
+    seen = []
+    with register_optimizer_step_pre_hook(
+        lambda optimizer, *_: seen.append(optimizer.param_groups[0]["params"][0])
+    ):
+        result = run(Lookahead(**BRIEF | {"steps": 20}, variables="stimulation"), cycles=40)
+    assert result.stimulation[0].min() < 0  # which no rate is
+    np.testing.assert_allclose(result.stimulation[0], seen[0][0].detach(), atol=0.02)
+
+
+@pytest.mark.parametrize("make", [partial(Lookahead, **BRIEF), GreedyController, PaperController])
+def test_an_estimate_s_own_forward_is_refused_unless_it_changes_nothing(make):
+    class Scaled(Network):
+        def forward(self, stimulation):
+            return self.factor * super().forward(stimulation)
+
+    naive, rule, controller = TASK.naive_network(), TASK.physics.rule, make()
+    network, electrodes = Scaled(naive.weights, naive.mask, naive.signs), Electrodes(N, (-0.4, 0.4))
+    network.factor = 1.0
+    controller.attach(Bench(TASK, rule, electrodes, Noise(), network, np.random.default_rng(0)))
+    assert controller.plan(network, rule, 40).any()
+    network.factor = 0.5
+    with pytest.raises(InputError, match=r"Scaled\.forward.*override currents"):
+        controller.plan(network, rule, 40)
+
+
+@pytest.mark.parametrize("make", [partial(Lookahead, **BRIEF), GreedyController, PaperController])
 def test_each_controller_steps_a_torch_optimiser_on_its_stimulation(make):
     stepped = []
 
@@ -73,12 +110,17 @@ def test_the_stimuli_are_the_optimisers_work():
     assert not np.allclose(many, run(Lookahead(**BRIEF | {"steps": 30})).stimulation)
 
 
-@pytest.mark.parametrize("name", ["Adam", "AdamW", "SGD", "RMSprop", "Adagrad", "Adadelta", "Rprop", "LBFGS"])
-def test_an_optimiser_descends_with_no_arguments_of_its_own(name):
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [(name, {}) for name in ("Adam", "AdamW", "SGD", "RMSprop", "Adagrad", "Adadelta", "Rprop", "LBFGS")]
+    + [("LBFGS", {"line_search_fn": "strong_wolfe"})],
+)
+def test_an_optimiser_descends_with_no_tuning(name, arguments):
     rule, rng = TASK.physics.rule, np.random.default_rng(0)
     bench = Bench(TASK, rule, Electrodes(N, TASK.physics.stimulation_range), Noise(), None, rng)
     plan = Plan.starting_from(0.2 * uniform(6, N).float(), N, by_rates=True).stretched(40)
-    outcome = Descent(bench, TASK.naive_network(), rule, getattr(torch.optim, name))(plan, 80, explore=1.0)
+    optimizer = partial(getattr(torch.optim, name), **arguments)
+    outcome = Descent(bench, TASK.naive_network(), rule, optimizer)(plan, 80, explore=1.0)
     assert outcome.loss < 0.3 * outcome.history[0]
 
 

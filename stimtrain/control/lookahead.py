@@ -48,7 +48,7 @@ class Lookahead(Controller):
         search_rounds: the most descents after the first, in search of the shortest horizon.
         segments: how many different stimuli a plan holds.
         steps: of the optimiser, on the first horizon; each further round takes half as many.
-        step_size: the typical move of a planned rate or amplitude in one step, in units of r_max.
+        step_size: the typical move of a planned rate in one step, in units of r_max. Amplitudes move further.
         review_steps: of the optimiser, to replan when recordings show that the plan has become worse.
         upkeep_effort: what stimulation costs against the task's objective while a task is held.
         optimizer: a `torch.optim.Optimizer` class, or a `functools.partial` of one with its arguments.

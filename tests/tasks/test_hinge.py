@@ -83,3 +83,17 @@ def test_less_slack_frees_a_narrow_pass_and_never_a_failure(compiled, lit, rate,
     weights[1, 0] = activation.inverse(torch.tensor([rate]).double())[0] / activation(inputs)[0, 0]
     objective = CurrentHinge(inputs, torch.tensor([[lit]]), [1], activation, compiled=compiled, slack=slack)
     assert (objective(weights).item() == 0) == is_free
+
+
+@pytest.mark.parametrize("gain", [0.5, 2, 5])
+@pytest.mark.parametrize(
+    ("lit", "dark", "is_zero"), [(0.046, 0.004, True), (0.046, 0.0101, False), (0.0399, 0.004, False)]
+)
+def test_the_hinge_is_0_only_beyond_the_marks_whatever_the_curve(gain, lit, dark, is_zero):
+    class Tanh(Activation):
+        def forward(self, current):
+            return torch.tanh(gain * current).relu()
+
+    inputs, weights = torch.tensor([[0.6 / gain, 0, 0]]).double(), torch.zeros(3, 3).double()
+    weights[1:, 0] = torch.tensor([lit, dark]).atanh() / gain / Tanh()(inputs)[0, 0]
+    assert (CurrentHinge(inputs, torch.tensor([[True, False]]), [1, 2], Tanh())(weights) == 0) == is_zero

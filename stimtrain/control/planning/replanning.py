@@ -45,7 +45,8 @@ class Replanner:
         if state.loss_when_accepted is not None:  # the last plan should have worked, so little is missing
             settings = descent.settings.replanning
             sequel = round(settings.sequel * min(horizon, settings.sequel_reach * state.whole_cycles))
-            horizon = max(descent.settings.horizon.shortest, sequel)
+            is_unconfirmed = descent.works(descent.estimate.weights)  # only the recordings still doubt it
+            horizon = max(descent.settings.horizon.shortest, 0 if is_unconfirmed else sequel)
             steps = min(search.steps // 2, settings.sequel_work // descent.estimate.n_neurons**2)
             search = replace(search, steps=max(1, steps))
         return self._accept(state, *find_plan(search, horizon, self.search_rounds, state.plan is None))

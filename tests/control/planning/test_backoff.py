@@ -31,3 +31,15 @@ def test_it_backs_off_while_rates_overshoot_and_recovers_after():
         assert backoff.alarmed == bool(overshoot)
     assert applied[0][0] > applied[1][0] > applied[2][0] > applied[3][0]
     assert applied[-1].tolist() == pytest.approx([0.3] * 4)
+
+
+def test_a_stimulus_is_weakened_to_the_highest_rate():
+    estimate = network(0.01)
+    assert 0.1 < estimate(BackOff().safe(AMPLITUDES, None, estimate, RIG, 0.2)).max() <= 0.2
+
+
+def test_a_gap_hides_no_overshoot():
+    backoff, estimate = BackOff(), network(0.01)
+    rates = estimate(backoff.safe(AMPLITUDES, None, estimate, RIG))
+    backoff.observe(rates + torch.tensor([torch.nan, 0.3, 0, 0]))
+    assert backoff.alarmed

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from stimtrain.control.planning.rollout import CompiledRollout, Rollout, Trajectory, make_rollout
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
+from stimtrain.model.protocol import roll_out
 from stimtrain.model.rules import BCMRule, HebbianRule, OjaRule
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.digits import digits
@@ -36,11 +37,17 @@ def test_the_compiled_rollout_gives_the_values_and_gradients_of_the_plain_one(se
     network, results = digits(40).naive_network(seed), []
     if varied:
         network.activation = Activation(torch.linspace(0.002, 0.05, 40), torch.linspace(2, 0, 40))
-    options = {"waypoints": [2, SEGMENTS], "leak": 0.7, "slope_floor": 0.1, "solver": EXACT}
+    options = {
+        "rests": seed % 3,
+        "waypoints": [2, SEGMENTS],
+        "leak": 0.7,
+        "slope_floor": 0.1,
+        "solver": EXACT,
+    }
     for kind in (Rollout, CompiledRollout):
         rollout = kind(network, rule, modes(40), by_rates=by_rates, **options)
         held = controls(40, seed, by_rates).requires_grad_()
-        trajectory = rollout(held, torch.arange(3.0, 3 + SEGMENTS).double())
+        trajectory = rollout(held, torch.arange(1.0, 1 + SEGMENTS).double())
         gradient = torch.autograd.grad(trajectory, held, random_gradients(trajectory, seed))
         results.append((*trajectory, *gradient, rollout.modes))
     torch.testing.assert_close(*results, rtol=1e-6, atol=1e-7)
@@ -78,6 +85,15 @@ def test_it_predicts_the_weights_of_the_tissue():
     rollout = make_rollout(network, task.physics.rule, modes(40), by_rates=False, solver=EXACT)
     predicted = rollout(stimuli, torch.ones(SEGMENTS)).weights[-1]
     assert predicted.numpy() == pytest.approx(tissue.true_weights(), abs=1e-10)
+
+
+def test_long_segments_of_one_stimulus_keep_up_with_the_tissue():
+    task = digits(40)
+    network, stimuli = task.naive_network(), 0.1 + controls(40, 1, by_rates=False) / 3
+    exact = roll_out(network, task.physics.rule, stimuli.repeat_interleave(20, 0))
+    rollout = make_rollout(network, task.physics.rule, modes(40), by_rates=False, solver=EXACT)
+    predicted = rollout(stimuli, torch.full((SEGMENTS,), 20.0)).weights[-1]
+    assert (predicted - exact).norm() < 0.02 * (exact - network.weights).norm()
 
 
 def test_the_feedback_converges_to_the_top_eigenvalue():
