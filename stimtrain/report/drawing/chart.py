@@ -49,7 +49,7 @@ class Chart:
         axes: Axes | None = None,
     ) -> None:
         self.axes = axes or _page_axes(PIXELS[width][0], height or PIXELS[width][1], left)
-        self.axes.set(xlabel=x_label, ylabel=y_label)
+        self.axes.set(xlabel=x_label, ylabel=y_label, axisbelow=True)
         for axis, ticks in ((self.axes.xaxis, 3 + width), (self.axes.yaxis, 6)):
             axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(FuncFormatter(_tick))

@@ -78,28 +78,27 @@ def reach(replay: Replay) -> list[Html]:
 
 
 def bursts(replay: Replay) -> Html | None:
-    return _if_any(
+    return curves(
         replay,
-        "twin/burst_share",
+        {"twin/burst_share": None},
         "share of probes",
         "Bursts",
         "The share of the probes so far that fell in a network burst, and so say little of the stimulus.",
+        levels=[(0, None)],
+        width=HALF,
     )
 
 
 def drift(replay: Replay) -> Html | None:
-    return _if_any(
+    return curves(
         replay,
-        "twin/drift",
+        {"twin/drift": None},
         f"change of bias ({RATE})",
         "Drift",
         "How far the cells' estimated biases have moved since the survey, as a root mean square.",
+        levels=[(0, None)],
+        width=HALF,
     )
-
-
-def _if_any(replay: Replay, name: str, *texts: str) -> Html | None:
-    has_any = name in replay.run.scalars and replay.run.scalars[name][1].any()
-    return curves(replay, {name: None}, *texts, levels=[(0, None)], width=HALF) if has_any else None
 
 
 def gain_map(replay: Replay, cells: CellMap) -> Html:
