@@ -9,6 +9,7 @@ from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule, clip_signs
 
 SMALL_NETWORK = 200  # in a larger one, a few probes show the gain by the curvature of phi
+MOST_SCATTER = 0.006  # of the weights around the rule's; a rule that is further off vouches for no synapse
 
 
 class GainDrift(nn.Module):
@@ -54,5 +55,7 @@ class GainDrift(nn.Module):
         scatter = max(
             float(left[others].square().sum() / (n * n - n - 2)) ** 0.5, float(left.diagonal().std())
         )
+        if scatter > MOST_SCATTER:
+            return 0.0, math.inf
         error = scatter * math.sqrt(1 / n + float((own @ inverse).square().sum()))
         return float(left.diagonal().mean()), math.hypot(z * error, scatter / 2, float(own @ line) / 2)
