@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import stimtrain
+from stimtrain.estimation.recordings.ridge import fit_ridge
 from stimtrain.estimation.recordings.trials import Recordings
-from stimtrain.estimation.recordings.validation import fit_ridge, noise_ceiling, r_squared
-from stimtrain.files.recordings.read import Selection, read_recordings
+from stimtrain.estimation.recordings.validation import noise_ceiling, r_squared
 
 CULTURES = {"bic": 6, "mix50": 4}
 BLOCKS, BLOCK = 10, 256  # every block has the same stimuli in the same order
@@ -24,8 +24,10 @@ COLUMNS = ("Model", "Ridge", "Ridge, mixed stimuli only", "Noise ceiling", "Fano
 
 def read_culture(folder: Path, condition: str, number: int) -> Recordings:
     entry = f"data_{condition}{{{number}}}"
-    selection = Selection({"stimulation": f"{entry}.o", "counts": f"{entry}.r"}, trials=slice(BLOCKS * BLOCK))
-    return read_recordings(folder / f"response_data_{condition}.mat", selection=selection)
+    path = folder / f"response_data_{condition}.mat"
+    return stimtrain.read_recordings(
+        path, stimulation=f"{entry}.o", counts=f"{entry}.r", trials=slice(BLOCKS * BLOCK)
+    )
 
 
 def score(recordings: Recordings, seed: int) -> list[float]:

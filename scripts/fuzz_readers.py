@@ -20,9 +20,11 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5py
 import networkx as nx
 import numpy as np
 import openpyxl
@@ -48,6 +50,11 @@ TABLES = [
     ",,G\n,,A,B,muscle\nG,A,,2,1,A\n,B,1,,,B\n,,A,B,muscle\n",
     ",V1,V2\n1,0,1\n2,1,0\n",
     "trial,stim_a,count_a\n" + "".join(f"{k},{k % 2},{k % 3}\n" for k in range(22)),
+    "trial,stim_site,amplitude,ch1,ch2\n1,12,2,3,NaN\n1,14,1,3,NaN\n2,14,2,0,5\n",
+    "trial,stim_1,channel,bin,count\n1,1,A,0,2\n1,1,A,1,0\n1,1,B,0,1\n2,0,B,0,4\n",
+    "Investigator,,Time (s),Electrode\nPlate,1,1.1,A1_11\n,,2.2,A1_12\nWell Information\nWell,A1\n",
+    STIMULI := "time (ms),electrode,uA\n1000,1,2\n1000,2,1\n2000,1,1\n",
+    SPIKES := "time,channel,unit\ns,,\n1.1,1,1\n1.2,1,2\n2.1,2,1\n",
 ]
 WORDS = [
     *(
@@ -88,10 +95,56 @@ READERS: list[Callable[[Path], Any]] = [
     lambda path: read_wiring(path).mask,
     lambda path: read_connections(open_source(path), "pre").values,
     lambda path: read_pairs(path).inputs,
-    lambda path: read_recordings(path).counts,
-    lambda path: read_recordings(path, path).counts,
+    lambda path: _read_trials(path),
+    lambda path: _read_trials(path, path),
+    lambda path: _read_trials(path.with_name("stimuli"), path),
+    lambda path: _read_trials(path, path.with_name("spikes")),
     lambda path: [len(own) for own in read_labels(path, ["A", "B", "C"], ordered=True)],
 ]
+
+
+def _read_trials(*paths: Path) -> np.ndarray:
+    """Return the stimulation and the counts side by side, with 0 for a gap."""
+    is_export = b"format_version" in paths[0].read_bytes()  # which knows its own window
+    read = read_recordings(*paths, window=None if is_export else (0.01, 0.31))
+    return np.c_[read.stimulation, np.where(np.isnan(read.counts), 0, read.counts)]
+
+
+def _hdf5(arrays: dict[str, Any], attributes: dict[str, dict[str, Any]], **options: Any) -> bytes:
+    with h5py.File(stream := io.BytesIO(), "w", **options) as file:
+        file.update(arrays)
+        for name, own in attributes.items():
+            file[name].attrs.update(own)
+    return stream.getvalue()
+
+
+def hdf5_samples() -> list[bytes]:
+    """Return the parts that are read of an NWB session, of our own export, and of a MATLAB 7.3 file."""
+    nwb = {"/": {"nwb_version": "2.8.0"}}
+    trials = {"id": [0, 1], "start_time": [1.0, 2.0], "stop_time": [2.0, 3.0], "site": [b"A", b"B"]}
+    trials = {f"intervals/trials/{name}": values for name, values in trials.items()}
+    units = {"id": [0, 1], "spike_times": [1.1, 2.1, 2.2], "spike_times_index": [1, 3]}
+    units |= {"obs_intervals": [[0.0, 9.0], [1.5, 9.0]], "obs_intervals_index": [1, 2]}
+    session = trials | {f"units/{name}": values for name, values in units.items()}
+    export = trials | {"general/notes": json.dumps({"format_version": 3, "settings": {}})}
+    for series in ("stimulus/presentation/stimulation", "acquisition/rates"):
+        export |= {f"{series}/data": np.eye(2), f"{series}/timestamps": [1.0, 2.0]}
+    arrays = {"stim": np.eye(2), "day/counts": np.eye(2)}
+    matlab = _hdf5(arrays, {name: {"MATLAB_class": "double"} for name in arrays}, userblock_size=512)
+    return [
+        _hdf5(session, nwb | {"intervals/trials": {"colnames": ["start_time", "stop_time", "site"]}}),
+        _hdf5(export, nwb),
+        b"MATLAB 7.3".ljust(512) + matlab[512:],
+    ]
+
+
+def phy_sample() -> dict[str, bytes]:
+    return {
+        "spike_times.npy": _saved(np.save, np.array([[110], [120], [210]], np.uint64)),
+        "spike_clusters.npy": _saved(np.save, np.array([3, 0, 5], np.int32)),
+        "params.py": b"dtype = 'int16'\nsample_rate = 100.0\n",
+        "cluster_group.tsv": b"cluster_id\tgroup\n0\tnoise\n3\tgood\n",
+    }
 
 
 def _saved(save: Callable[..., object], *arguments: object, **options: object) -> bytes:
@@ -139,6 +192,7 @@ def samples() -> list[bytes]:
     trials = {"stim": np.arange(22, dtype=np.uint8)[:, None], "counts": np.eye(22, 2, dtype=np.uint8)}
     archives = [
         _saved(np.savez, **trials),
+        _saved(np.savez, stim=np.eye(2), counts=np.ones((2, 2, 3))),
         _saved(new.save),
         _saved(np.savez, a=matrix),
         _saved(scipy.sparse.save_npz, scipy.sparse.csr_array(matrix)),
@@ -147,6 +201,7 @@ def samples() -> list[bytes]:
     return [
         *texts,
         *graphs,
+        *hdf5_samples(),
         *(json.dumps(value).encode() for value in data),
         *(gzip.compress(texts[4], mtime=0), bz2.compress(texts[4]), lzma.compress(texts[4])),
         *(_zipped(files) for files in [{"a.csv": texts[4]}, *map(_members, archives)]),
@@ -160,6 +215,9 @@ def damaged(content: bytes, rng: random.Random) -> bytes:
         files = _members(content)
         name = rng.choice([name for name in files if "theme" not in name])
         return _zipped(files | {name: damaged(files[name], rng)})
+    if b"\x89HDF" in content[:516] and rng.random() < 0.9:  # in place, since HDF5 is full of offsets
+        k = rng.choice([k for k, byte in enumerate(content) if byte]) + rng.randrange(2)
+        return content[:k] + rng.randbytes(1) + content[k + 1 :]
     for _ in range(rng.choice([1, 1, 2, 4])):
         # Bytes keep a binary file's offsets; words and lines keep a text's syntax.
         pattern = rng.choice([rb"(?s).", rb"[\w.]+|\W", rb"[\w.]+|\W", rb".*\n|.+"])
@@ -176,10 +234,20 @@ def fuzz(seed: int, n_files: int, folder: Path) -> Counter[str]:
     """Count each `result`, `refusal` and `fault`. Faults leave their files in `folder`."""
     rng, sound, outcomes = random.Random(seed), samples(), Counter[str]()
     with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch) / "damaged"
+        path, phy = Path(scratch) / "damaged", phy_sample()
+        path.with_name("stimuli").write_text(STIMULI)
+        path.with_name("spikes").write_text(SPIKES)
+        (sorted_spikes := Path(scratch) / "damaged.phy").mkdir()
         for k in range(n_files):
-            path.write_bytes(content := damaged(rng.choice(sound), rng))
-            for read in READERS:
+            if k % 20:
+                path.write_bytes(content := damaged(rng.choice(sound), rng))
+                reads = [partial(read, path) for read in READERS]
+            else:
+                content = damaged(phy[chosen := rng.choice([*phy])], rng)
+                for name, own in (phy | {chosen: content}).items():
+                    (sorted_spikes / name).write_bytes(own)
+                reads = [partial(_read_trials, path.with_name("stimuli"), sorted_spikes)]
+            for read in reads:
                 try:
                     outcomes[_outcome(read, path)] += 1
                 except Exception:
@@ -190,9 +258,9 @@ def fuzz(seed: int, n_files: int, folder: Path) -> Counter[str]:
     return outcomes
 
 
-def _outcome(read: Callable[[Path], Any], path: Path) -> str:
+def _outcome(read: Callable[[], Any], path: Path) -> str:
     try:
-        values = read(path)
+        values = read()
     except InputError as error:
         # Running out of memory is a fault, even if it was caught.
         if str(path) not in str(error) or isinstance(error.__cause__, MemoryError):

@@ -10,23 +10,33 @@ from stimtrain.estimation.recordings.trials import Recordings
 
 
 def fit_recordings(
-    stimulation: Any, counts: Any, seconds: float = 0.5, *, seed: int = 0, report: str | Path | None = None
+    stimulation: Any,
+    counts: Any = None,
+    seconds: float | None = None,
+    *,
+    seed: int = 0,
+    report: str | Path | None = None,
 ) -> RecordingFit:
     """Fit r = phi(J r + R f + b), with a curve for each channel, and score it beside ridge regression.
 
     Which electrode reaches which channel is found from the data. See docs/fitting.md.
 
     Args:
-        stimulation: [trials, electrodes], in any unit, in the order of recording.
-        counts: [trials, channels], the spikes that each trial evoked.
-        seconds: how long they were counted. It only labels rates in hertz.
+        stimulation: [trials, electrodes], in any unit, in the order of recording. Or, in place of
+            the first three arguments, what `read_recordings` returned.
+        counts: [trials, channels], the spikes that each trial evoked, or signed responses. NaN is a gap.
+        seconds: how long they were counted. Without it the page gives no hertz, and cannot judge the rates.
         seed: draws the folds of the cross-validation.
         report: an .html file to write the fit's page to.
 
     Raises:
         InputError: the arrays cannot be fitted, or the page cannot be written. The message names the cause.
     """
-    return fit_and_report(Recordings.checked(stimulation, counts, seconds), seed, report, "Recordings")
+    if not isinstance(stimulation, Recordings):
+        stimulation = Recordings.checked(stimulation, counts, seconds)
+    elif counts is not None or seconds is not None:
+        raise InputError("recordings that were read hold their own counts and seconds")
+    return fit_and_report(stimulation, seed, report, "Recordings")
 
 
 def fit_and_report(recordings: Recordings, seed: int, report: str | Path | None, name: str) -> RecordingFit:

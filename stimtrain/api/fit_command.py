@@ -12,21 +12,37 @@ from stimtrain.errors import InputError
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="stimtrain-fit",
-        description="Fit the response model to recorded trials, and report whether it describes the tissue.",
+        description="Fit the response model to recorded trials, and report if the tissue could be trained.",
     )
     add = parser.add_argument
+    add("path", metavar="FILE_OR_RUN", type=Path, help="a run's folder, NWB, .npz, .mat or a table")
     add(
-        "path",
-        metavar="FILE_OR_RUN",
+        "counts_path",
+        metavar="SPIKES",
         type=Path,
-        help="a run's folder, .npz, .mat or a table; rows are trials",
+        nargs="?",
+        help="spike times or counts, if apart from the stimuli: a table, a phy folder, NWB or an array",
     )
-    add("counts_path", metavar="COUNTS", type=Path, nargs="?", help="the counts, if in a file of their own")
+    add(
+        "--window",
+        metavar=("FROM", "TO"),
+        type=float,
+        nargs=2,
+        help="seconds after each onset to count spikes in",
+    )
+    add("--seconds", type=float, help="how long spikes were counted, if the file holds counts")
+    add("--max-hertz", type=float, help="the maximal rate, as a run's clock.max_hertz (default: 200)")
+    add(
+        "--time-unit", metavar="UNIT", help="s, ms, us or min, for times whose titles do not say (default: s)"
+    )
     add("--stimulation", metavar="NAME", help="the array's name, or how the titles of its columns start")
-    add("--counts", metavar="NAME", help="the same for the spike counts")
-    add("--entry", metavar="NAME", help="the sheet of a workbook, or the file in a zip archive")
-    add("--trials", metavar="FIRST-LAST", type=_span, default=slice(None), help="use only these, from 1")
-    add("--seconds", type=float, help="how long spikes were counted, to label rates in hertz (default: 0.5)")
+    add(
+        "--counts",
+        metavar="NAME",
+        help="the same for the counts; in a list of spikes, how channels' names start",
+    )
+    add("--entry", metavar="NAME", help="a workbook's sheet, a zip archive's file, or an NWB file's table")
+    add("--trials", metavar="FIRST-LAST", type=_span, help="use only these, from 1")
     add("--seed", type=int, default=0, help="draws the folds of the cross-validation (default: 0)")
     add("--to", metavar="PAGE", type=Path, help="the report (default: RUN/fit.html, or ./FILE-fit.html)")
     options = parser.parse_args(argv)
@@ -44,20 +60,20 @@ def _fit(options: argparse.Namespace) -> None:
     import torch
 
     from stimtrain.api.fit import fit_and_report
-    from stimtrain.files.recordings.read import ROLES, Selection, read_recordings
+    from stimtrain.files.recordings.read import read_recordings
     from stimtrain.model.fixed_point import MANY_NEURONS
     from stimtrain.report.fit.page import findings
+    from stimtrain.report.fit.training import answer
 
     path = options.path.expanduser()
-    names = {role: name for role in ROLES if (name := getattr(options, role)) is not None}
-    selection = Selection(names, options.entry, options.trials)
-    recordings = read_recordings(path, options.counts_path, selection, options.seconds)
+    reading = {name: value for name, value in vars(options).items() if name not in ("seed", "to")}
+    recordings = read_recordings(**reading)
     if len(recordings.channels) <= MANY_NEURONS:
         torch.set_num_threads(1)  # more only wait for each other
     page = options.to or (path / "fit.html" if path.is_dir() else Path(f"{path.stem}-fit.html"))
     title = ", ".join(filter(None, [path.resolve().name, options.entry, options.counts]))
     fit = fit_and_report(recordings, options.seed, page, title)
-    print(fit, *findings(fit), f"Wrote {page}", sep="\n")
+    print(fit, *findings(fit), *answer(fit), f"Wrote {page}", sep="\n")
 
 
 def _span(text: str) -> slice:

@@ -9,8 +9,9 @@ import torch
 import stimtrain
 from stimtrain.api.fit_command import main
 from stimtrain.estimation.recordings import fit as fitting
-from stimtrain.estimation.recordings import response_model
+from stimtrain.estimation.recordings.settings import Search, Settings
 from stimtrain.estimation.recordings.validation import r_squared
+from stimtrain.model.calibrated import CalibratedNetwork
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 STIMULATION, COUNTS = recorded.trials()
@@ -28,8 +29,7 @@ def fit(page):
 
 @pytest.fixture
 def brief(monkeypatch):
-    monkeypatch.setattr(response_model, "STEPS", 10)
-    monkeypatch.setattr(fitting, "LEVELS", 1)
+    monkeypatch.setattr(fitting, "SETTINGS", Settings(search=Search(steps=10, levels=1)))
 
 
 def test_new_stimuli_are_predicted_near_the_ceiling(fit):
@@ -55,13 +55,40 @@ def test_faulty_channels_are_named_and_predicted_as_they_are(fit, page):
     ]
 
 
+def test_the_model_is_the_twins_kind_of_network_in_a_runs_units(fit):
+    network = fit.model.network
+    assert type(network) is CalibratedNetwork
+    np.testing.assert_allclose(
+        200 * 0.25 * network(torch.tensor(STIMULATION))[:, :6], fit.predict(STIMULATION)[:, :6]
+    )
+
+
+def test_the_page_proposes_outputs_that_the_inputs_do_not_drive(fit, page):
+    inputs, outputs = fit.proposal.inputs, fit.proposal.outputs
+    driven = recorded.mean_counts(np.isin(range(5), inputs)[None].astype(float))[0]
+    assert inputs and 4 not in inputs and outputs and max(outputs) < 6 and (driven[outputs] < 1).all()
+    text = page.read_text(encoding="utf-8")
+    assert fit.proposal.overrides in text and "outputs reach the rate that the rule needs" in text
+
+
+@pytest.mark.parametrize("kind", ["no window", "gaps", "signed"])
+def test_hertz_are_given_only_if_they_are_known(kind, brief, tmp_path):
+    values = {"gaps": np.where(STIMULATION[:, :1] > 0.7, np.nan, COUNTS), "signed": COUNTS / 7 - 1}
+    np.savez(tmp_path / "a.npz", stimulation=STIMULATION, responses=values.get(kind, COUNTS))
+    read = stimtrain.read_recordings(tmp_path / "a.npz", seconds=None if kind == "no window" else 0.3)
+    fit = stimtrain.fit_recordings(read, report=tmp_path / "a.html")
+    text = re.sub(r'"data:[^"]*"', "", (tmp_path / "a.html").read_text(encoding="utf-8"))
+    assert fit.r2 > 0 and ("Hz" in text) == (kind == "gaps") and ("Fano" in text) == (kind != "signed")
+    assert not re.search(r"\bnan\b", text)
+
+
 def test_predicting_with_other_electrodes_is_refused(fit):
     with pytest.raises(stimtrain.InputError, match=r"\[trials, 5\].*\(3, 4\)"):
         fit.predict(np.zeros((3, 4)))
 
 
 def test_a_linear_tissue_is_no_win(monkeypatch):
-    monkeypatch.setattr(response_model, "STEPS", 60)
+    monkeypatch.setattr(fitting, "SETTINGS", Settings(search=Search(steps=60)))
     counts = np.random.default_rng(0).poisson(5 + 30 * STIMULATION[:, :3])
     fit = stimtrain.fit_recordings(STIMULATION, counts)
     assert fit.r2 > 0.7 and fit.verdict == "The model does no better than ridge regression"
@@ -78,7 +105,9 @@ def test_a_fit_depends_on_its_seed_and_not_on_seconds(brief):
         stimtrain.fit_recordings(STIMULATION, COUNTS, seconds, seed=seed)
         for seconds, seed in ((0.5, 0), (9, 0), (0.5, 1))
     )
-    assert first.r2 == same.r2 != other.r2 and torch.equal(state, torch.get_rng_state())
+    assert other.r2 != first.r2 == pytest.approx(same.r2, abs=1e-5) and torch.equal(
+        state, torch.get_rng_state()
+    )
 
 
 @pytest.mark.parametrize(
@@ -87,6 +116,7 @@ def test_a_fit_depends_on_its_seed_and_not_on_seconds(brief):
         (np.arange(20) % 2, np.eye(20)[3]),  # one spike, so that a fold has none to fit
         (np.eye(20)[3], np.arange(20) / 7),  # one stimulus, and rates
         (np.c_[np.arange(40), np.ones(40)], np.c_[np.arange(40) % 3, np.zeros(40)]),
+        (np.arange(20) % 2, np.r_[0, 3, np.full(18, np.nan)]),  # hardly a reading
     ],
 )
 def test_scant_recordings_still_get_a_page(stimulation, counts, brief, tmp_path):
@@ -100,11 +130,11 @@ def test_scant_recordings_still_get_a_page(stimulation, counts, brief, tmp_path)
     [
         ({"counts": COUNTS.T}, r"\(300, 5\) and \(8, 300\).*transposed"),
         ({"counts": COUNTS[..., None]}, "counts must be a matrix"),
-        ({"counts": -COUNTS}, "cannot be negative"),
+        ({"counts": np.where(COUNTS == 9, -1, COUNTS)}, "cannot be negative; write a gap as NaN"),
         ({"counts": COUNTS * 1j}, "real numbers"),
         ({"counts": [[1], [1, 2]]}, "rows of one length"),
-        ({"counts": np.where(np.arange(8) == 2, np.nan, COUNTS)}, r"counts\[0, 2\] is nan"),
-        ({"counts": np.ma.masked_equal(COUNTS, 9)}, "masked"),
+        ({"counts": np.where(np.arange(8) == 2, np.inf, COUNTS)}, r"counts\[0, 2\] is inf"),
+        ({"stimulation": np.ma.masked_less(STIMULATION, 0.1)}, "stimulation is not known"),
         ({"counts": COUNTS[:, 6:]}, "every channel is dead or stuck"),
         ({"counts": np.zeros((300, 1025))}, "1,025 channels"),
         ({"stimulation": np.ones((300, 2))}, "same stimulation"),

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import stimtrain
 from stimtrain.errors import InputError
-from stimtrain.files.recordings.read import Selection, read_recordings
+from stimtrain.files.recordings.read import read_recordings
 
 RNG = np.random.default_rng(0)
 SENT, COUNTS = RNG.integers(0, 3, (24, 2)) / 2, RNG.poisson(4, (24, 3))
@@ -45,7 +45,7 @@ def test_arrays_in_cells_and_structs_are_named_as_in_matlab(tmp_path):
     structs = np.array([(COUNTS + 1,), (COUNTS,)], dtype=[("r", object)])
     scipy.io.savemat(path := tmp_path / "a.mat", {"cells": cells, "structs": structs})
     names = {"stimulation": "cells{2}.o", "counts": "structs(2).r"}
-    assert_whole(read_recordings(path, selection=Selection(names)))
+    assert_whole(read_recordings(path, **names))
     with pytest.raises(InputError, match=r"--stimulation NAME among 'cells\{1\}.o' \[24, 2\]"):
         read_recordings(path)
 
@@ -72,7 +72,7 @@ def test_a_sheet_and_its_columns_can_be_named(tmp_path):
     for row in [["U1", "U2", "U3", "E1", "E2"], *np.c_[COUNTS, SENT].tolist()]:
         sheet.append(row)
     book.save(path := tmp_path / "a.xlsx")
-    assert_whole(read_recordings(path, selection=Selection({"stimulation": "e", "counts": "U"}, "day 2")))
+    assert_whole(read_recordings(path, stimulation="e", counts="U", entry="day 2"))
 
 
 @pytest.mark.parametrize("header", [None, "A1,A2,B1", ",0,1,2", "trial,11,12,13", "trial,1,2,3"])
@@ -88,11 +88,25 @@ def test_a_file_of_each(header, tmp_path):
     [
         (ROWS, "no columns of stimulation: it has no header"),
         ([HEADER], "no rows of numbers"),
-        ([HEADER, *ROWS, "1,0,3"], "row 26: column 'count_y' has no value"),
-        ([HEADER, "1,0,NaN,NaN,NaN", *ROWS], "row 2: column 'count_x' holds 'NaN'"),
+        ([HEADER, *ROWS, "1,,3,4,5"], "row 26: column 'stim_b' has no value"),
+        ([HEADER, "1,0,x,x,x", *ROWS], "row 2: column 'count_x' holds 'x'"),
+        ([HEADER, "1,0,3,,1", "0,1,2,2,2"], "could be no spike or no recording"),
+        (
+            ["trial,stim_1,channel,count", "1,1,A,3", "1,1,B,2", "2,0,A,1"],
+            "could be no spike or no recording",
+        ),
+        (["stim_1,channel,count", "1,A,3", "1,B,2"], "no column 'trial'"),
+        (["trial,stim_1,channel,count", "1,1,A,3", "1,1,A,2"], "row 3: 'A' has 2 here and 3"),
+        (["trial,stim_1,channel,count", "1,1,A,3", "1,0,B,2"], "row 3: 'stim_1' has 0 here and 1"),
+        (
+            ["trial,stim_1,channel,count_early,count_late", "1,1,A,3,1", "1,1,B,2,1"],
+            "choose one with --counts",
+        ),
+        (["trial,electrode,amplitude,count", "1,A,2,3", "1,B,2,0"], "where the stimulus went or where"),
+        (["site,ch1,ch2", "12+14,3,0"], "not the name of one site"),
+        (["stim_site_1,stim_site_2,amplitude,ch1", "12,14,2,0"], "amplitudes or the numbers of sites"),
         ([HEADER, *ROWS, "1,0,3,4,5,6"], "row 26: has 6 cells"),
         ([HEADER.replace("_y", "_x"), *ROWS], "'count_x' is the title of two"),
-        ([HEADER, *ROWS[:5]], "trials.csv: a fit needs at least 20 trials"),
     ],
 )
 def test_bad_tables_are_refused(lines, cause, tmp_path):
@@ -110,7 +124,7 @@ def test_bad_arrays_are_refused(tmp_path):
     def refused(cause, trials=slice(None), **arrays):
         np.savez(tmp_path / "a.npz", **arrays)
         with pytest.raises(InputError, match=cause):
-            read_recordings(tmp_path / "a.npz", selection=Selection(trials=trials))
+            read_recordings(tmp_path / "a.npz", trials=trials)
 
     refused("holds 1 array", counts=COUNTS)
     refused("could be any of 'counts', 'spikes'", stim=SENT, counts=COUNTS, spikes=COUNTS)
@@ -158,7 +172,91 @@ def test_what_is_no_recording_is_refused(tmp_path):
     run = shutil.copytree(STORED / "external", tmp_path / "run")
     with pytest.raises(InputError, match="a run knows its own"):
         read_recordings(run, seconds=1)
-    with pytest.raises(
-        InputError, match=f"at least 20 trials, one a row; got {stimtrain.load_run(run).result['cycles']}"
-    ):
-        read_recordings(run)
+
+
+@pytest.mark.parametrize("name", ["plate.spk", "day.mcd", "recording", "vendor.h5"])
+def test_another_vendors_file_points_to_neuroconv(name, tmp_path):
+    if name.endswith("h5"):
+        with pytest.importorskip("h5py").File(tmp_path / name, "w") as file:
+            file["Data/Recording_0/ChannelData"] = COUNTS
+    else:
+        (tmp_path / name).write_bytes(np.random.default_rng(0).bytes(5000))
+    for paths in ([tmp_path / name], [written(tmp_path, ["time,site", "1,A"]), tmp_path / name]):
+        with pytest.raises(InputError, match="NeuroConv"):
+            read_recordings(*paths)
+
+
+def test_an_export_of_an_earlier_release_reads_as_its_run(tmp_path):
+    pytest.importorskip("h5py")
+    run = read_recordings(shutil.copytree(STORED / "external", tmp_path / "run"))
+    export = read_recordings(STORED / "external.nwb")
+    np.testing.assert_array_equal(export.stimulation, run.stimulation)
+    np.testing.assert_array_equal(export.counts, run.counts)
+
+
+@pytest.mark.parametrize("title", ["stim_electrode", "Stim site", "stimElectrodeID", "electrode", "stimulus"])
+def test_a_column_may_name_the_stimulated_site(title, tmp_path):
+    sites, amplitudes = np.resize([12, 7, 100], 24), 1 + SENT[:, 0]
+    rows = [f"{k // 3},{sites[k]},{amplitudes[k]},{x},{y},{z}" for k, (x, y, z) in enumerate(COUNTS)]
+    read = read_recordings(written(tmp_path, [f"trial,{title},amplitude_uA,ch1,ch2,ch3", *rows]))
+    assert read.electrodes == ["7", "12", "100"]
+    np.testing.assert_array_equal(read.stimulation, (sites[:, None] == [7, 12, 100]) * amplitudes[:, None])
+    np.testing.assert_array_equal(read.counts, COUNTS)
+
+
+def test_a_trial_with_several_sites_has_a_row_for_each(tmp_path):
+    rows = [f"{t},{'ab'[e]},{x},{ROWS[t].split(',', 2)[2]}" for (t, e), x in np.ndenumerate(SENT)]
+    assert_whole(read_recordings(written(tmp_path, ["trial,site,current,ch1,ch2,ch3", *rows])))
+
+
+@pytest.mark.parametrize("label", ["channel", "Unit ID", "electrode"])
+def test_a_long_table_has_a_row_for_each_trial_and_channel(label, tmp_path):
+    cells = np.random.default_rng(0).permutation([*np.ndindex(COUNTS.shape)])
+    rows = [f"{t},{SENT[t, 0]},{SENT[t, 1]},{c + 9},{COUNTS[t, c]}" for t, c in cells]
+    assert_whole(read_recordings(written(tmp_path, [f"trial,stim_1,stim_2,{label},spike_count", *rows])))
+
+
+def test_long_counts_in_bins_are_matched_to_their_stimuli_by_trial(tmp_path):
+    stimuli = written(tmp_path, ["trial,a,b", *(f"t{k},{a},{b}" for k, (a, b) in enumerate(SENT))], "a.csv")
+    rows = [f"t{t},{c},{k},{(n + k) // 2}" for (t, c), n in np.ndenumerate(COUNTS) for k in (0, 1)]
+    assert_whole(read_recordings(stimuli, written(tmp_path, ["trial,channel,bin,count", *rows[::-1]])))
+    with pytest.raises(InputError, match="trial 't0' is in only one"):
+        read_recordings(stimuli, written(tmp_path, ["trial,channel,bin,count", *rows[6:]]))
+
+
+def test_columns_are_sorted_by_name_with_numbers_as_numbers(tmp_path):
+    rows = [",".join(row.split(",")[::-1]) for row in ROWS]
+    assert_whole(read_recordings(written(tmp_path, ["ch10,ch9,ch1,stim_b,stim_a", *rows])))
+
+
+def test_bins_are_summed_without_one_that_is_always_blanked(tmp_path):
+    bins = np.stack([COUNTS * np.nan, COUNTS // 2, COUNTS - COUNTS // 2], 2)
+    np.savez(tmp_path / "a.npz", stimulation=SENT, counts=bins)
+    assert_whole(read_recordings(tmp_path / "a.npz"))
+
+
+@pytest.mark.parametrize("gap", ["NaN", "NA", ""])
+def test_gaps_and_signed_responses_are_kept(gap, tmp_path):
+    responses = np.where(COUNTS % 4 == 1, np.nan, COUNTS / 4 - 1)
+    responses[0] = np.nan
+    np.savez(tmp_path / "a.npz", stimulation=SENT, responses=responses)
+    rows = [",".join(map(str, row)).replace("nan", gap) for row in np.c_[SENT, responses]]
+    for path in (tmp_path / "a.npz", written(tmp_path, [HEADER, *rows])):
+        np.testing.assert_array_equal((read := read_recordings(path)).counts, responses)
+        assert read.is_signed
+
+
+def test_matlab_73_is_stored_by_column_and_keeps_cells_as_references(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(path := tmp_path / "a.mat", "w", userblock_size=512) as file:
+        sparse = scipy.sparse.csc_array(SENT)
+        file.update({"stim/data": sparse.data, "stim/ir": sparse.indices, "stim/jc": sparse.indptr})
+        file.update({"stimulation": SENT.T, "#refs#/a/counts": COUNTS.T, "spikes": np.uint16([[104], [105]])})
+        file["days"] = np.array([[file["#refs#/a"].ref]], h5py.ref_dtype)
+        classes = {"spikes": "char", "days": "cell", "#refs#/a": "struct"}
+        for name in ("stim", "stimulation", "#refs#/a/counts", *classes):
+            file[name].attrs["MATLAB_class"] = np.bytes_(classes.get(name, "double"))
+        file["stim"].attrs["MATLAB_sparse"] = len(SENT)
+    path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(512) + path.read_bytes()[512:])
+    assert_whole(read_recordings(path, stimulation="stimulation"))
+    assert_whole(read_recordings(path, stimulation="stim", counts="days{1}.counts"))

@@ -1,23 +1,26 @@
 """The response model fitted to a set of recordings, with its scores."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from stimtrain.errors import InputError
-from stimtrain.estimation.recordings import quality, validation
+from stimtrain.estimation.recordings import gaps, quality, validation
+from stimtrain.estimation.recordings.progress import Progress
 from stimtrain.estimation.recordings.response_model import ResponseModel, fit_response_model
+from stimtrain.estimation.recordings.ridge import fit_ridge
+from stimtrain.estimation.recordings.settings import Settings
+from stimtrain.estimation.recordings.trainability import Proposal
 from stimtrain.estimation.recordings.trials import Patterns, Recordings, as_matrix
 from stimtrain.estimation.recordings.validation import Predictor, Split, cross_validate, r_squared
 from stimtrain.randomness import stream
+from stimtrain.rig.clock import Clock
 
-STRENGTH = 0.25  # of the penalty at level 0, times the root of the number of patterns
-FACTOR, LEVELS = 3.0, 5  # from one level to the next, and how many there are on either side of 0
+SETTINGS = Settings()
 RIDGE_LEVELS = 14  # a factor of 2 apart
-BACKGROUNDS = 32  # recorded stimuli on which each electrode is switched, to see what it reaches
+SWITCHES = 1024  # of an electrode, amid recorded stimuli of the others, to see what all of them reach
 REACHED = 0.5  # standard deviations of a channel's count
 LEAST_LEAD = 0.01  # in R2 over ridge, that is worth a more complex model
 LEAST_R2 = 0.05  # below which a model is said to predict nothing
@@ -28,7 +31,7 @@ class RecordingFit:
     """What `fit_recordings` returns. A figure that the recordings cannot give is NaN.
 
     Attributes:
-        model: the network, fitted to all trials.
+        model: fitted to all trials. Its `network` is a `CalibratedNetwork`, as the twin's estimate is.
         penalty: the strength of its prior, as chosen by cross-validation.
         held_out, ridge_held_out: [scored trials, channels], each predicted by a fit to the other folds.
     """
@@ -42,23 +45,28 @@ class RecordingFit:
 
     @classmethod
     def of(cls, recordings: Recordings, seed: int) -> "RecordingFit":
+        recordings.check_for_fit()
         split, patterns = Split.of(recordings, stream(seed, "folds")), recordings.patterns()
         variance = patterns.stimulation.var(0).mean()
 
         def strength(patterns: Patterns, level: int) -> float:
-            return STRENGTH * FACTOR**level / len(patterns.repeats) ** 0.5
+            return SETTINGS.prior.strength * 3.0**level / len(patterns.repeats) ** 0.5
 
         def network(patterns: Patterns, level: int) -> ResponseModel:
-            return fit_response_model(patterns, strength(patterns, level), stream(seed, "batches"))
+            return fit_response_model(
+                recordings, patterns, strength(patterns, level), SETTINGS, stream(seed, "batches")
+            )
 
         def predictor(patterns: Patterns, level: int) -> Predictor:
-            return partial(_predict, network(patterns, level))
+            return network(patterns, level).predict
 
         def ridge(patterns: Patterns, level: int) -> Predictor:
-            return validation.fit_ridge(patterns.stimulation, patterns.means, 16 * variance * 2.0**level)
+            return fit_ridge(patterns.stimulation, patterns.means, 16 * variance * 2.0**level)
 
-        _, ridge_held_out = cross_validate(recordings, split, ridge, RIDGE_LEVELS, climb=False)
-        level, held_out = cross_validate(recordings, split, predictor, LEVELS, climb=True)
+        _, ridge_held_out = cross_validate(recordings, split, ridge, RIDGE_LEVELS)
+        level, held_out = cross_validate(
+            recordings, split, predictor, SETTINGS.search.levels, Progress(planned=1)
+        )
         model = network(patterns, level)
         return cls(recordings, model, strength(patterns, level), split, held_out, ridge_held_out)
 
@@ -69,11 +77,11 @@ class RecordingFit:
         """
         sent, electrodes = as_matrix(stimulation, "stimulation"), len(self.recordings.electrodes)
         if np.ndim(stimulation) == 1 and len(sent) == electrodes > 1:
-            return _predict(self.model, sent[:, 0])
+            return self.model.predict(sent[:, 0])
         if sent.shape[1] != electrodes:
             shape = tuple(np.shape(stimulation))
             raise InputError(f"stimulation must be [trials, {electrodes}] as in the fit, got shape {shape}")
-        return _predict(self.model, sent)
+        return self.model.predict(sent)
 
     @cached_property
     def scored_counts(self) -> np.ndarray:
@@ -86,6 +94,10 @@ class RecordingFit:
     @cached_property
     def ridge_r2(self) -> float:
         return r_squared(self.scored_counts, self.ridge_held_out)
+
+    @cached_property
+    def channel_r2(self) -> np.ndarray:
+        return validation.channel_r_squared(self.scored_counts, self.held_out)
 
     @cached_property
     def standard_error(self) -> float:
@@ -105,49 +117,74 @@ class RecordingFit:
     @cached_property
     def faults(self) -> list[quality.Fault]:
         """The dead and the stuck channels."""
-        return quality.find_faults(self.recordings.counts)
+        return quality.faulty_channels(self.recordings.counts)
+
+    @cached_property
+    def is_sound(self) -> np.ndarray:
+        """[channels], whether each is free of faults."""
+        return ~np.isin(np.arange(len(self.recordings.channels)), [fault.channel for fault in self.faults])
 
     @cached_property
     def fano_factors(self) -> np.ndarray:
         """[channels], with NaN for a faulty one, and for all if the values are not whole counts."""
         factors = quality.fano_factors(self.recordings.patterns())
-        factors[[fault.channel for fault in self.faults]] = np.nan
-        return factors if quality.are_counts(self.recordings.counts) else factors * np.nan
+        return np.where(self.is_sound & self.recordings.are_counts, factors, np.nan)
 
     @property
     def fano_factor(self) -> float:
         """The channels' mean, each weighted by its spikes."""
-        known, spikes = np.isfinite(self.fano_factors), self.recordings.counts.sum(0)
+        known, spikes = np.isfinite(self.fano_factors), np.nansum(self.recordings.counts, 0)
         return float(np.average(self.fano_factors[known], weights=spikes[known])) if known.any() else np.nan
 
     @cached_property
-    def drift(self) -> quality.Drift:
+    def expected(self) -> np.ndarray:
+        """[trials, channels], the model's counts for the recorded trials."""
         patterns = self.recordings.patterns()
-        return quality.Drift.of(self.recordings.counts, self.predict(patterns.stimulation)[patterns.index])
+        return self.model.predict(patterns.stimulation)[patterns.index]
 
     @cached_property
-    def effects(self) -> np.ndarray:
-        """[electrodes, channels], the hertz that an electrode adds between its least and its most.
+    def drift(self) -> quality.Drift:
+        return quality.Drift.of(self.recordings.counts, self.expected)
+
+    @cached_property
+    def bursts(self) -> np.ndarray | None:
+        """[trials], whether a network burst fell into each. None if there are too few sound channels."""
+        return quality.bursting_trials(self.recordings, self.expected, self.is_sound)
+
+    @cached_property
+    def proposal(self) -> Proposal:
+        """Inputs and outputs for a task, among the sound channels that the model predicts."""
+        return Proposal.of(self.recordings, self.model, self.is_sound & (self.channel_r2 >= LEAST_R2))
+
+    @cached_property
+    def added_counts(self) -> np.ndarray:
+        """[electrodes, channels], the count that an electrode adds between its least and its most.
 
         It includes what travels through the network, and is averaged over stimuli of the other electrodes.
         """
         stimulation = self.recordings.stimulation
-        backgrounds = stimulation[stream(0, "backgrounds").permutation(len(stimulation))[:BACKGROUNDS]]
-        effects = []
+        order = stream(0, "backgrounds").permutation(len(stimulation))
+        backgrounds = stimulation[order[: np.clip(SWITCHES // stimulation.shape[1], 2, 32)]]
+        switched = np.tile(backgrounds, (2, stimulation.shape[1], 1, 1))
         for electrode, column in enumerate(stimulation.T):
-            switched = np.stack([backgrounds, backgrounds])
-            switched[0, :, electrode], switched[1, :, electrode] = column.min(), column.max()
-            least, most = _predict(self.model, switched)
-            effects.append((most - least).mean(0))
-        return np.array(effects) / self.recordings.seconds
+            switched[:, electrode, :, electrode] = [[column.min()], [column.max()]]
+        least, most = self.model.predict(switched)
+        return (most - least).mean(1)
 
     @property
+    def effects(self) -> np.ndarray:
+        """`added_counts` in hertz, taking a default probe's length if the window is not known.
+
+        Signed responses keep their own unit.
+        """
+        recordings = self.recordings
+        return self.added_counts / (1 if recordings.is_signed else recordings.seconds or Clock.probe_seconds)
+
+    @cached_property
     def reaches(self) -> np.ndarray:
         """[electrodes, channels], whether the effect exceeds half the deviation of the channel's count."""
-        counts = self.recordings.counts
-        return (abs(self.effects) * self.recordings.seconds > REACHED * counts.std(0)) & (
-            np.ptp(counts, 0) > 0
-        )
+        deviation = np.sqrt(gaps.variance(self.recordings.counts))
+        return (abs(self.added_counts) > REACHED * deviation) & (deviation > 0)
 
     @property
     def verdict(self) -> str:
@@ -162,8 +199,3 @@ class RecordingFit:
         return (
             f"{self.verdict}: held-out R2 {self.r2:.2f}, ridge {self.ridge_r2:.2f}, noise ceiling {ceiling}."
         )
-
-
-def _predict(model: ResponseModel, stimulation: np.ndarray) -> np.ndarray:
-    with torch.no_grad():
-        return model(torch.from_numpy(stimulation).to(model.reach)).numpy(force=True)

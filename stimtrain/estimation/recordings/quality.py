@@ -1,49 +1,70 @@
-"""What the counts say about the recording itself: faulty channels, noise and drift."""
+"""What the counts say about the recording itself: faulty channels, noise, bursts and drift."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from stimtrain.estimation.recordings.trials import Patterns
+from stimtrain.estimation.recordings import gaps
+from stimtrain.estimation.recordings.trials import Patterns, Recordings
+from stimtrain.model.bursts import FEWEST_CELLS, in_burst
+from stimtrain.rig.flatness import flat_channels
 
 PARTS = 10  # of the session, for drift
-MISSED_CHANGES = 30  # that a channel's earlier pace predicts for its flat end, before it counts as lost
 NOTABLE_DRIFT = 0.2
+NEARLY_SILENT = 0.02  # of the mean response of the channels that are not flat
 
 
 @dataclass(frozen=True)
 class Fault:
-    """A channel that reads a constant `count` from the trial `since` to the end. Both numbers start at 0."""
+    """A channel that reads a constant `count` from the trial `since` to the end. Both numbers start at 0.
+
+    The count is NaN if the channel was never recorded, and 0 if it is only `nearly_silent`.
+    """
 
     channel: int
     count: float
     since: int
+    nearly_silent: bool = False
+
+    @property
+    def is_dead(self) -> bool:
+        return not self.count or np.isnan(self.count)
 
     def __str__(self) -> str:
+        if self.nearly_silent or np.isnan(self.count):
+            return "dead: nearly silent" if self.nearly_silent else "dead: never recorded"
         state = f"stuck at {self.count:g}" if self.count else "dead"
         return f"{state} after {self.since:,} trials" if self.since else state
 
 
-def find_faults(counts: np.ndarray) -> list[Fault]:
-    """Return the channels of `counts` [trials, channels] that never change, or stop for a tenth or more."""
-    faults = []
-    for channel, column in enumerate(counts.T):
-        changes = np.flatnonzero(column[1:] != column[:-1]) + 1
-        since = int(changes.max(initial=0))
-        flat = len(column) - since
-        if not since or (PARTS * flat >= len(column) and flat * len(changes) / since >= MISSED_CHANGES):
-            faults.append(Fault(channel, float(column[-1]), since))
-    return faults
+def faulty_channels(counts: np.ndarray) -> list[Fault]:
+    """Return the channels of `counts` [trials, channels] that a run would call flat, or that hardly fire."""
+    faults = {k: Fault(k, reading, since) for k, (since, reading) in flat_channels(counts).items()}
+    sizes = {k: size for k, size in enumerate(gaps.mean(abs(counts)).tolist()) if k not in faults}
+    least = NEARLY_SILENT * sum(sizes.values()) / max(len(sizes), 1)
+    faults |= {k: Fault(k, 0.0, 0, nearly_silent=True) for k, size in sizes.items() if size < least}
+    return [faults[k] for k in sorted(faults)]
 
 
-def are_counts(counts: np.ndarray) -> bool:
-    """Whether all are whole numbers, as rates and averages are not."""
-    return bool(np.allclose(counts, counts.round(), rtol=0, atol=1e-3))
+def bursting_trials(recordings: Recordings, expected: np.ndarray, is_sound: np.ndarray) -> np.ndarray | None:
+    """Return whether a network burst fell into each trial, or None if there are too few channels to tell.
+
+    Args:
+        expected: [trials, channels], the model's counts.
+        is_sound: [channels]. A faulty one would never join a burst, and so would hide it.
+    """
+    if is_sound.sum() < 2 * FEWEST_CELLS:  # the quieter half is judged
+        return None
+    readings, rates = (
+        torch.tensor(part[:, is_sound] / recordings.full_scale) for part in (recordings.counts, expected)
+    )
+    return in_burst(readings, rates, recordings.observation(rates, 1.0)).numpy()
 
 
 def fano_factors(patterns: Patterns) -> np.ndarray:
     """Return each channel's variance over its mean across repeats of a stimulus, NaN where it has none."""
-    expected = (patterns.repeats - 1) @ patterns.means
+    expected = np.nansum((patterns.readings - 1) * patterns.means, 0)
     return patterns.squares.sum(0) / np.where(expected > 0, expected, np.nan)
 
 
@@ -55,7 +76,7 @@ class Drift:
         edges: [parts + 1], the trials at which each tenth starts and ends.
         excess: [parts, channels], the mean count in each tenth less the expected one.
         size: the root mean square change of a channel from the first tenth to the last, less what noise
-            adds, as a share of the root mean square of the channels' mean counts.
+            adds, as a share of the root mean square of the channels' mean absolute counts.
         noise: what noise alone would have made of that share.
     """
 
@@ -68,10 +89,13 @@ class Drift:
     def of(cls, counts: np.ndarray, expected: np.ndarray) -> "Drift":
         """Both are [trials, channels], in the order of recording."""
         parts = np.array_split(counts - expected, PARTS)
-        excess = np.array([part.mean(0) for part in parts])
-        noise = sum(part.var(0, ddof=1).sum() / len(part) for part in (parts[0], parts[-1]))
-        change = max(np.square(excess[-1] - excess[0]).sum() - noise, 0)
-        level = np.square(counts.mean(0))[np.ptp(counts, axis=0) > 0].sum()
+        excess = np.array([*map(gaps.mean, parts)])
+        ends = parts[0], parts[-1]
+        readings = np.array([np.isfinite(part).sum(0) for part in ends])
+        compared = readings.min(0) > 1
+        noise = (np.array([*map(gaps.variance, ends)]) / readings.clip(1))[:, compared].sum()
+        change = max(np.square(excess[-1] - excess[0])[compared].sum() - noise, 0)
+        level = np.square(gaps.mean(abs(counts)))[gaps.varies(counts) & compared].sum() or np.nan
         edges = np.cumsum([0, *map(len, parts)])
         return cls(edges, excess, float(np.sqrt(change / level)), float(np.sqrt(noise / level)))
 

@@ -1,146 +1,199 @@
-"""The twin's response model with free parameters, and its fit by gradient descent."""
+"""A `CalibratedNetwork`, as the twin estimates one, fitted to recordings by gradient descent."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from stimtrain.estimation.recordings.trials import Patterns
+from stimtrain.estimation.recordings import gaps
+from stimtrain.estimation.recordings.settings import Prior, Settings
+from stimtrain.estimation.recordings.trials import Patterns, Recordings
 from stimtrain.model.activation import Activation
 from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Solver
 
-# The sizes below are in the model's own units, in which stimuli and rates are of the order of 1.
-SOFTNESS, SATURATION = 0.3, 0.5  # of the curve that each channel starts from, and is drawn toward
-CURVE_PENALTY = 0.04  # on the squared logarithms of a curve's departure from that one
-WEIGHT_PENALTY = 0.2  # on |J|. Like the curve's, it is relative to the penalty on |R|
-STRONG_REACH = 0.08  # beyond this the penalty on R grows as a logarithm, which spares the real contacts
-LARGEST_GAIN = 0.98  # around any loop of the network
-
-STEPS, WARM_UP = 250, 10
-BATCH = 256  # patterns
-PROJECT_EVERY = 10  # steps
-LEARNING_RATE, WEIGHT_LEARNING_RATE = 0.12, 0.01
+PERIOD = 10  # steps of warming up, and between two limitings of the gain
 # While fitting, each solve goes on from the last one's rates, so a few iterations a step keep up.
 TRACKING = Solver(step=1.0, max_steps=3, strict=False, compiled=False)
 
 
 class ResponseModel(nn.Module):
-    """Maps stimulation [..., electrodes] to expected counts [..., channels], by r = phi(J r + R f + b).
-
-    A channel may hold several neurons of either type, so J is free of Dale's law. A channel whose count
-    never changes takes no part, and is predicted to stay as it is.
-
-    Args:
-        patterns: the data from which the units and the starting point are taken.
+    """Maps stimulation [..., electrodes] to the expected counts [..., channels].
 
     Attributes:
-        scale, offset: [channels]. The counts are `offset + scale * r`.
+        network: gives the rates, from stimulation in the recordings' own unit.
+        full_scale: the count at a rate of 1.
+        baseline: [channels], the count at a rate of 0. It is 0 but for signed responses and stuck channels.
     """
 
-    centre: Tensor
-    spread: Tensor
-    scale: Tensor
-    offset: Tensor
-    mean_rates: Tensor
-    mask: Tensor
+    baseline: Tensor
 
-    def __init__(self, patterns: Patterns) -> None:
+    def __init__(self, network: CalibratedNetwork, full_scale: float, baseline: Tensor) -> None:
         super().__init__()
-        stimulation, means, shares = patterns.stimulation, patterns.means, patterns.shares
-        is_live = np.ptp(means, axis=0) > 0
-        centre = shares @ stimulation
-        spread = 2 * np.sqrt(shares @ (stimulation - centre) ** 2)  # from off to on is then about 1
-        size = np.sqrt(shares @ means**2) * is_live
-        # A channel with a few stray spikes must not be magnified to look like the others.
-        scale = (size + 0.1 * size.sum() / max(is_live.sum(), 1)) * is_live
-        buffers = {
-            "centre": centre,
-            "spread": np.where(np.ptp(stimulation, axis=0) > 0, spread, np.inf),
-            "scale": scale,
-            "offset": means[0] * ~is_live,
-            "mean_rates": shares @ means * is_live / np.where(is_live, scale, 1),
-            "mask": np.outer(is_live, is_live) * (1 - np.eye(len(scale))),
-        }
-        for name, values in buffers.items():
-            self.register_buffer(name, torch.tensor(values))
-        channels, electrodes = len(scale), len(centre)
-        self.weights = nn.Parameter(torch.zeros(channels, channels))
-        self.reach = nn.Parameter(torch.zeros(channels, electrodes))
-        self.bias = nn.Parameter(1.3 * self.mean_rates.float())  # about the current that evokes them
-        self.log_curve = nn.Parameter(torch.zeros(2, channels))
-
-    def network(self) -> CalibratedNetwork:
-        """Return the network that the parameters stand for. It takes `standardised` stimulation."""
-        weights = self.weights * self.mask.to(self.weights)
-        softness, saturation = self.log_curve.exp()
-        activation = Activation(SOFTNESS * softness, SATURATION * saturation)
-        # Measuring the recurrent input from its mean lets J and b be learned independently.
-        bias = self.bias - weights @ self.mean_rates.to(weights)
-        return CalibratedNetwork(weights, self.mask, torch.zeros_like(bias), activation, self.reach, bias)
-
-    def standardised(self, stimulation: Tensor) -> Tensor:
-        return ((stimulation - self.centre) / self.spread).to(self.reach)
+        self.network, self.full_scale = network, full_scale
+        self.register_buffer("baseline", baseline)
 
     def forward(self, stimulation: Tensor) -> Tensor:
-        return self.offset + self.scale * self.network()(self.standardised(stimulation))
+        return self.baseline + self.full_scale * self.network(stimulation.to(self.baseline))
+
+    @torch.no_grad()
+    def predict(self, stimulation: np.ndarray) -> np.ndarray:
+        return self(torch.from_numpy(stimulation)).numpy(force=True)
+
+
+class Parameters(nn.Module):
+    """A network's parameters, scaled so that each electrode's stimuli and each channel's rates are about 1.
+
+    A channel may hold several neurons of either type, so J is free of Dale's law. A channel whose rate
+    never changes takes no part.
+
+    Args:
+        rates: [patterns, channels], the mean rates to be fitted, with gaps.
+
+    Attributes:
+        scale: [channels], the rate that is 1 here, or 0 for a channel that takes no part.
+        sources: the channels that act on others: those whose responses differ most between stimuli.
+        weights: J [channels, sources].
+    """
+
+    def __init__(self, patterns: Patterns, rates: np.ndarray, prior: Prior) -> None:
+        super().__init__()
+        self.prior, stimulation, is_live = prior, patterns.stimulation, gaps.varies(rates)
+        self.centre = patterns.shares @ stimulation
+        spread = 2 * np.sqrt(patterns.shares @ (stimulation - self.centre) ** 2)  # off to on is then about 1
+        self.spread = np.where(gaps.varies(stimulation), spread, np.inf)
+        shares = patterns.recorded_shares / patterns.recorded_shares.sum(0).clip(1e-300) * is_live
+        size = np.sqrt(np.nansum(shares * rates**2, 0))
+        # A channel with a few stray spikes must not be magnified to look like the others.
+        self.scale = (size + 0.1 * size.sum() / max(is_live.sum(), 1)) * is_live
+        self.mean_rates = self.scaled(np.nansum(shares * rates, 0))
+        sources = np.sort(np.argsort(-gaps.variance(rates), kind="stable")[: prior.sources])
+        self.sources = torch.from_numpy(sources)
+        is_other = np.arange(len(size))[:, None] != sources
+        self.mask = torch.tensor(np.outer(is_live, is_live[sources]) & is_other).float()
+        self.weights = nn.Parameter(torch.zeros_like(self.mask))
+        self.reach = nn.Parameter(torch.zeros(len(size), len(spread), dtype=torch.float32))
+        self.bias = nn.Parameter(1.3 * self.mean_rates)  # about the current that evokes them
+        self.log_curve = nn.Parameter(torch.zeros(2, len(size), dtype=torch.float32))
+
+    def scaled(self, rates: np.ndarray) -> Tensor:
+        return torch.tensor(np.nan_to_num(rates) / np.where(self.scale > 0, self.scale, np.inf)).float()
+
+    def forward(self, stimulation: Tensor, start: Tensor) -> Tensor:
+        """Return the scaled rates [patterns, channels] under scaled stimuli, going on from `start`."""
+        core = self._network(self.sources)
+        currents = core.currents(stimulation)
+        rates = TRACKING(core.weights, currents, core.activation, start[:, self.sources]).rates
+        if len(self.sources) == len(self.bias):
+            return rates
+        # The other channels act on none, so they follow in one step.
+        weights, activation, bias = self._parts()
+        return activation(rates @ weights.T + stimulation @ self.reach.T + bias)
 
     def penalty(self) -> Tensor:
         """Return the prior's cost: few contacts, few synapses, and curves that are alike."""
-        reach = STRONG_REACH * torch.log1p(_size(self.reach) / STRONG_REACH).sum()
+        prior = self.prior
+        reach = prior.strong_reach * torch.log1p(_size(self.reach) / prior.strong_reach).sum()
         return (
-            reach + WEIGHT_PENALTY * _size(self.weights).sum() + CURVE_PENALTY * self.log_curve.square().sum()
+            reach + prior.weights * _size(self.weights).sum() + prior.curves * self.log_curve.square().sum()
         )
 
     @torch.no_grad()
     def limit_gain(self) -> None:
-        """Keep the singular values of J, times each curve's steepest slope, below `LARGEST_GAIN`.
+        """Keep the singular values of J, times each curve's steepest slope, below the largest gain.
 
         The network is then a contraction, so that every stimulus has exactly one stable response.
         """
-        network = self.network()
-        phi = network.activation
+        core, largest = self._network(self.sources), self.prior.largest_gain
+        phi = core.activation
         root = phi.slope(phi(torch.linspace(-10, 15, 251)[:, None] * phi.softness)).amax(0).sqrt()
         slopes = root.outer(root)
-        left, gains, right = torch.linalg.svd(slopes * network.weights)
-        if gains[0] > LARGEST_GAIN:
-            cut = (left * gains.clamp_max(LARGEST_GAIN)) @ right * network.mask  # which can raise them again
-            excess = (torch.linalg.matrix_norm(cut, 2) / LARGEST_GAIN).clamp_min(1)
-            self.weights.copy_(cut / excess / slopes)
+        left, gains, right = torch.linalg.svd(slopes * core.weights)
+        if gains[0] > largest:
+            cut = (left * gains.clamp_max(largest)) @ right * core.mask  # which can raise them again
+            excess = (torch.linalg.matrix_norm(cut, 2) / largest).clamp_min(1)
+            self.weights[self.sources] = cut / excess / slopes
+
+    @torch.no_grad()
+    def network(self) -> CalibratedNetwork:
+        """Return the whole network in float64, for stimulation and rates as they were recorded.
+
+        Scaling a cell's rate scales its current and its softness alike, and its saturation inversely.
+        """
+        weights, activation, bias = self._parts()
+        is_live = torch.tensor(self.scale > 0)
+        scale = torch.tensor(self.scale).where(is_live, 1)
+        square, mask = scale.new_zeros(2, len(scale), len(scale))
+        square[:, self.sources], mask[:, self.sources] = weights.double(), self.mask.double()
+        reach = (scale * is_live)[:, None] * self.reach / torch.tensor(self.spread)
+        softness, saturation = scale * activation.softness, activation.saturation / scale
+        bias = (scale * bias - reach @ torch.tensor(self.centre)).where(is_live, -1e3 * softness)  # silent
+        weights, activation = scale[:, None] * square / scale, Activation(softness, saturation)
+        network = CalibratedNetwork(weights, mask, torch.zeros_like(bias), activation, reach, bias)
+        return network.with_solver(Solver(tolerance=1e-9 * (self.scale.max() or 1), step=1.0))
+
+    def _parts(self, channels: Tensor | slice = slice(None)) -> tuple[Tensor, Activation, Tensor]:
+        """Return the rows of J, the curves and the biases of some channels."""
+        weights = self.weights[channels] * self.mask[channels]
+        softness, saturation = self.log_curve[:, channels].exp()
+        activation = Activation(self.prior.softness * softness, self.prior.saturation * saturation)
+        # Measuring the recurrent input from its mean lets J and b be learned independently.
+        return weights, activation, self.bias[channels] - weights @ self.mean_rates[self.sources]
+
+    def _network(self, sources: Tensor) -> CalibratedNetwork:
+        weights, activation, bias = self._parts(sources)
+        signs = torch.zeros_like(bias)
+        return CalibratedNetwork(weights, self.mask[sources], signs, activation, self.reach[sources], bias)
 
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def fit_response_model(patterns: Patterns, strength: float, rng: np.random.Generator) -> ResponseModel:
-    """Minimise the squared error of the mean counts plus `strength` times the penalty, by Adam."""
-    model = ResponseModel(patterns)
-    stimulation = model.standardised(torch.tensor(patterns.stimulation))
-    wanted = (torch.tensor(patterns.means) / model.scale).where(model.scale > 0, 0).to(stimulation)
-    # A count's variance grows with its mean, so the errors of rates matter in proportion to their scale.
-    importance = (model.scale / model.scale[model.scale > 0].mean()).nan_to_num().to(stimulation)
-    shares, rates = torch.tensor(patterns.shares).to(stimulation), wanted.clone()
+def fit_response_model(
+    recordings: Recordings, patterns: Patterns, strength: float, settings: Settings, rng: np.random.Generator
+) -> ResponseModel:
+    """Minimise the weighted squared error of the means plus `strength` times the penalty, by Adam."""
+    search = settings.search
+    baseline = _baseline(patterns.means, recordings.is_signed)
+    recorded = (patterns.means - baseline) / recordings.full_scale
+    parameters = Parameters(patterns, recorded, settings.prior)
+    stimulation = torch.tensor((patterns.stimulation - parameters.centre) / parameters.spread).float()
+    wanted = parameters.scaled(recorded)
+    rates = wanted.where(torch.tensor(np.isfinite(recorded)), parameters.mean_rates)
+
+    # Each channel's errors are weighed by the variance of a reading at its typical rate.
+    scale = torch.tensor(parameters.scale)
+    precision = scale.square() / recordings.observation(scale, 1.0)
+    precision = (precision / precision[scale > 0].mean()).nan_to_num()
+    importance = (torch.tensor(patterns.recorded_shares) * precision).float()
+
     groups = [
-        {"params": [model.reach, model.bias], "lr": LEARNING_RATE},
-        {"params": [model.log_curve], "lr": 2 * LEARNING_RATE},
-        {"params": [model.weights], "lr": WEIGHT_LEARNING_RATE},
+        {"params": [parameters.reach, parameters.bias], "lr": search.learning_rate},
+        {"params": [parameters.log_curve], "lr": 2 * search.learning_rate},
+        {"params": [parameters.weights], "lr": search.learning_rate / 12},
     ]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.9), fused=True)
     schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / WARM_UP, 1, 2 * (1 - step / STEPS))
+        optimizer, lambda step: min((step + 1) / PERIOD, 1, 2 * (1 - step / search.steps))
     )
-    for step in range(1, STEPS + 1):
-        batch = torch.from_numpy(rng.choice(len(shares), min(BATCH, len(shares)), replace=False))
-        network = model.network()
-        currents = network.currents(stimulation[batch])
-        settled = TRACKING(network.weights, currents, network.activation, rates[batch]).rates
-        error = shares[batch] @ (settled - wanted[batch]).square() @ importance * len(shares) / len(batch)
+    for step in range(1, search.steps + 1):
+        batch = torch.from_numpy(rng.choice(len(wanted), min(search.batch, len(wanted)), replace=False))
+        settled = parameters(stimulation[batch], rates[batch])
+        error = (importance[batch] * (settled - wanted[batch]).square()).sum() * len(wanted) / len(batch)
         optimizer.zero_grad()
-        (error + strength * model.penalty()).backward()
+        (error + strength * parameters.penalty()).backward()
         optimizer.step()
         schedule.step()
         rates[batch] = settled.detach()
-        if step % PROJECT_EVERY == 0:
-            model.limit_gain()
-    return model.double().requires_grad_(False)
+        if step % PERIOD == 0 or step == search.steps:
+            parameters.limit_gain()
+    return ResponseModel(parameters.network(), recordings.full_scale, torch.tensor(baseline))
+
+
+def _baseline(means: np.ndarray, is_signed: bool) -> np.ndarray:
+    """Return each channel's reading at a rate of 0. Signed responses scatter to both sides of theirs."""
+    baseline, is_live = gaps.least(means), gaps.varies(means)
+    if is_live.any():
+        baseline[is_live] = np.nanquantile(means[:, is_live], 0.05, axis=0) if is_signed else 0
+    return baseline
 
 
 def _size(values: Tensor) -> Tensor:

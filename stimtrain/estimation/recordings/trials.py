@@ -8,10 +8,12 @@ import numpy as np
 import torch
 
 from stimtrain.errors import InputError
-from stimtrain.rig.clock import is_number
+from stimtrain.estimation.recordings import gaps
+from stimtrain.model.observation import Observation
+from stimtrain.rig.clock import Clock, is_number
 
 LEAST_TRIALS = 20
-MOST_COLUMNS = 1024  # electrodes, or channels: the fit's time grows with the cube of the channels
+MOST_COLUMNS = 1024  # electrodes, or channels
 LARGEST = 1e100  # sums of squares must stay finite
 OFTEN = 5  # a stimulus with this many times the median's repeats is a reference, such as all on or all off
 
@@ -22,49 +24,90 @@ class Recordings:
 
     Attributes:
         stimulation: [trials, electrodes], in any unit.
-        counts: [trials, channels], the spikes of each trial.
-        seconds: how long they were counted.
+        counts: [trials, channels], the spikes of each trial, or signed responses such as dF/F. NaN is a gap.
+        seconds: how long they were counted, or None if that is not known.
         electrodes, channels: the name of each column.
+        max_hertz: r_max, the rate that a run would record as 1.
     """
 
     stimulation: np.ndarray
     counts: np.ndarray
-    seconds: float
+    seconds: float | None
     electrodes: list[str]
     channels: list[str]
+    max_hertz: float = Clock.max_hertz
 
     @classmethod
     def checked(
         cls,
         stimulation: Any,
         counts: Any,
-        seconds: float,
+        seconds: float | None,
         electrodes: list[str] | None = None,
         channels: list[str] | None = None,
+        max_hertz: float | None = None,
     ) -> "Recordings":
-        """Copy the arrays, or raise `InputError` if they cannot be fitted. Names default to 0, 1, 2..."""
-        if not (is_number(seconds) and seconds > 0):
-            raise InputError(f"seconds must be a finite number above 0, got {seconds!r}")
-        sent, counted = as_matrix(stimulation, "stimulation"), as_matrix(counts, "counts")
+        """Copy the arrays, or raise `InputError` if they are not trials. Names default to 0, 1, 2..."""
+        for name, value in (("seconds", seconds), ("max_hertz", max_hertz)):
+            if value is not None and not (is_number(value) and value > 0):
+                raise InputError(f"{name} must be a finite number above 0, got {value!r}")
+        sent, counted = as_matrix(stimulation, "stimulation"), as_matrix(counts, "counts", has_gaps=True)
         if len(sent) != len(counted):
             hint = "; is one of them transposed?" if set(sent.shape) & set(counted.shape) else ""
             raise InputError(
                 "stimulation [trials, electrodes] and counts [trials, channels] need a row for each trial, "
                 f"but have shapes {sent.shape} and {counted.shape}{hint}"
             )
-        if len(sent) < LEAST_TRIALS:
-            raise InputError(f"a fit needs at least {LEAST_TRIALS} trials, one a row; got {len(sent)}")
         for columns, noun in ((sent.shape[1], "electrodes"), (counted.shape[1], "channels")):
             if columns > MOST_COLUMNS:
                 raise InputError(f"{columns:,} {noun} (columns) are too many: the limit is {MOST_COLUMNS:,}")
-        _refuse_any(counted < 0, counted, "counts", "a count cannot be negative")
-        if (sent == sent[0]).all():
-            raise InputError("every trial has the same stimulation, so there is no response to fit")
-        if (counted == counted[0]).all():
-            raise InputError("every channel is dead or stuck: its count is the same in all trials")
+        if len(np.unique(counted[counted < 0])) == 1 and _are_whole(counted):  # such as -1 for a gap
+            _refuse_any(counted < 0, counted, "counts", "a count cannot be negative; write a gap as NaN")
         electrodes = electrodes or [str(k) for k in range(sent.shape[1])]
         channels = channels or [str(k) for k in range(counted.shape[1])]
-        return cls(sent, counted, float(seconds), electrodes, channels)
+        return cls(
+            sent, counted, seconds and float(seconds), electrodes, channels, max_hertz or cls.max_hertz
+        )
+
+    def check_for_fit(self) -> None:
+        if len(self.counts) < LEAST_TRIALS:
+            raise InputError(f"a fit needs at least {LEAST_TRIALS} trials, one a row; got {len(self.counts)}")
+        if (self.stimulation == self.stimulation[0]).all():
+            raise InputError("every trial has the same stimulation, so there is no response to fit")
+        if not gaps.varies(self.counts).any():
+            raise InputError("every channel is dead or stuck: its count is the same in all trials")
+
+    @cached_property
+    def is_signed(self) -> bool:
+        """Whether the responses go below 0, and so are neither spikes nor rates."""
+        return bool((self.counts < 0).any())
+
+    @cached_property
+    def are_counts(self) -> bool:
+        """Whether all are whole numbers of spikes, as rates and averages are not."""
+        return not self.is_signed and _are_whole(self.counts)
+
+    @property
+    def has_hertz(self) -> bool:
+        return self.seconds is not None and not self.is_signed
+
+    @cached_property
+    def full_scale(self) -> float:
+        """The response that stands for a rate of 1: the count at r_max, or else the widest one recorded."""
+        if self.seconds is not None and self.has_hertz:
+            return self.max_hertz * self.seconds
+        return float((gaps.greatest(self.counts) - gaps.least(self.counts)).max())
+
+    @cached_property
+    def observation(self) -> Observation:
+        """How a rate becomes a reading, in units of `full_scale`, if a trial is taken as the unit of time."""
+        if not self.is_signed:
+            return Observation(counting=True, max_hertz=self.full_scale)
+        patterns = self.patterns()
+        repeats = (patterns.readings - 1).clip(0).sum()
+        # With no repeats, or none that differ, all of the responses' variance may be noise.
+        variance = patterns.squares.sum() / max(repeats, 1) or gaps.variance(self.counts).mean()
+        return Observation(spread=float(np.sqrt(variance)) / self.full_scale)
 
     @cached_property
     def pattern_of_trial(self) -> np.ndarray:
@@ -77,12 +120,13 @@ class Recordings:
             self.pattern_of_trial[chosen], return_index=True, return_inverse=True, return_counts=True
         )
         counts = self.counts[chosen]
-        origin = counts[first]  # measured from here, equal counts average to exactly themselves
-        sums, squares = np.zeros((2, *origin.shape))
-        np.add.at(sums, index, counts - origin[index])
-        means = origin + sums / repeats[:, None]
-        np.add.at(squares, index, (counts - means[index]) ** 2)
-        return Patterns(self.stimulation[chosen][first], means, squares, repeats, index)
+        origin = gaps.least(counts)  # measured from here, a stuck channel averages to exactly its reading
+        sums, squares, readings = np.zeros((3, len(first), counts.shape[1]))
+        np.add.at(readings, index, np.isfinite(counts).astype(float))
+        np.add.at(sums, index, np.nan_to_num(counts - origin))
+        means = origin + sums / np.where(readings, readings, np.nan)
+        np.add.at(squares, index, np.nan_to_num(counts - means[index]) ** 2)
+        return Patterns(self.stimulation[chosen][first], means, squares, readings, repeats, index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +135,9 @@ class Patterns:
 
     Attributes:
         stimulation: [patterns, electrodes].
-        means: [patterns, channels], the mean count.
+        means: [patterns, channels], the mean count, or NaN if every repeat has a gap there.
         squares: [patterns, channels], the summed squared distance of the counts from that mean.
+        readings: [patterns, channels], the number of trials without a gap.
         repeats: [patterns], the number of trials.
         index: [trials], the pattern of each.
     """
@@ -100,6 +145,7 @@ class Patterns:
     stimulation: np.ndarray
     means: np.ndarray
     squares: np.ndarray
+    readings: np.ndarray
     repeats: np.ndarray
     index: np.ndarray
 
@@ -114,22 +160,33 @@ class Patterns:
         capped = np.minimum(self.repeats, OFTEN * np.median(self.repeats))
         return capped / capped.sum()
 
+    @property
+    def recorded_shares(self) -> np.ndarray:
+        """[patterns, channels], the `shares`, less the part that fell into gaps."""
+        return (self.shares / self.repeats)[:, None] * self.readings
 
-def as_matrix(values: Any, name: str) -> np.ndarray:
-    """Return a copy of `values` as finite floats [trials, columns]. A vector is one column."""
-    if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked values; leave those trials out")
+
+def as_matrix(values: Any, name: str, has_gaps: bool = False) -> np.ndarray:
+    """Return a copy of `values` as floats [trials, columns]. A vector is one column, and a mask NaN."""
     try:
         array = values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
-        matrix = array.astype(float, order="C", casting="same_kind")
+        with np.errstate(all="ignore"):
+            matrix = array.astype(float, order="C", casting="same_kind")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers, with rows of one length") from error
     if matrix.ndim not in (1, 2) or not matrix.size:
         raise InputError(f"{name} must be a matrix with a row for each trial, got shape {matrix.shape}")
+    if np.ma.is_masked(values):
+        matrix[values.mask] = np.nan
     matrix = matrix.reshape(len(matrix), -1)
-    _refuse_any(~np.isfinite(matrix), matrix, name, "leave out the trials or columns with missing values")
+    if not has_gaps:
+        _refuse_any(np.isnan(matrix), matrix, name, "leave out the trials whose stimulation is not known")
     _refuse_any(abs(matrix) > LARGEST, matrix, name, "that is too large to fit")
     return matrix
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return not (abs(values - values.round()) > 1e-3).any()
 
 
 def _refuse_any(is_bad: np.ndarray, values: np.ndarray, name: str, advice: str) -> None:

@@ -1,14 +1,13 @@
 """Cross-validation: choosing a penalty, and scoring a model on trials that it was not fitted to."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from stimtrain.estimation.recordings import gaps
+from stimtrain.estimation.recordings.progress import Progress
 from stimtrain.estimation.recordings.trials import Patterns, Recordings
-
-log = logging.getLogger(__name__)
 
 FOLDS = 4
 NEVER = -1  # the fold of a trial that is always fitted
@@ -54,7 +53,11 @@ class Split:
 
 
 def cross_validate(
-    recordings: Recordings, split: Split, fit: Callable[[Patterns, int], Predictor], reach: int, climb: bool
+    recordings: Recordings,
+    split: Split,
+    fit: Callable[[Patterns, int], Predictor],
+    reach: int,
+    progress: Progress | None = None,
 ) -> tuple[int, np.ndarray]:
     """Return the best level of a penalty, and the held-out predictions [scored trials, channels].
 
@@ -62,48 +65,48 @@ def cross_validate(
 
     Args:
         fit: fits some patterns at a level.
-        reach: the levels run from minus this to this.
-        climb: go from level 0 only as far as the error falls, for a model that is slow to fit.
+        reach: the search goes from level 0 as far as the error falls, but no further than this.
     """
     training = [recordings.patterns(split.fold != fold) for fold in range(FOLDS)]
     held_out = [recordings.patterns(split.fold == fold) for fold in range(FOLDS)]
-    predictors: dict[int, list[Predictor]] = {}
+    predictions: dict[int, list[np.ndarray]] = {}
     errors: dict[int, np.ndarray] = {}
-    levels = [0, -1, 1] if climb else list(range(-reach, reach + 1))
+    levels = [0, -1, 1]
     while levels:
+        if progress:
+            progress.planned += FOLDS * len(levels)
         for level in levels:
-            if climb:
-                log.info("Cross-validating penalty %d of at most %d.", len(errors) + 1, reach + 2)
-            predictors[level] = [fit(patterns, level) for patterns in training]
-            errors[level] = np.array([*map(_error, predictors[level], held_out)])
+            predictions[level] = []
+            for fitted, scored in zip(training, held_out, strict=True):
+                predictions[level].append(fit(fitted, level)(scored.stimulation))
+                if progress:
+                    progress.advance()
+            errors[level] = np.array([*map(_error, predictions[level], held_out)])
         best = min(errors, key=lambda level: errors[level].sum())
         levels = [level for level in (best - 1, best + 1) if level not in errors and abs(level) <= reach]
     predicted = np.zeros_like(recordings.counts)
     for fold, patterns in enumerate(held_out):
         level = min(errors, key=lambda level: np.delete(errors[level], fold).sum())
-        predicted[split.fold == fold] = predictors[level][fold](patterns.stimulation)[patterns.index]
+        predicted[split.fold == fold] = predictions[level][fold][patterns.index]
     return best, predicted[split.scored]
 
 
-def _error(predict: Predictor, patterns: Patterns) -> float:
-    return float(patterns.repeats @ np.square(predict(patterns.stimulation) - patterns.means).sum(1))
-
-
-def fit_ridge(stimulation: np.ndarray, counts: np.ndarray, penalty: float) -> Predictor:
-    """Regress `counts` [rows, channels] on `stimulation` [rows, electrodes], with a free intercept."""
-    centre, mean = stimulation.mean(0), counts.mean(0)
-    centred = stimulation - centre
-    gram = centred.T @ centred + penalty * np.eye(len(centre))
-    slopes = np.linalg.solve(gram, centred.T @ (counts - mean))
-    return lambda new: (new - centre) @ slopes + mean
+def _error(predicted: np.ndarray, patterns: Patterns) -> float:
+    return float(np.nansum(patterns.readings * np.square(predicted - patterns.means)))
 
 
 def r_squared(counts: np.ndarray, predicted: np.ndarray) -> float:
     """Return 1 - the squared error over the squared distance from each channel's mean, or NaN if that is 0.
 
-    Both are [trials, channels].
+    Both are [trials, channels]. Gaps in `counts` are passed over, here and below.
     """
-    return _explained(np.square(counts - predicted).sum(), counts)
+    return _explained(np.nansum(np.square(counts - predicted)), counts)
+
+
+def channel_r_squared(counts: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """Return `r_squared` [channels] for each channel alone."""
+    total = _squares(counts)
+    return 1 - np.nansum(np.square(counts - predicted), 0) / np.where(total > 0, total, np.nan)
 
 
 def noise_ceiling(patterns: Patterns, counts: np.ndarray) -> float:
@@ -111,21 +114,25 @@ def noise_ceiling(patterns: Patterns, counts: np.ndarray) -> float:
 
     It is NaN unless half of the trials are of repeated stimuli. A few repeats may not be typical of the rest.
     """
-    repeated = patterns.repeats > 1
-    repeats = patterns.repeats[repeated]
-    if 2 * repeats.sum() < len(counts):
+    repeated, recorded = patterns.readings > 1, patterns.readings.sum()
+    readings = patterns.readings[repeated]
+    if 2 * readings.sum() < max(recorded, 1):
         return np.nan
-    variance = patterns.squares[repeated].sum(1) / (repeats - 1)
-    return _explained(np.average(variance, weights=repeats) * len(counts), counts)
+    variance = patterns.squares[repeated] / (readings - 1)
+    return _explained(np.average(variance, weights=readings) * recorded, counts)
+
+
+def _squares(counts: np.ndarray) -> np.ndarray:
+    return np.nansum(np.square(counts - gaps.mean(counts)), 0) * gaps.varies(counts)
 
 
 def _explained(error: float, counts: np.ndarray) -> float:
-    total = np.square(counts - counts.mean(0))[:, np.ptp(counts, axis=0) > 0].sum()
+    total = _squares(counts).sum()
     return float(1 - error / total) if total else np.nan
 
 
 def standard_error(counts: np.ndarray, first: np.ndarray, second: np.ndarray, group: np.ndarray) -> float:
     """Return the standard error of the difference in R2 between two predictions, across groups of trials."""
-    gains = (np.square(counts - second) - np.square(counts - first)).sum(1)
+    gains = np.nansum(np.square(counts - second) - np.square(counts - first), 1)
     sums = np.bincount(np.unique(group, return_inverse=True)[1], gains - gains.mean())
     return 1 - _explained(np.sqrt(len(sums) * sums.var(ddof=1)), counts)

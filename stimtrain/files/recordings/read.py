@@ -1,126 +1,156 @@
-"""Recorded trials from a run's folder, from arrays in NumPy's or MATLAB's formats, or from tables."""
+"""read_recordings(): trials that were recorded beforehand, from the files that rigs and sorters write."""
 
 import logging
-import re
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from stimtrain.errors import InputError
 from stimtrain.estimation.recordings.trials import Recordings
-from stimtrain.files.recordings.trial_table import ROLES, Columns, read_columns
-from stimtrain.files.tables.arrays import array_shapes
-from stimtrain.files.tables.cells import counted, listed, shown, squashed
-from stimtrain.files.tables.source import ARRAY_FORMATS, Source, open_source
-from stimtrain.runs.stored_run import load_run
+from stimtrain.files.recordings.counting import count_spikes
+from stimtrain.files.recordings.formats import read_own_run, read_parts
+from stimtrain.files.recordings.parts import ROLES, TIME_UNITS, Columns, Selection, Spikes
+from stimtrain.files.tables.cells import counted, shown
+from stimtrain.files.tables.source import MAX_CELLS
+from stimtrain.rig.clock import is_number
 
 log = logging.getLogger(__name__)
-
-SECONDS = 0.5  # of counting, if a file's owner does not say
-
-_ARRAY_NAMES = {
-    "stimulation": re.compile(r"stim(s|ulation|ulus|uli)?|inputs?"),
-    "counts": re.compile(r"(spike)?counts?|spikes|responses?"),
-}
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Which part of a file is meant.
-
-    Attributes:
-        names: by role, "stimulation" or "counts", the array's name, or how its columns' titles start.
-        entry: the sheet of a workbook, or the file in a zip archive.
-        trials: the rows to keep.
-    """
-
-    names: dict[str, str] = field(default_factory=dict)
-    entry: str | None = None
-    trials: slice = field(default_factory=lambda: slice(None))
 
 
 def read_recordings(
     path: str | Path,
     counts_path: str | Path | None = None,
-    selection: Selection | None = None,
+    *,
+    window: tuple[float, float] | None = None,
     seconds: float | None = None,
+    max_hertz: float | None = None,
+    time_unit: str | None = None,
+    stimulation: str | None = None,
+    counts: str | None = None,
+    entry: str | None = None,
+    trials: slice | None = None,
 ) -> Recordings:
-    """Read a run, a file with both stimulation and counts, or a file of each. Rows are trials."""
-    path, selection = Path(path).expanduser(), selection or Selection()
-    if path.is_dir():
-        if counts_path or selection.names or selection.entry or seconds is not None:
-            raise InputError(f"{path} is a folder: a run knows its own stimulation, counts and seconds")
-        stimulation, counts, seconds = _from_run(path)
+    """Read trials from a run, from one file, or from a file of stimuli and one of spikes or counts.
+
+    It logs one line on what was understood. docs/fitting.md lists the formats.
+
+    Args:
+        window: from when to when after each onset spike times are counted, in seconds.
+        seconds: how long the spikes were counted, if the file holds counts.
+        max_hertz: r_max, the rate that a run would record as 1. The default is a run's, 200.
+        time_unit: "s", "ms", "us" or "min", for the columns of times whose titles do not say.
+        stimulation, counts: the array's name, or how the titles of the columns start. In a list of spikes,
+            `counts` is how the channels' names start.
+        entry: the sheet of a workbook, the file in a zip archive, or the table of stimuli in an NWB file.
+        trials: the ones to keep.
+
+    Returns:
+        `stimulation` [trials, electrodes] and `counts` [trials, channels], with NaN for a gap. Their columns
+        are in sorted order of their names, `electrodes` and `channels`.
+
+    Raises:
+        InputError: a file cannot be read, or is ambiguous. The message names the cause.
+    """
+    paths = [Path(part).expanduser() for part in (path, counts_path) if part is not None]
+    where, selection = " and ".join(map(str, paths)), Selection(stimulation, counts, entry, time_unit)
+    window = _checked_window(window, seconds)
+    if time_unit not in (None, *TIME_UNITS):
+        raise InputError(f"time_unit must be one of {', '.join(TIME_UNITS)}, got {time_unit!r}")
+    if not isinstance(trials, slice | None):
+        raise InputError(f"trials must be a slice, such as slice(0, 500), got {trials!r}")
+    sent: Columns | Spikes
+    recorded: Columns | Spikes
+    if run := read_own_run(paths[0], entry):
+        if any(given is not None for given in (counts_path, window, seconds, max_hertz, stimulation, counts)):
+            raise InputError(f"{paths[0]}: a run knows its own stimulation, counts and clock")
+        sent, recorded, seconds, max_hertz = run
     elif counts_path is None:
-        stimulation, counts = _from_file(open_source(path, selection.entry), ROLES, selection.names)
+        sent, recorded = read_parts(paths[0], ROLES, selection)
     else:
-        (stimulation,) = _from_file(open_source(path, selection.entry), ROLES[:1], selection.names)
-        (counts,) = _from_file(open_source(counts_path, selection.entry), ROLES[1:], selection.names)
-    sent, recorded = stimulation.values, counts.values
-    if sent.shape[:1] == recorded.shape[:1] != ():  # otherwise a cut would hide that they differ
-        if max(selection.trials.start or 0, selection.trials.stop or 0) > len(sent):
-            raise InputError(f"{path} has only {counted(len(sent), 'trial')}")
-        sent, recorded = sent[selection.trials], recorded[selection.trials]
+        (recorded,) = read_parts(paths[1], ROLES[1:], selection)
+        (sent,) = read_parts(paths[0], ROLES[:1], selection, timed=isinstance(recorded, Spikes))
+    assert isinstance(sent, Columns)
     try:
-        seconds = SECONDS if seconds is None else seconds
-        return Recordings.checked(sent, recorded, seconds, stimulation.names, counts.names)
-    except InputError as error:
-        raise InputError(f"{path}{f' and {counts_path}' if counts_path else ''}: {error}") from None
-
-
-def _from_run(folder: Path) -> tuple[Columns, Columns, float]:
-    """Return the probes, or the cycles of a run that kept no probes, and how long each was counted."""
-    run = load_run(folder)
-    probes = [(t.stimulation, t.rates) for t in run.trials() if t.kind == "probe" and t.rates is not None]
-    if probes:
-        stimulation, rates = (np.concatenate(part) for part in zip(*probes, strict=True))
-        noun, seconds = "probe", run.clock.probe_seconds
-    else:
-        answered = np.isfinite(run.rates).all(1)
-        stimulation, rates = run.stimulation[answered], run.rates[answered]
-        noun, seconds = "training cycle", run.clock.cycle_seconds
-    if not len(rates):
-        raise InputError(f"{folder} holds no recording: the run has no answered probe or cycle")
-    log.info("%s: %s.", folder, counted(len(rates), noun))
-    if negative := int((rates < 0).sum()):
-        log.warning("%s: %s taken as 0.", folder, counted(negative, "negative rate"))
-    names = run.task.get("cell_names")
-    counts = rates.clip(0) * run.clock.max_hertz * seconds
-    return Columns(stimulation, names), Columns(counts, names), seconds
-
-
-def _from_file(source: Source, roles: tuple[str, ...], names: dict[str, str]) -> list[Columns]:
-    if source.format not in ARRAY_FORMATS:
-        return read_columns(source, roles, names)
-    shapes, load = array_shapes(source)
-    if len(shapes) < len(roles):
-        raise source.error(
-            f"holds {counted(len(shapes), 'array')} of numbers; put both the stimulation and the counts in "
-            "it, or give a file of each"
+        recorded = (
+            _counted(sent, recorded, window) if isinstance(recorded, Spikes) else _aligned(sent, recorded)
         )
-    chosen = [_choose(source, shapes, role, names.get(role)) for role in roles]
-    if len(set(chosen)) < len(chosen):
-        raise source.error(f"{shown(chosen[0])} cannot be both the stimulation and the counts")
-    arrays = [load(name) for name in chosen]
-    source.report(", ".join(f"{role} from {shown(name)}" for role, name in zip(roles, chosen, strict=True)))
-    return [Columns(array) for array in arrays]
+        seconds = round(window[1] - window[0], 12) if window else seconds
+        kept = _kept(sent.values, recorded.values, trials)
+        read = Recordings.checked(*kept, seconds, sent.names, recorded.names, max_hertz)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    _report(where, read, sent, recorded)
+    return read
 
 
-def _choose(source: Source, shapes: dict[str, tuple[int, ...]], role: str, name: str | None) -> str:
-    if name is not None:
-        found = [name] if name in shapes else []
-    elif len(shapes) == 1:
-        found = [*shapes]
+def _checked_window(window: Any, seconds: float | None) -> tuple[float, float] | None:
+    if window is None:
+        return None
+    if not (np.iterable(window) and len(edges := [*window]) == 2 and all(map(is_number, edges))):
+        raise InputError(
+            f"window must be a start and an end in seconds, such as (0.01, 0.31), got {window!r}"
+        )
+    if edges[0] >= edges[1]:
+        raise InputError(f"the window must end after it starts, got {edges[0]:g} to {edges[1]:g}")
+    if seconds is not None:
+        raise InputError("give the window or the seconds, not both")
+    return float(edges[0]), float(edges[1])
+
+
+def _counted(sent: Columns, spikes: Spikes, window: tuple[float, float] | None) -> Columns:
+    if sent.onsets is None:
+        raise InputError(
+            "spike times need the stimuli's times; give a table of them, with a column 'time (s)'"
+        )
+    if window is None:
+        raise InputError(
+            "spike times need a counting window, in seconds after each onset, such as --window 0.01 0.31, "
+            "or window=(0.01, 0.31) in Python"
+        )
+    if (cells := len(sent.values) * len(spikes.names)) > MAX_CELLS:
+        raise InputError(f"the counts would be too large: {cells:,} cells, and the limit is {MAX_CELLS:,}")
+    return count_spikes(spikes, sent.onsets, window)
+
+
+def _aligned(sent: Columns, counts: Columns) -> Columns:
+    """Put the counts in the order of the stimuli, if both files call their trials by the same names."""
+    ours, theirs = sent.trials, counts.trials
+    if ours and theirs and len(set(ours)) == len(ours) and len(set(theirs)) == len(theirs):
+        place = {name: k for k, name in enumerate(theirs)}
+        if set(ours) == set(theirs):
+            return replace(counts, values=counts.values[[place[name] for name in ours]])
+        # The two may merely count from 0 and from 1.
+        if not all(map(_is_a_count, (ours, theirs))) and set(ours) & set(theirs):
+            raise InputError(f"trial {shown(min(set(ours) ^ set(theirs)))} is in only one of the files")
+    return counts
+
+
+def _is_a_count(names: list[str]) -> bool:
+    return any(names == [str(k + first) for k in range(len(names))] for first in (0, 1))
+
+
+def _kept(sent: np.ndarray, counts: np.ndarray, trials: slice | None) -> tuple[np.ndarray, np.ndarray]:
+    if trials is None or not sent.shape[:1] == counts.shape[:1] != ():  # a cut would hide that they differ
+        return sent, counts
+    if max(trials.start or 0, trials.stop or 0) > len(sent):
+        raise InputError(f"has only {counted(len(sent), 'trial')}")
+    return sent[trials], counts[trials]
+
+
+def _report(where: str, read: Recordings, sent: Columns, counts: Columns) -> None:
+    """Log one line, which is a warning if part of a file was left out."""
+    gaps, ignored = int(np.isnan(read.counts).sum()), [*sent.ignored, *counts.ignored]
+    sizes = [
+        counted(len(read.counts), "trial")
+        + (f" of {read.seconds:g} s" if read.seconds else " of unknown length"),
+        counted(len(read.electrodes), "electrode"),
+        counted(len(read.channels), "channel") + " of signed responses" * read.is_signed,
+        *[counted(gaps, "gap")] * bool(gaps),
+    ]
+    line = f"{where}: {', '.join(sizes)}; {sent.understood}; {counts.understood}"
+    if ignored:
+        log.warning("%s; ignored %s.", line, "; ".join(ignored))
     else:
-        found = [key for key in shapes if _ARRAY_NAMES[role].fullmatch(squashed(key.rpartition(".")[2]))]
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise source.error(f"the {role} could be any of {listed(found)}; choose with --{role} NAME")
-    present = [f"{shown(key)} {list(shape)}" for key, shape in list(shapes.items())[:12]]
-    rest = f" and {len(shapes) - len(present)} more" * (len(shapes) > len(present))
-    raise source.error(
-        f"has no array called {shown(name or role)}; choose with --{role} NAME among "
-        f"{', '.join(present)}{rest}"
-    )
+        log.info("%s.", line)

@@ -52,9 +52,18 @@ def decode(source: Source) -> str:
                 row,
             ) from None
         text = _from_code_page(source)
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:_SAMPLE])) > 1 + len(text[:_SAMPLE]) / 20:
+    if _has_control_codes(text[:_SAMPLE]):
         raise source.error("is neither text nor .xlsx, .xls, .npy, .npz or .mat")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_binary(data: bytes) -> bool:
+    """Whether `data` is text in no encoding."""
+    return _has_control_codes(data[:_SAMPLE].decode(_unicode_encoding(data) or "latin-1", "replace"))
+
+
+def _has_control_codes(text: str) -> bool:
+    return len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > 1 + len(text) / 20
 
 
 def _unicode_encoding(data: bytes) -> str | None:

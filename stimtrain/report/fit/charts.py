@@ -2,18 +2,24 @@
 
 import numpy as np
 
+from stimtrain.estimation.recordings import gaps
 from stimtrain.estimation.recordings.fit import RecordingFit
-from stimtrain.estimation.recordings.validation import r_squared
+from stimtrain.estimation.recordings.validation import channel_r_squared
 from stimtrain.report.drawing.chart import Chart, shorten
 from stimtrain.report.drawing.markup import HALF, Html, card, number, table, tag
 from stimtrain.report.drawing.pictures import evenly
 from stimtrain.report.drawing.style import BLUE, FAINT, ORANGE, SOFT, Scale, largest
+from stimtrain.report.fit.units import Unit
 
 MOST_DOTS, MOST_NAMES, TALL = 1200, 5, 400
 
 
 def score(value: float) -> str:
     return "n/a" if np.isnan(value) else f"{value:z.2f}"
+
+
+def percent(share: float) -> str:
+    return "n/a" if np.isnan(share) else f"{share:.0%}"
 
 
 def scores(fit: RecordingFit) -> Html:
@@ -32,7 +38,7 @@ def scores(fit: RecordingFit) -> Html:
 
 def by_channel(fit: RecordingFit) -> Html:
     chart = Chart("R² of ridge", "R² of the model")
-    model, ridge = (_channel_r2(fit, part).clip(-0.2) for part in (fit.held_out, fit.ridge_held_out))
+    model, ridge = fit.channel_r2.clip(-0.2), _ridge_r2(fit).clip(-0.2)
     chart.line([-0.2, 1], [-0.2, 1], SOFT, dashed=True, linewidth=1)
     chart.dots(ridge, model, BLUE)
     return chart.card(
@@ -41,35 +47,38 @@ def by_channel(fit: RecordingFit) -> Html:
 
 
 def predictions(fit: RecordingFit) -> Html:
-    chart = Chart("predicted (Hz)", "recorded (Hz)")
+    unit = Unit.of(fit.recordings)
+    chart = Chart(f"predicted ({unit.name})", f"recorded ({unit.name})")
     patterns = fit.recordings.patterns(fit.split.scored)
     predicted = np.zeros_like(patterns.means)
     np.add.at(predicted, patterns.index, fit.held_out / patterns.repeats[patterns.index, None])
-    shown = np.random.default_rng(0).permutation(predicted.size)[:MOST_DOTS]
-    x, y = (part.ravel()[shown] / fit.recordings.seconds for part in (predicted, patterns.means))
+    shown = np.random.default_rng(0).permutation(np.flatnonzero(patterns.readings))[:MOST_DOTS]
+    x, y = (part.ravel()[shown] / unit.divisor for part in (predicted, patterns.means))
     chart.dots(x, y, BLUE, size=2.5)
-    chart.line([0, largest(x)], [0, largest(x)], SOFT, dashed=True, linewidth=1)
+    ends = [x.min(initial=0), largest(x)]
+    chart.line(ends, ends, SOFT, dashed=True, linewidth=1)
     return chart.card(
         "Held-out responses", f"A dot is one channel's mean under one stimulus; {len(x):,} are drawn."
     )
 
 
 def reach_map(fit: RecordingFit) -> Html:
-    recordings = fit.recordings
-    chart = _channel_map(fit, "electrode", fit.effects.T, "effect (Hz)", (-0.5, len(fit.effects) - 0.5))
+    recordings, unit = fit.recordings, Unit.of(fit.recordings)
+    effects = fit.added_counts / unit.divisor
+    chart = _channel_map(fit, "electrode", effects.T, f"effect ({unit.name})", (-0.5, len(effects) - 0.5))
     _name_ticks(chart, "x", recordings.electrodes, 5)
     return chart.card(
         "What each electrode reaches",
-        "The model's change of rate as an electrode goes from its least to its most, directly or through the "
+        "The model's response as an electrode goes from its least to its most, directly or through the "
         "network, averaged over what the others did. Electrodes that were always used together share theirs.",
     )
 
 
 def reach_table(fit: RecordingFit) -> Html:
-    recordings, rows = fit.recordings, []
+    recordings, unit, rows = fit.recordings, Unit.of(fit.recordings), []
     is_varied = np.ptp(recordings.stimulation, axis=0) > 0
     for name, varied, effects, reaches in zip(
-        recordings.electrodes, is_varied, fit.effects, fit.reaches, strict=True
+        recordings.electrodes, is_varied, fit.added_counts / unit.divisor, fit.reaches, strict=True
     ):
         strongest = [k for k in np.argsort(-abs(effects)) if reaches[k]][:MOST_NAMES]
         named = ", ".join(f"{recordings.channels[k]} ({effects[k]:+.3g})" for k in strongest)
@@ -78,8 +87,8 @@ def reach_table(fit: RecordingFit) -> Html:
         )
     return card(
         f"{fit.reaches.any(1).sum()} of {len(rows)} electrodes reach a channel",
-        "A channel counts as reached if the effect exceeds half the standard deviation of its rate.",
-        _short(table(("electrode", "channels", "the strongest (Hz)"), rows, "data")),
+        f"A channel is reached if the effect exceeds half the standard deviation of its {unit.quantity}.",
+        _short(table(("electrode", "channels", f"the strongest ({unit.name})"), rows, "data")),
         width=HALF,
     )
 
@@ -87,8 +96,9 @@ def reach_table(fit: RecordingFit) -> Html:
 def noise(fit: RecordingFit) -> Html | None:
     if np.isnan(fit.fano_factor):
         return None
-    chart = Chart("mean rate (Hz)", "Fano factor", HALF, TALL)
-    chart.dots(fit.recordings.counts.mean(0) / fit.recordings.seconds, fit.fano_factors, BLUE, "a channel", 6)
+    unit = Unit.of(fit.recordings)
+    chart = Chart(f"mean {unit.quantity} ({unit.name})", "Fano factor", HALF, TALL)
+    chart.dots(gaps.mean(fit.recordings.counts) / unit.divisor, fit.fano_factors, BLUE, "a channel", 6)
     chart.level(1, "Poisson")
     chart.axes.set_ylim(bottom=0)
     return chart.card(
@@ -99,31 +109,34 @@ def noise(fit: RecordingFit) -> Html | None:
 
 def channel_table(fit: RecordingFit) -> Html:
     recordings, faults = fit.recordings, {fault.channel: fault for fault in fit.faults}
-    hertz = recordings.counts.mean(0) / recordings.seconds
-    columns = _channel_r2(fit, fit.held_out), _channel_r2(fit, fit.ridge_held_out), fit.fano_factors
+    unit = Unit.of(recordings)
+    means = gaps.mean(recordings.counts) / unit.divisor
+    columns = {"R²": fit.channel_r2, "ridge": _ridge_r2(fit)}
+    if recordings.are_counts:
+        columns["Fano"] = fit.fano_factors
     rows = [
         (
             recordings.channels[k],
             tag("span", faults[k], class_="bad") if k in faults else "",
-            number(hertz[k]),
-            *(score(column[k]) for column in columns),
+            number(means[k]),
+            *(score(column[k]) for column in columns.values()),
         )
-        for k in sorted(range(len(hertz)), key=lambda k: k not in faults)
+        for k in sorted(range(len(means)), key=lambda k: k not in faults)
     ]
     return card(
         "Every channel",
-        "Faulty ones come first. A dead channel counts nothing, and a stuck one always the same.",
-        _short(table(("channel", "fault", "rate (Hz)", "R²", "ridge", "Fano"), rows, "data")),
+        "Faulty ones come first. A dead channel counts nothing or nearly, and a stuck one always the same.",
+        _short(table(("channel", "fault", f"mean ({unit.name})", *columns), rows, "data")),
         width=HALF,
     )
 
 
 def total_drift(fit: RecordingFit) -> Html:
     chart, drift = Chart("trial", "recorded less expected (% of the mean)", HALF, TALL), fit.drift
-    percent = 100 * drift.excess.mean(1) / fit.recordings.counts.mean()
+    excess = 100 * drift.excess.mean(1) / gaps.mean(abs(fit.recordings.counts)).mean()
     chart.level(0)
-    chart.axes.stairs(percent, drift.edges, baseline=None, color=BLUE, linewidth=2)
-    limit = max(25, 1.1 * largest(percent))
+    chart.axes.stairs(excess, drift.edges, baseline=None, color=BLUE, linewidth=2)
+    limit = max(25, 1.1 * largest(excess))
     chart.axes.set_ylim(-limit, limit)
     return chart.card(
         "All channels together",
@@ -132,17 +145,20 @@ def total_drift(fit: RecordingFit) -> Html:
 
 
 def channel_drift(fit: RecordingFit) -> Html:
-    excess = fit.drift.excess.T / fit.recordings.seconds
-    chart = _channel_map(fit, "trial", excess, "recorded less expected (Hz)", (0, fit.drift.edges[-1]))
+    unit = Unit.of(fit.recordings)
+    excess = fit.drift.excess.T / unit.divisor
+    chart = _channel_map(
+        fit, "trial", excess, f"recorded less expected ({unit.name})", (0, fit.drift.edges[-1])
+    )
     return chart.card(
         "Each channel",
-        f"From the first tenth to the last, a channel's rate changes by {fit.drift.size:.0%} of the mean "
-        "rate (both as root mean squares, with the noise taken out).",
+        f"From the first tenth to the last, a channel's {unit.quantity} changes by "
+        f"{percent(fit.drift.size)} of the mean (both as root mean squares, with the noise taken out).",
     )
 
 
-def _channel_r2(fit: RecordingFit, predicted: np.ndarray) -> np.ndarray:
-    return np.array([*map(r_squared, fit.scored_counts.T[..., None], predicted.T[..., None])])
+def _ridge_r2(fit: RecordingFit) -> np.ndarray:
+    return channel_r_squared(fit.scored_counts, fit.ridge_held_out)
 
 
 def _channel_map(

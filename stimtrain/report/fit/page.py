@@ -1,4 +1,4 @@
-"""The page of a fit to recordings: does the model describe this tissue, and is the recording sound?"""
+"""The page of a fit to recordings: does the model describe this tissue, and could it be trained?"""
 
 import os
 from collections.abc import Sequence
@@ -8,11 +8,11 @@ import numpy as np
 
 from stimtrain.errors import InputError
 from stimtrain.estimation.recordings.fit import LEAST_LEAD, LEAST_R2, RecordingFit
-from stimtrain.estimation.recordings.quality import are_counts
 from stimtrain.estimation.recordings.validation import FOLDS
 from stimtrain.report.drawing.markup import GENERATOR, Html, count, document, join, tag, tiles
 from stimtrain.report.drawing.style import styled
 from stimtrain.report.fit import charts as fit_charts
+from stimtrain.report.fit import training
 from stimtrain.rig.durable import replacing
 
 TITLE = "Fit of "  # which also tells this page from a run's report
@@ -37,6 +37,7 @@ def check_destination(target: Path) -> None:
 def write_fit_report(fit: RecordingFit, name: str, target: Path) -> None:
     with styled():
         sections: dict[str, Sequence[Html | None]] = {
+            "Can I train this?": training.cards(fit),
             "Prediction": [fit_charts.scores(fit), fit_charts.by_channel(fit), fit_charts.predictions(fit)],
             "Electrodes": [fit_charts.reach_map(fit), fit_charts.reach_table(fit)],
             "Channels": [fit_charts.noise(fit), fit_charts.channel_table(fit)],
@@ -67,8 +68,14 @@ def findings(fit: RecordingFit) -> list[str]:
         notes.append("Too few stimuli were repeated to give a noise ceiling.")
     elif fit.r2 < fit.noise_ceiling / 2:
         notes.append("The model explains less than half of what repeats of a stimulus have in common.")
-    if not are_counts(fit.recordings.counts):
+    if fit.recordings.is_signed:
+        notes.append(
+            "The responses are signed, so they are taken to have Gaussian noise, and to be no spikes."
+        )
+    elif not fit.recordings.are_counts:
         notes.append("The values are not whole counts, so they have no Fano factor.")
+    if gaps := int(np.isnan(fit.recordings.counts).sum()):
+        notes.append(f"{gaps:,} of {fit.recordings.counts.size:,} readings are gaps, and count for nothing.")
     if fit.faults:
         named = [f"{fit.recordings.channels[fault.channel]} ({fault})" for fault in fit.faults[:MOST_FAULTS]]
         rest = f" and {len(fit.faults) - len(named)} more" * (len(fit.faults) > len(named))
@@ -83,8 +90,9 @@ def findings(fit: RecordingFit) -> list[str]:
 
 def _header(fit: RecordingFit, name: str) -> Html:
     recordings, score = fit.recordings, fit_charts.score
+    length = f" of {recordings.seconds:g} s" if recordings.seconds else ""
     setup = (
-        f"{name}: {count(len(recordings.counts), 'trial')} of {recordings.seconds:g} s, "
+        f"{name}: {count(len(recordings.counts), 'trial')}{length}, "
         f"{recordings.pattern_of_trial.max() + 1:,} different stimuli, "
         f"{count(len(recordings.electrodes), 'electrode')}, {count(len(recordings.channels), 'channel')}. "
         f"Scored on {count(len(fit.scored_counts), 'trial')}, held out in {FOLDS} folds"
@@ -94,10 +102,11 @@ def _header(fit: RecordingFit, name: str) -> Html:
         "held-out R²": score(fit.r2),
         "ridge regression": score(fit.ridge_r2),
         "noise ceiling": score(fit.noise_ceiling),
-        "dead channels": str(sum(not fault.count for fault in fit.faults)),
-        "stuck channels": str(sum(bool(fault.count) for fault in fit.faults)),
-        "Fano factor": score(fit.fano_factor),
-        "drift": f"{fit.drift.size:.0%}",
+        "dead channels": str(sum(fault.is_dead for fault in fit.faults)),
+        "stuck channels": str(sum(not fault.is_dead for fault in fit.faults)),
+        **({} if recordings.is_signed else {"Fano factor": score(fit.fano_factor)}),
+        "trials with a burst": training.burst_share(fit),
+        "drift": fit_charts.percent(fit.drift.size),
     }
     return join(
         tag("h1", fit.verdict, class_="good" if fit.beats_ridge else "bad"),

@@ -1,38 +1,84 @@
 import numpy as np
+import pytest
 import recorded
 import torch
 
-from stimtrain.estimation.recordings import response_model
-from stimtrain.estimation.recordings.response_model import ResponseModel, fit_response_model
+from stimtrain.estimation.recordings.response_model import Parameters, fit_response_model
+from stimtrain.estimation.recordings.settings import Prior, Search, Settings
 from stimtrain.estimation.recordings.trials import Recordings
 from stimtrain.estimation.recordings.validation import r_squared
 from stimtrain.model.fixed_point import Solver
 
+STIMULATION, COUNTS = recorded.trials(400, 1)
+TRUTH = recorded.mean_counts(STIMULATION)
 
-def patterns_of(stimulation, counts):
-    return Recordings.checked(stimulation, counts, 1).patterns()
+
+def parameters_of(prior):
+    patterns = Recordings.checked(3 * STIMULATION + 1, COUNTS, 1).patterns()
+    return Parameters(patterns, patterns.means / 200, prior).requires_grad_(False)
+
+
+def fitted(stimulation, counts, **prior):
+    recordings, settings = (
+        Recordings.checked(stimulation, counts, 1),
+        Settings(Prior(**prior), Search(batch=64)),
+    )
+    with torch.no_grad():
+        model = fit_response_model(
+            recordings, recordings.patterns(), 0.005, settings, np.random.default_rng(0)
+        )
+    return model.predict(stimulation)
 
 
 def test_limiting_the_gain_leaves_one_response_from_any_start():
-    model = ResponseModel(patterns_of(*recorded.trials())).double().requires_grad_(False)
-    model.weights.fill_(3)
+    parameters = parameters_of(Prior())
+    parameters.weights.fill_(3)
 
     def gap():
-        network = model.network()
-        currents = network.currents(torch.zeros(5).double())
-        starts = torch.zeros(8).double(), torch.ones(8).double()
+        network = parameters.network()
+        currents = network.currents(torch.full((5,), 2.5).double())
+        starts = torch.zeros(8).double(), torch.tensor(parameters.scale)
         low, high = (Solver()(network.weights, currents, network.activation, r).rates for r in starts)
-        return (high - low).abs().max()
+        return (high - low).abs().max() / parameters.scale.max()
 
     assert gap() > 0.5
-    model.limit_gain()
-    assert gap() < 1e-9 and model.weights.max() > 0.1
+    parameters.limit_gain()
+    assert gap() < 1e-8 and parameters.weights.max() > 0.1
 
 
-def test_more_patterns_than_a_batch_are_fitted_in_any_units(monkeypatch):
-    monkeypatch.setattr(response_model, "BATCH", 64)
-    stimulation, counts = recorded.trials(400, 1)
-    sent = stimulation * [1e-6, 1, 1e3, -50, 1] + 7
-    with torch.no_grad():
-        model = fit_response_model(patterns_of(sent, counts * 1e4), 0.005, np.random.default_rng(0))
-    assert r_squared(recorded.mean_counts(stimulation), model(torch.tensor(sent)).numpy() / 1e4) > 0.985
+@pytest.mark.parametrize("sources", [8, 3])
+def test_the_network_in_recorded_units_is_the_one_that_was_fitted(sources):
+    parameters, generator = parameters_of(Prior(sources=sources)), torch.Generator().manual_seed(0)
+    for values in parameters.parameters():
+        values.normal_(0, 0.3, generator=generator)
+    parameters.limit_gain()
+    scaled, rates = (
+        torch.tensor((STIMULATION - parameters.centre) / parameters.spread).float(),
+        torch.zeros(400, 8),
+    )
+    for _ in range(20):
+        rates = parameters(scaled, rates)
+    network = parameters.network()
+    np.testing.assert_allclose(
+        network(torch.tensor(STIMULATION)), rates.numpy() * parameters.scale, atol=1e-6
+    )
+    assert network.weights.any(0).sum() == min(sources, 6)
+
+
+def test_more_patterns_than_a_batch_are_fitted_in_any_units():
+    predicted = fitted(STIMULATION * [1e-6, 1, 1e3, -50, 1] + 7, COUNTS * 1e4)
+    assert r_squared(TRUTH, predicted / 1e4) > 0.985
+
+
+def test_channels_that_act_on_no_other_are_fitted_too():
+    assert r_squared(TRUTH, fitted(STIMULATION, COUNTS, sources=4)) > 0.97
+
+
+def test_gaps_count_for_nothing():
+    is_gap = np.random.default_rng(0).random(COUNTS.shape) < 0.4
+    assert r_squared(TRUTH, fitted(STIMULATION, np.where(is_gap, np.nan, COUNTS))) > 0.97
+
+
+def test_signed_responses_may_lie_below_0_on_average():
+    responses = TRUTH / 20 - 0.5 + np.random.default_rng(0).normal(0, 0.05, TRUTH.shape)
+    assert r_squared(TRUTH / 20 - 0.5, fitted(STIMULATION, responses)) > 0.97

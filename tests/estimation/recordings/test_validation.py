@@ -1,8 +1,11 @@
+import logging
+
 import numpy as np
 import pytest
 import recorded
 
-from stimtrain.estimation.recordings import validation
+from stimtrain.estimation.recordings import progress, validation
+from stimtrain.estimation.recordings.ridge import fit_ridge
 from stimtrain.estimation.recordings.trials import Recordings
 from stimtrain.estimation.recordings.validation import FOLDS, NEVER, Split, cross_validate, r_squared
 
@@ -34,10 +37,12 @@ def test_a_model_that_remembers_its_trials_gains_nothing():
         known = dict(zip(map(bytes, patterns.stimulation), patterns.means, strict=True))
         return lambda sent: np.array([known.get(bytes(row), [-1, -1]) for row in sent])
 
-    assert (cross_validate(recordings, split, remember, 1, climb=False)[1] == -1).all()
+    assert (cross_validate(recordings, split, remember, 1)[1] == -1).all()
 
 
-def test_climbing_finds_the_best_level_and_goes_no_further():
+def test_climbing_finds_the_best_level_and_says_how_far_it_has_come(monkeypatch, caplog):
+    monkeypatch.setattr(progress, "EVERY", 0)
+    caplog.set_level(logging.INFO, "stimtrain")
     recordings, split = split_of(recorded.trials()[0])
     tried = set()
 
@@ -45,25 +50,29 @@ def test_climbing_finds_the_best_level_and_goes_no_further():
         tried.add(level)
         return lambda sent: np.full((len(sent), 2), level)
 
-    best, predicted = cross_validate(recordings, split, constant, 9, climb=True)
+    best, predicted = cross_validate(recordings, split, constant, 9, progress.Progress(planned=1))
     assert best == 3 and (predicted == 3).all() and tried == set(range(-1, 5))
+    assert "1 of at least 13" in caplog.messages[0] and "24 of at least 25" in caplog.messages[-1]
 
 
 def test_a_fold_has_no_say_in_the_level_that_predicts_it():
     recordings, split = split_of(recorded.trials()[0])
     recordings.counts[:] = 100 * (split.fold == 0)[:, None]
     _, predicted = cross_validate(
-        recordings, split, lambda _, level: lambda sent: np.full((len(sent), 2), level), 1, climb=False
+        recordings, split, lambda _, level: lambda sent: np.full((len(sent), 2), level), 1
     )
     assert (predicted[split.fold == 0] == 0).all() and (predicted[split.fold != 0] == 1).all()
 
 
-def test_ridge_is_least_squares_with_added_rows():
-    stimulation, counts = recorded.trials()
-    design = np.block([[stimulation, np.ones((300, 1))], [3 * np.eye(5), np.zeros((5, 1))]])
-    solution = np.linalg.lstsq(design, np.vstack([counts, np.zeros((5, 8))]))[0]
-    predicted = validation.fit_ridge(stimulation, counts, 9)(stimulation)
-    np.testing.assert_allclose(predicted, design[:300] @ solution, atol=1e-9)
+@pytest.mark.parametrize(("rows", "missing"), [(300, 0), (300, 0.4), (4, 0.2)])
+def test_ridge_is_least_squares_with_added_rows_on_each_channels_readings(rows, missing):
+    stimulation, counts = (part[:rows] for part in recorded.trials())
+    counts = np.where(np.random.default_rng(0).random(counts.shape) < missing, np.nan, counts)
+    design = np.block([[stimulation, np.ones((rows, 1))], [3 * np.eye(5), np.zeros((5, 1))]])
+    wanted, predicted = np.vstack([counts, np.zeros((5, 8))]), fit_ridge(stimulation, counts, 9)(stimulation)
+    for column, own in zip(wanted.T, predicted.T, strict=True):
+        solution = np.linalg.lstsq(design[np.isfinite(column)], column[np.isfinite(column)])[0]
+        np.testing.assert_allclose(own, design[:rows] @ solution, atol=1e-6)
 
 
 def test_r_squared_measures_from_each_channels_own_mean():
@@ -72,8 +81,10 @@ def test_r_squared_measures_from_each_channels_own_mean():
     assert np.isnan(r_squared(np.full((3, 1), 0.1), np.zeros((3, 1))))
 
 
-def test_the_ceiling_is_what_the_true_means_score_even_with_two_repeats():
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_the_ceiling_is_what_the_true_means_score_even_with_two_repeats(missing):
     stimulation, counts = recorded.trials(1000, 2)
+    counts = np.where(np.random.default_rng(0).random(counts.shape) < missing, np.nan, counts)
     patterns = Recordings.checked(stimulation, counts, 1).patterns()
     truth = r_squared(counts, recorded.mean_counts(stimulation))
     assert validation.noise_ceiling(patterns, counts) == pytest.approx(truth, abs=0.006)

@@ -1,0 +1,96 @@
+"""Which electrodes and channels could serve a task, and whether they fire enough for the rule to act."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from stimtrain.estimation.recordings import gaps
+from stimtrain.estimation.recordings.response_model import ResponseModel
+from stimtrain.estimation.recordings.trials import Recordings
+from stimtrain.model.growth import potentiation_threshold
+from stimtrain.tasks.base import Physics
+
+MOST_INPUTS, MOST_OUTPUTS = 12, 6
+DRIVEN = 0.25  # of its range: a channel that a stimulus raises by this much is driven by it
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """Inputs and outputs for a task, the best first. Both are empty if the recordings show no such choice.
+
+    Attributes:
+        inputs: electrodes that each drive a channel, by their column from 0, as a run would number them.
+        outputs: channels that stimulation drives, but that the inputs together do not.
+        input_counts: the count of the channel that each input drives most, when it is used alone.
+        output_counts: the greatest count of each output under the recorded stimuli. Both are the model's.
+        needed: the count above which the default rule grows synapses, or NaN if counts cannot give rates.
+        electrodes: how many there are in all.
+    """
+
+    inputs: list[int]
+    outputs: list[int]
+    input_counts: np.ndarray
+    output_counts: np.ndarray
+    needed: float
+    electrodes: int
+
+    @classmethod
+    def of(cls, recordings: Recordings, model: ResponseModel, is_usable: np.ndarray) -> "Proposal":
+        """Choose among the channels that `is_usable` [channels] marks."""
+        patterns, needed = recordings.patterns(), _needed_count(recordings)
+        low, high = patterns.stimulation.min(0), patterns.stimulation.max(0)
+        off = np.where(low > 0, low, np.minimum(high, 0))
+        on = np.where(high > off, high, low)  # cathodic pulses may be written as negative
+        rest, alone = np.split(model.predict(np.vstack([off, off + np.diag(on - off)])), [1])
+        # Under a stimulus that always blinds a channel, nothing checks what the model says of it.
+        top = gaps.greatest(np.where(patterns.readings > 0, model.predict(patterns.stimulation), np.nan))
+        span = top - rest[0]
+        is_usable = is_usable & (span > 0)
+        shares = (alone - rest).clip(0) / np.where(is_usable, span, np.inf)  # [electrodes, channels]
+        rises = np.where(shares > DRIVEN, alone - rest, 0)
+        is_strong = is_usable & (top >= needed)
+        candidates = np.flatnonzero(is_strong if is_strong.sum() > 1 else is_usable)
+        heard = [k for k in np.argsort(-rises.max(1), kind="stable").tolist() if rises[k].any()]
+        inputs, outputs = _choose(shares, heard, candidates[np.argsort(-span[candidates], kind="stable")])
+        loudest = np.minimum(alone, top)[inputs, rises[inputs].argmax(1)]
+        return cls(inputs, outputs, loudest, top[outputs], needed, len(on))
+
+    @property
+    def overrides(self) -> str:
+        """The keys of a run that uses them, or nothing if there is no proposal."""
+        inputs, outputs = (",".join(map(str, part)) for part in (self.inputs, self.outputs))
+        return (
+            f"electrodes=mea electrodes.count={self.electrodes} task.input_channels=[{inputs}] "
+            f"task.output_channels=[{outputs}]"
+        ) * bool(self.inputs)
+
+    @property
+    def too_weak(self) -> tuple[int, int]:
+        """How many of the inputs, and of the outputs, stay below the count that is needed."""
+        return int((self.input_counts < self.needed).sum()), int((self.output_counts < self.needed).sum())
+
+
+def _needed_count(recordings: Recordings) -> float:
+    if not recordings.has_hertz:
+        return np.nan
+    physics = Physics()
+    top_rate = float(physics.activation(torch.tensor(physics.stimulation_range[1])))
+    return potentiation_threshold(physics.rule, top_rate) * recordings.full_scale
+
+
+def _choose(shares: np.ndarray, heard: list[int], candidates: np.ndarray) -> tuple[list[int], list[int]]:
+    """Take electrodes in turn, unless they would leave too few of the `candidates` undriven.
+
+    At least half of the electrodes stay free, since training must drive the outputs through them.
+    """
+    most_inputs = min(MOST_INPUTS, len(shares) // 2)
+    for wanted in range(min(MOST_OUTPUTS, len(candidates) // 2), 0, -1):
+        inputs: list[int] = []
+        for electrode in heard:
+            driven = shares[[*inputs, electrode]][:, candidates].sum(0)
+            if len(inputs) < most_inputs and (driven <= DRIVEN).sum() >= wanted:
+                inputs.append(electrode)
+        if inputs:
+            return inputs, candidates[shares[inputs][:, candidates].sum(0) <= DRIVEN][:wanted].tolist()
+    return [], []

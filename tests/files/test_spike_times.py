@@ -1,0 +1,219 @@
+"""Stimulus times and spike times, from tables, phy folders and NWB files."""
+
+import logging
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+from stimtrain import InputError, read_recordings
+
+RNG = np.random.default_rng(0)
+SENT = np.eye(3)[RNG.integers(0, 3, 12)] * 2
+SENT[::4, 1] = 1.5  # some trials have two sites
+COUNTS, ONSETS, WINDOW = RNG.poisson(3, (12, 3)), 1.0 + np.arange(12), (0.01, 0.31)
+SITES, UNITS = [2, 10, 33], [9, 11, 100]  # which sort otherwise as text
+STIMULI = [(ONSETS[t], SITES[e], SENT[t, e]) for t, e in RNG.permutation(np.argwhere(SENT))]
+INSIDE = [
+    (round(ONSETS[t] + RNG.uniform(0.011, 0.309), 4), UNITS[c])
+    for (t, c), spikes in np.ndenumerate(COUNTS)
+    for _ in range(spikes)
+]
+SPIKES = sorted([*INSIDE, (0.5, 9), *((onset + late, 11) for onset in ONSETS for late in (0.005, 0.31))])
+
+
+def table(path, header, rows, footer=""):
+    path.write_text("\n".join([header, *(",".join(map(str, row)) for row in rows), footer]), encoding="utf-8")
+    return path
+
+
+@pytest.fixture
+def stimuli(tmp_path):
+    return table(tmp_path / "stimuli.csv", "time,electrode,amplitude", STIMULI)
+
+
+@pytest.fixture
+def spikes(tmp_path):
+    return table(tmp_path / "spikes.csv", "time,channel", SPIKES)
+
+
+def assert_whole(*paths, **options):
+    read = read_recordings(*paths, window=WINDOW, **options)
+    np.testing.assert_array_equal(read.stimulation, SENT)
+    np.testing.assert_array_equal(read.counts, COUNTS)
+    assert read.seconds == 0.3
+    return read
+
+
+def refused(cause, *paths, window=WINDOW, **options):
+    with pytest.raises(InputError, match=cause):
+        read_recordings(*paths, window=window, **options)
+
+
+def test_two_tables_of_events_end_in_one_line(stimuli, spikes, caplog):
+    with caplog.at_level(logging.INFO, "stimtrain"):
+        read = assert_whole(stimuli, spikes)
+    assert read.electrodes + read.channels == [*map(str, SITES + UNITS)]
+    (line,) = caplog.messages
+    assert "12 trials of 0.3 s, 3 electrodes, 3 channels" in line and "'time' in s (assumed)" in line
+    assert f"{len(INSIDE)} of {len(SPIKES)} spikes" in line
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Spike time (ms),Unit", lambda t, c: (round(1000 * t, 6), c)),
+        ("cluster_id,timestamp_\N{MICRO SIGN}s,amplitude", lambda t, c: (c, round(1e6 * t), -40)),
+        ("Day 21\nSampling rate,20000\n\nt,electrode\nms,-", lambda t, c: (round(1000 * t, 6), f"ch{c}")),
+        ("sample,time_s,channel", lambda t, c: (round(2e4 * t), t, f"{c}.0")),
+        ("channel,unit,time", lambda t, c: (100 // c // 2, c, t)),
+        ("channel,unit,time", lambda t, c: (*{9: (1, 1), 11: (1, 2), 100: (2, 1)}[c], t)),
+    ],
+)
+def test_lists_of_spikes_as_labs_write_them(header, row, stimuli, tmp_path):
+    rows = [row(*spike) for spike in SPIKES[::-1]]
+    assert_whole(stimuli, table(tmp_path / "a.csv", header, rows))
+
+
+def test_stimuli_with_a_column_for_each_electrode(spikes, tmp_path):
+    rows = np.c_[1000 * ONSETS, SENT[:, ::-1]][::-1]
+    assert_whole(table(tmp_path / "a.csv", "onset_ms,stim_33,stim_10,stim_2", rows), spikes)
+
+
+def test_a_window_holds_its_start_and_not_its_end_however_times_round(tmp_path):
+    onsets = np.round(0.7 * np.arange(1, 400), 1)
+    stimuli = table(tmp_path / "a.csv", "time,site", [(onset, "A") for onset in onsets])
+    edges = [(f"{onset + edge:.2f}", k) for onset in onsets for k, edge in enumerate(WINDOW)]
+    read = read_recordings(stimuli, table(tmp_path / "b.csv", "time,channel", edges), window=WINDOW)
+    assert (read.counts == [1, 0]).all()
+
+
+def test_axions_list_has_settings_beside_it_and_wells_beneath(stimuli, tmp_path):
+    def plate(spikes):
+        beside = ["Recording Name,day 21", "Sampling Frequency,12.5 kHz", "Threshold,6"] + [","] * len(spikes)
+        rows = [(setting, *spike, 0.02) for setting, spike in zip(beside, spikes, strict=False)]
+        footer = ",,,,\nWell Information,,,,\nWell,A1,A2,A3,B1,B2\nActive,TRUE,TRUE,TRUE,TRUE,TRUE"
+        return table(tmp_path / "a.csv", "Investigator,,Time (s),Electrode,Amplitude(mV)", rows, footer)
+
+    one_well = [(t, f"A1_{c}") for t, c in SPIKES]
+    assert assert_whole(stimuli, plate(one_well)).channels == ["A1_9", "A1_11", "A1_100"]
+    two_wells = plate([*one_well, (2.1, "B2_11")])
+    refused("wells 'A1', 'B2'.*--counts A1_", stimuli, two_wells)
+    assert_whole(stimuli, two_wells, counts="A1_")
+
+
+def test_a_unit_of_time_that_is_not_stated_is_not_guessed(stimuli, spikes, tmp_path):
+    slow = [
+        table(tmp_path / f"{k}.csv", header, [(round(1000 * row[0], 6), *row[1:]) for row in rows])
+        for k, (header, rows) in enumerate([("time,site,uA", STIMULI), ("time,channel", SPIKES)])
+    ]
+    for pair in ((stimuli, slow[1]), (slow[0], spikes), slow):
+        refused("state the unit of time", *pair)
+    assert_whole(*slow, time_unit="ms")
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "cause"),
+    [
+        ("sample,channel", SPIKES, "counts samples"),
+        ("time,channel", [*SPIKES[:3], ("x", 9), *SPIKES], "row 5: column 'time' holds 'x'"),
+        ("time,channel", [(1.1, ""), *SPIKES], "row 2: column 'channel' has no value"),
+        ("time (s),channel", [(t + 500, c) for t, c in SPIKES], "same clock"),
+        ("trial,time,channel", [(int(t), t % 1, c) for t, c in SPIKES], "start anew in each trial"),
+        ("time,channel", [(1.1, k) for k in range(1025)], "1,025 channels"),
+    ],
+)
+def test_bad_lists_of_spikes_are_refused(header, rows, cause, stimuli, tmp_path):
+    refused(cause, stimuli, table(tmp_path / "a.csv", header, rows))
+
+
+def test_bad_stimuli_and_windows_are_refused(stimuli, spikes, tmp_path):
+    refused("need a counting window.*--window", stimuli, spikes, window=None)
+    refused("at 1 and 2 s are closer than the window", stimuli, spikes, window=(10, 310))
+    refused("must end after it starts", stimuli, spikes, window=(0.3, 0.1))
+    refused("a start and an end", stimuli, spikes, window=0.3)
+    refused("a file of stimulus times, then", spikes)
+    refused("no column of times", table(tmp_path / "a.csv", "stim_1,stim_2,stim_3", SENT), spikes)
+    twice = table(tmp_path / "a.csv", "time,site,current", [(1, 2, 5), (1, 2, -5)])
+    refused("row 3: '2' has -5 here and 5", twice, spikes)
+
+
+@pytest.fixture
+def phy(tmp_path):
+    (folder := tmp_path / "sorted").mkdir()
+    times, clusters = np.array([*SPIKES, (1.1, 7)]).T
+    np.save(folder / "spike_times.npy", (times * 2e4).round().astype(np.uint64)[:, None])
+    np.save(folder / "spike_clusters.npy", clusters.astype(np.int32))
+    (folder / "cluster_group.tsv").write_text("cluster_id\tgroup\n7\tnoise\n9\tgood\n11\tmua\n")
+    (folder / "params.py").write_text("raise SystemExit\nsample_rate = 20000.  # Hz\n")
+    return folder
+
+
+def test_a_phy_folder_is_read_without_running_it_and_without_its_noise(stimuli, phy):
+    assert assert_whole(stimuli, phy).channels == ["9", "11", "100"]
+
+
+def test_bad_phy_folders_are_refused(stimuli, phy):
+    refused("sorted spikes alone", phy)
+    refused("part of a phy folder", phy / "spike_times.npy", phy / "spike_clusters.npy")
+    np.save(phy / "spike_clusters.npy", np.arange(3))
+    refused("spike_clusters.npy 3", stimuli, phy)
+    (phy / "params.py").write_text("sample_rate = 20 * 1000")
+    refused("as a plain number", stimuli, phy)
+
+
+@pytest.fixture(scope="module")
+def session(tmp_path_factory):
+    pynwb = pytest.importorskip("pynwb")
+    nwb = pynwb.NWBFile("a culture", "day 21", datetime(2024, 1, 1, tzinfo=UTC))
+    for site in SITES:
+        nwb.add_trial_column(f"stim_{site}", "microamperes")
+    for onset, row in zip(ONSETS, SENT, strict=True):
+        nwb.add_trial(onset, onset + 0.5, **{f"stim_{site}": x for site, x in zip(SITES, row, strict=True)})
+    nwb.add_epoch(0.0, 20.0)
+    for unit in UNITS[::-1]:
+        nwb.add_unit(id=unit, spike_times=[t for t, c in SPIKES if c == unit], obs_intervals=[[0.0, 20.0]])
+    with pynwb.NWBHDF5IO(path := tmp_path_factory.mktemp("nwb") / "a.nwb", "w") as file:
+        file.write(nwb)
+    return path
+
+
+@pytest.fixture
+def edited(session, tmp_path):
+    """Open a copy of the session for writing."""
+    import h5py
+
+    (path := tmp_path / "b.nwb").write_bytes(session.read_bytes())
+    return path, h5py.File(path, "r+")
+
+
+def test_an_nwb_file_gives_both_or_only_the_spikes(session, stimuli):
+    assert assert_whole(session).channels == ["9", "11", "100"]
+    assert_whole(stimuli, session)
+    refused("need a counting window", session, window=None)
+    refused("tables 'epochs', 'trials'", session, entry="pulses")
+
+
+def test_a_unit_has_gaps_where_it_was_not_observed(edited):
+    path, file = edited
+    with file:
+        file["units/obs_intervals"][0] = 2.0, 10.2  # of unit 100
+    expected = COUNTS.astype(float)
+    expected[[0, 9, 10, 11], 2] = np.nan
+    np.testing.assert_array_equal(read_recordings(path, window=WINDOW).counts, expected)
+
+
+@pytest.mark.parametrize("cause", ["is a link", "another file", "too large", "no table of units"])
+def test_an_nwb_file_is_not_trusted(cause, edited, session):
+    import h5py
+
+    path, file = edited
+    with file:
+        del file[name := "units/spike_times"]
+        if cause == "is a link":
+            file[name] = h5py.ExternalLink(str(session), name)
+        elif cause == "another file":
+            file.create_dataset(name, (8,), float, external=[(str(session), 0, 64)])
+        elif cause == "too large":
+            file.create_dataset(name, (10**11,), float, chunks=(1000,))
+    refused(cause, path)
