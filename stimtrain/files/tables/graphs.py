@@ -57,12 +57,45 @@ def _parse_graph(source: Source, text: str) -> Any:
         return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
     lines = [line for line in text.split("\n") if line.strip() and not line.startswith("#")]
     if form == "pajek":
-        return nx.parse_pajek(lines)
+        return _parse_pajek(source, lines)
     if match:
         return nx.parse_edgelist(lines, None, match[1].strip(" ") or None, create_using=nx.MultiDiGraph)
     if "{" in text:
         return nx.parse_multiline_adjlist(iter(lines), create_using=nx.MultiDiGraph)
     return nx.parse_adjlist(lines, create_using=nx.DiGraph)
+
+
+def _parse_pajek(source: Source, lines: list[str]) -> Any:
+    """networkx obeys only the first heading after the vertices, so it is given one section at a time."""
+    import networkx as nx
+
+    sections: list[tuple[str, list[str]]] = []
+    for line in map(str.strip, lines):
+        if line.startswith("*"):
+            sections.append((line.split()[0].lower().partition(":")[0], [line]))
+        elif sections and not line.startswith("%"):
+            sections[-1][1].append(line)
+    (_, vertices), *sections = [section for section in sections if section[0] != "*network"]
+    count = int(vertices[0].split()[1])
+    source.limit(count, MAX_NEURONS, "neurons")
+    described = {line.split()[0]: line for line in vertices[1:]}
+    if stray := described.keys() - map(str, range(1, count + 1)):
+        raise source.error(f"describes a vertex {min(stray)!r}, but *Vertices counts from 1 to {count}")
+    numbers = [str(k) for k in range(1, count + 1)]
+    vertices[1:] = [line if len((line := described.get(k, k)).split()) > 1 else f"{k} {k}" for k in numbers]
+    parts = []
+    for heading, (_, *rows) in sections:
+        if heading not in ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix"):
+            raise source.error(f"has a further section {heading}; save one network alone")
+        if heading.endswith("list"):
+            rows = [f"{row.split()[0]} {target}" for row in rows for target in row.split()[1:]]
+        if rows:
+            parts.append(nx.parse_pajek([*vertices, heading.removesuffix("list"), *rows]))
+    graph = nx.MultiDiGraph() if any(part.is_directed() for part in parts) else nx.MultiGraph()
+    graph.add_nodes_from(nx.parse_pajek(vertices).nodes(data=True))
+    for part in parts:
+        graph.add_edges_from((part.to_directed() if graph.is_directed() else part).edges(data=True))
+    return graph
 
 
 def _json(source: Source, text: str) -> Any:
