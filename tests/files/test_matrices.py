@@ -90,6 +90,7 @@ def test_the_corner_may_give_the_orientation(tmp_path):
         (",a,b\na,0,1\nc,1,0\n", "row 1: no row has the label of column 'b'"),
         (",a,a\na,0,1\nA,1,0\n", "two neurons are labelled 'a'"),
         ("0;1,250\n1;0\n", "row 1: '1,250' in column 2 could be 1.25 or 1250"),
+        ("0;4.000\n1,5;0\n", "row 1: '4.000' in column 2 could be 4.0 or 4000"),
         (saved(np.save, np.ones((2, 3))), r"found shape \(2, 3\)"),
         (saved(np.save, np.array([[0, 1], [np.nan, 0]])), "row 2: column 1 holds nan"),
         (saved(np.save, MATRIX * 1j), "not real numbers"),

@@ -18,7 +18,7 @@ from stimtrain.files.tables.source import ARRAY_FORMATS, MAX_CELLS, MAX_ROWS, So
 MOST_TITLE_ROWS = 50
 
 _SEPARATORS = "\t;, "  # the first wins a tie
-_COMMA_OR_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_DECIMAL_OR_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NUMBERS_RUN_TOGETHER = re.compile(r"[-+.,;\d\se]*\d[-+.,;\d\se]*", re.IGNORECASE)
 
 
@@ -46,9 +46,9 @@ class Table:
             if cell == UNCOMPUTED:
                 cause = "holds a formula with no stored value; open the file in a spreadsheet and save it"
             raise self.source.error(f"column {column_name} {cause}", row.line)
-        if "," in cell and _COMMA_OR_THOUSANDS.fullmatch(cell) and not self._has_decimal_commas:
+        if _DECIMAL_OR_THOUSANDS.fullmatch(cell) and (mark := self._thousands_mark) in cell:
             raise self.source.error(
-                f"{shown(cell)} in column {column_name} could be {value} or {cell.replace(',', '')}; "
+                f"{shown(cell)} in column {column_name} could be {value} or {cell.replace(mark, '')}; "
                 "write it as one of them",
                 row.line,
             )
@@ -57,8 +57,10 @@ class Table:
     def numbers(self, row: Row) -> np.ndarray:
         """Return the numbers in a row, with NaN wherever `number` would refuse the cell."""
         values = numbers(row.cells)
-        if "," in "".join(row.cells) and not self._has_decimal_commas:
-            values[[bool(_COMMA_OR_THOUSANDS.fullmatch(cell)) for cell in row.cells]] = np.nan
+        if (mark := self._thousands_mark) in "".join(row.cells):
+            values[[mark in cell and bool(_DECIMAL_OR_THOUSANDS.fullmatch(cell)) for cell in row.cells]] = (
+                np.nan
+            )
         return values
 
     def refuse_overhang(self, row: Row, header: Row) -> None:
@@ -70,9 +72,11 @@ class Table:
             )
 
     @cached_property
-    def _has_decimal_commas(self) -> bool:
-        cells = (cell for row in self.rows for cell in row.cells if "," in cell)
-        return any(not is_text(cell) and not _COMMA_OR_THOUSANDS.fullmatch(cell) for cell in cells)
+    def _thousands_mark(self) -> str:
+        """The comma, or the point in a table that has decimal commas."""
+        cells = (cell for row in self.rows if "," in "".join(row.cells) for cell in row.cells if "," in cell)
+        is_decimal = (not is_text(cell) and not _DECIMAL_OR_THOUSANDS.fullmatch(cell) for cell in cells)
+        return "." if any(is_decimal) else ","
 
 
 def read_table(source: Source) -> Table:
