@@ -5,6 +5,7 @@ The same seed gives the same files. Any that cause another error are kept in out
 
 import argparse
 import bz2
+import faulthandler
 import gzip
 import io
 import json
@@ -259,6 +260,7 @@ def fuzz(seed: int, n_files: int, folder: Path) -> Counter[str]:
 
 
 def _outcome(read: Callable[[], Any], path: Path) -> str:
+    faulthandler.dump_traceback_later(60, exit=True, file=2)  # a reader that hangs ends the program
     try:
         values = read()
     except InputError as error:
@@ -266,6 +268,8 @@ def _outcome(read: Callable[[], Any], path: Path) -> str:
         if str(path) not in str(error) or isinstance(error.__cause__, MemoryError):
             raise
         return "refusal"
+    finally:
+        faulthandler.cancel_dump_traceback_later()
     if not np.isfinite(values).all():
         raise ValueError("the result is not finite")
     return "result"

@@ -217,3 +217,11 @@ def test_an_nwb_file_is_not_trusted(cause, edited, session):
         elif cause == "too large":
             file.create_dataset(name, (10**11,), float, chunks=(1000,))
     refused(cause, path)
+
+
+def test_a_damaged_heap_of_texts_is_refused_before_hdf5_loops_over_it(session, tmp_path):
+    content = bytearray(session.read_bytes())
+    start = content.index(b"GCOL") + 16
+    content[start : start + 16] = bytes(16)  # a free space of no size
+    (tmp_path / "a.nwb").write_bytes(content)
+    refused("damaged", tmp_path / "a.nwb")

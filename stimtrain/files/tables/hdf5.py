@@ -1,6 +1,8 @@
 """Arrays in HDF5 files, MATLAB 7.3's among them. Sizes are checked first, and no link is followed."""
 
+import io
 import math
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -14,6 +16,24 @@ MAGIC = (b"\x89HDF\r\n\x1a\n", b"MATLAB 7.3")
 _DEEPEST, _MOST_OBJECTS = 8, 20_000
 
 
+class _CheckedFile(io.FileIO):
+    """Checks each heap of texts as HDF5 reads it, since the library loops for ever over a damaged one."""
+
+    def readinto(self, buffer: Any) -> int:
+        start, size = self.tell(), super().readinto(buffer) or 0
+        if size >= 16 and bytes(buffer[:8]) == b"GCOL\x01\0\0\0":
+            position, end = start + 16, start + int.from_bytes(buffer[8:16], "little")
+            while position + 16 <= end:
+                self.seek(position)
+                index, length = struct.unpack("<H6xQ", self.read(16))
+                step = 16 + length + -length % 8 if index else length  # object 0 is the free space
+                if not 0 < step <= end - position:
+                    raise ValueError("a heap's objects are not in order")
+                position += step
+            self.seek(start + size)
+        return size
+
+
 @contextmanager
 def open_hdf5(source: Source) -> Iterator[Any]:
     """Give the file at `source.path`. It may be of any size, since the limits apply to what is read of it."""
@@ -21,7 +41,7 @@ def open_hdf5(source: Source) -> Iterator[Any]:
         import h5py
     except ImportError:
         raise source.error("needs h5py: in a clone of stimtrain, run pip install '.[nwb]'") from None
-    with source.parsing(), h5py.File(source.path, "r") as file:
+    with source.parsing(), _CheckedFile(source.path) as stream, h5py.File(stream, "r") as file:
         yield file
 
 
