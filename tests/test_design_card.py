@@ -115,7 +115,7 @@ def test_the_stimuli_are_the_optimisers_work():
     [(name, {}) for name in ("Adam", "AdamW", "SGD", "RMSprop", "Adagrad", "Adadelta", "Rprop", "LBFGS")]
     + [("LBFGS", {"line_search_fn": "strong_wolfe"})],
 )
-def test_an_optimiser_descends_with_no_tuning(name, arguments):
+def test_an_optimiser_descends_without_tuning(name, arguments):
     rule, rng = TASK.physics.rule, np.random.default_rng(0)
     bench = Bench(TASK, rule, Electrodes(N, TASK.physics.stimulation_range), Noise(), None, rng)
     plan = Plan.starting_from(0.2 * uniform(6, N).float(), N, by_rates=True).stretched(40)

@@ -68,7 +68,7 @@ class PlasticityRule(ModuleWithConstants, ABC):
 
     def fork(self) -> Self:
         """Return a copy with a state of its own. Gradients still reach this rule's tensors."""
-        shared = {id(parameter): parameter for parameter in self.parameters()}
+        shared: dict[int, Any] = {id(parameter): parameter for parameter in self.parameters()}
         for module in self.modules():  # deepcopy refuses a tensor that is part of a graph
             held = (*vars(module).values(), *module._buffers.values())
             shared |= {id(value): value.clone() for value in held if isinstance(value, Tensor)}

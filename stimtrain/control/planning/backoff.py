@@ -13,6 +13,7 @@ from stimtrain.tissue.electrodes import Electrodes
 
 SHARES = (1.0, 0.98, 0.95, 0.9, 0.8, 0.6, 0.3, 0.0)  # of a stimulus, tried in turn
 _FROM_REST = Solver(tolerance=1e-4, max_steps=400, strict=False)
+UNSETTLED = 1e-3  # how far rates may still rise after that solver stops
 
 
 def saturates(rates: Tensor, network: Network, settings: BackOffSettings) -> bool:
@@ -58,7 +59,7 @@ class BackOff:
             overshoots = planned is not None and (rates - planned).max() > self._settings.far
             if (
                 not overshoots
-                and rates.max() <= highest_rate
+                and rates.max() <= highest_rate - UNSETTLED
                 and not saturates(rates, estimate, self._settings)
             ):
                 break

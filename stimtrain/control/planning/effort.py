@@ -14,7 +14,6 @@ from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import EffortSettings
 from stimtrain.control.planning.trimming import can_trim
 from stimtrain.estimation.base import Bench
-from stimtrain.model.activation import Activation
 from stimtrain.tasks.association import Association
 from stimtrain.tissue.noise import Noise
 
@@ -44,20 +43,11 @@ def with_slack(bench: Bench, settings: EffortSettings) -> Bench:
     task = bench.task
     if not (bench.effort == "thorough" and bench.noise == Noise() and isinstance(task, Association)):
         return bench
-    if task.aims is not None or not _has_usual_marks(task, bench.device):
+    if task.aims is not None:
         return bench
     task = copy.copy(task)
     task.slack = settings.slack
     return replace(bench, task=task)
-
-
-def _has_usual_marks(task: Association, device: str) -> bool:
-    """The hinge knows its slack only for the currents that the usual cells need to reach the usual marks."""
-    own, usual = (
-        torch.tensor(marks, dtype=torch.float64, device=device)[:, None].expand(2, task.n_neurons)
-        for marks in (task.marks, Association.marks)
-    )
-    return torch.allclose(task.physics.activation.inverse(own), Activation().inverse(usual))
 
 
 def is_large(descent: Descent) -> bool:

@@ -43,10 +43,10 @@ def test_a_thorough_run_shortens_its_plan_on_the_way():
         ("thorough", Noise(), 1.0, True),
         ("quick", Noise(), 1.0, False),
         ("thorough", Noise(recording=1e-4), 1.0, False),
-        ("thorough", Noise(), 2.0, False),
+        ("thorough", Noise(), 2.0, True),
     ],
 )
-def test_slack_is_given_up_only_by_a_thorough_run_on_usual_cells(effort, noise, saturation, is_less):
+def test_slack_is_given_up_only_by_a_thorough_run_on_exact_recordings(effort, noise, saturation, is_less):
     slacks = set()
 
     class Watched(Association):
