@@ -27,12 +27,10 @@ class TissueFit(nn.Module):
     Attributes:
         fading: the share of its strength that stimulation loses in an hour, as when an opsin bleaches.
         cycles: the time that the rows so far took, and the time up to which the evidence has been aged.
-        probes: how many probes were answered, and how many of them fell into a burst.
     """
 
     fading: Tensor
     cycles: Tensor
-    probes: Tensor
 
     def __init__(self, bench: Bench, learn_rule: bool, settings: TwinSettings) -> None:
         super().__init__()
@@ -44,7 +42,6 @@ class TissueFit(nn.Module):
         self.scatter, self.record = Scatter(bench.observation, bench.noise.stimulation, n), Record()
         self.register_buffer("fading", torch.tensor(0.0))
         self.register_buffer("cycles", torch.zeros(2))
-        self.register_buffer("probes", torch.zeros(2))
 
     @property
     def signs(self) -> Tensor:
@@ -84,8 +81,10 @@ class TissueFit(nn.Module):
         posterior.own = torch.eye(*blanked.shape).to(blanked) if self._by_cell else blanked
         errors = (rows.recorded - rows.recorded.nanmean(0)).nan_to_num(0)
         posterior.screen(rows.stimulation, errors, seen / (errors.var(0) + 1e-6))
-        for error in (0.04, 0.02, 0.01, 0.005, 0.0):
-            self.refit(3, error)
+        for error in (0.04, 0.02, 0.01, 0.005):
+            self.refit(0, error)
+        for _ in range(2):
+            self.refit(3)
 
     def revise(self, rounds: int = 1) -> None:
         self._age()
@@ -99,8 +98,8 @@ class TissueFit(nn.Module):
         potential.pace, wiring.scale = pace, wiring.scale / faster
         potential.restart(signs, wiring.start)
         self.posterior.restart(faster[(potential.signs < 0).long()])
-        for sums in (self.cycles, self.probes, self.scatter.bursts):
-            sums.zero_()
+        self.scatter.restart()
+        self.cycles.zero_()
         start, stop, epochs = 0, 0, []
         for part in rows.epochs():
             epochs.append(self._epoch(len(part.rates)))
@@ -111,7 +110,10 @@ class TissueFit(nn.Module):
                 reading = self._read(chunk, epochs, error)
                 self.posterior.screen(chunk.stimulation, reading.errors, reading.precision)
                 curve = reading.curve
-                self.scatter.count(reading.recorded - curve.rate, curve.rate, chunk.seconds, curve.scatter)
+                if not error:
+                    self.scatter.count(
+                        reading.recorded - curve.rate, curve.rate, chunk.seconds, curve.scatter
+                    )
                 self._age()
                 start, epochs = stop, []
         self.scatter.refit_fano()
@@ -166,8 +168,16 @@ class TissueFit(nn.Module):
         )
 
     def _advance(self, rows: Rows) -> None:
-        self.potential(rows.rates, rows.cycles, rows.is_probe, self.posterior.constants[:, 3].exp())
-        self.cycles[0] += rows.cycles.sum()
+        """Follow the rule through `rows`, and through the bursts to expect in their time."""
+        elapsed, brevity = (
+            rows.cycles.sum(0, keepdim=True),
+            self._settings.burst_seconds / self._clock.probe_seconds,
+        )
+        rates = torch.cat([rows.rates, self.scatter.burst_profile[None] / brevity])
+        cycles = torch.cat([rows.cycles, elapsed * self.scatter.burst_share * brevity])
+        is_probe = torch.cat([rows.is_probe, rows.is_probe.all(0, keepdim=True)])
+        self.potential(rates, cycles, is_probe, self.posterior.constants[:, 3].exp())
+        self.cycles[:1] += elapsed
 
     def _age(self) -> None:
         elapsed, settings = self.cycles[0] - self.cycles[1], self._settings
@@ -184,10 +194,6 @@ class TissueFit(nn.Module):
         sent = rows.stimulation * when[:, :1]
         reading = Reader(posterior, self.scatter, rows._replace(stimulation=sent), epochs, error).read()
         rows.rates.copy_(reading.rates)
-        answered, calm = (
-            part[rows.is_probe].isfinite().any(1).sum() for part in (rows.recorded, reading.recorded)
-        )
-        self.probes += torch.stack([answered, answered - calm])
 
         # The multipliers of doubtful synapses fit noise, which would pass for evidence on the rule.
         certain = posterior.multipliers * nn.functional.pad(posterior.wiring.existence > 0.9, (0, 2))

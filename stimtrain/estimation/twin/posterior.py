@@ -12,6 +12,8 @@ from stimtrain.model.activation import Activation
 # it has, its bias, its softness, its saturation, and the logarithm of its true rate over its reading.
 CELL_SPREADS = (3.0, 3.0, 0.02, 0.01, 0.4, 0.2)
 CELL_LIMITS = {3: (2e-3, 0.1), 4: (0.0, 2.5), 5: (-0.7, 0.7)}  # by their place in that list
+DAMPING = 0.5  # the share of a new site that is adopted
+FLOOR = 2.0
 OWN_REACH_SPREAD = 0.5  # around 1
 
 
@@ -49,7 +51,7 @@ class Posterior(nn.Module):
             for part in (activation.softness, activation.saturation)
         )
         cell = torch.tensor([0, 0, 0, max(softness, CELL_LIMITS[3][0]), saturation, 0])
-        self.wiring, self.electrodes = WiringPrior(n), ReachPrior(n, electrodes, count)
+        self.wiring, self.electrodes = WiringPrior(n), ReachPrior(n * electrodes)
         self.cells = CellPrior(cell, torch.tensor(CELL_SPREADS))
         mean = torch.cat([torch.zeros(2 * n), cell, torch.zeros(count)]).repeat(n, 1)
         synapses = (self.wiring.existence + 1e-5).repeat(1, 2)
@@ -142,7 +144,8 @@ class Posterior(nn.Module):
             .scatter(1, self.candidates, -1)
             .topk(self.candidates.shape[1])
         )
-        idle = (self.electrodes.chance < 0.1) & ~self.own.gather(1, self.candidates)
+        spread = self.covariance.diagonal(dim1=1, dim2=2).sqrt()
+        idle = (self.mean < spread)[:, self.reaching] & ~self.own.gather(1, self.candidates)
         rank = (idle.cumsum(1) - 1).clamp_min(0)
         traded = idle & (best.values.gather(1, rank) > 2)
         self.candidates = torch.where(traded, best.indices.gather(1, rank), self.candidates)
@@ -169,7 +172,7 @@ class Posterior(nn.Module):
         """
         n, size = self.n, self.reaching.stop
         own, cross = self.information[:, :size, :size], self.information[:, :size, size:].double()
-        for done in range(rounds):
+        for done in range(1, max(rounds, 1) + 1):
             precision = own.to(torch.float64, copy=True)
             diagonal = precision.diagonal(dim1=1, dim2=2)
             ridge = 4e-6 * diagonal  # sums in float32 may be that far from definite
@@ -179,14 +182,15 @@ class Posterior(nn.Module):
             covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision))
             vector = self.information_vector[:, :size] + self.sites[1] + ridge * self.mean
             mean = (covariance @ vector[..., None])[..., 0]
-            if done == rounds - 1:  # the Schur complement
+            if done >= rounds:  # the Schur complement
                 absorbed, direct = covariance @ cross, self.information[:, size:, size:].double().sum(0)
                 curvature = direct - (cross.mT @ absorbed).sum(0) + 1e-5 * direct.diagonal().diag()
                 slope = self.information_vector[:, size:].double().sum(0) - (mean[:, None] @ cross).sum(0)[0]
                 step = fit_shared(curvature, slope)
                 self.information_vector -= self.information[:, :, size:] @ step.to(own)
                 mean -= absorbed @ step
-            self._refine_sites(mean, covariance, signs)
+            if rounds:
+                self._refine_sites(mean, covariance, signs)
         for k, limits in CELL_LIMITS.items():  # the other unknowns make up for one that is held at its limit
             k += self.cell.start
             mean += (
@@ -207,7 +211,7 @@ class Posterior(nn.Module):
         cavity = marginal - (1 - 1e-6) * site.unflatten(-1, (2, 2))
         vector = _times(marginal, _paired(mean, n)) - _paired(old[1], n)
         tilted_mean, tilted = self.wiring(cavity, vector, signs)
-        unit = torch.stack([2 * self.wiring.usual_size, self.wiring.scale.max()]).double()
+        unit = torch.stack([FLOOR * self.wiring.usual_size, FLOOR / 2 * self.wiring.scale.max()]).double()
         site = _at_least_one((_inverse(tilted) - cavity) * unit.outer(unit)) / unit.outer(unit)
         sites[0, :, : 2 * n] = site.diagonal(dim1=2, dim2=3).mT.flatten(1)
         sites[1, :, : 2 * n] = (_times(cavity + site, tilted_mean) - vector).mT.flatten(1)
@@ -221,7 +225,7 @@ class Posterior(nn.Module):
         both = torch.stack([site, (cavity + site) * tilted_mean - vector])
         sites[:2, :, reaching] = both.masked_fill(is_own, OWN_REACH_SPREAD**-2)
 
-        self.sites.lerp_(sites, 0.6)
+        self.sites.lerp_(sites, DAMPING)
         usual, spread = self.cells(mean[:, self.cell], variance[:, self.cell])
         self.sites[0, :, self.cell], self.sites[1, :, self.cell] = 1 / spread, usual / spread
 

@@ -94,7 +94,7 @@ class PotentialSynapses(nn.Module):
         kept = (1 + slope).clamp(0, 2) * (sizes.clamp_max(0) / self.start[1]).clamp_min(-20).exp()
         sensitivity = self.sensitivity * kept
         sensitivity[:-1] = (sensitivity[:-1] + effects) * ((sizes > 0) & (sizes < LARGEST_SIZE))
-        sensitivity[-1] = nn.functional.threshold(sensitivity[-1], 1e-4, 0)  # subnormal numbers are slow
+        sensitivity[-1] *= (sensitivity[-1] > 1e-4) & (sizes < LARGEST_SIZE)  # subnormal numbers are slow
         self.sizes, self.sensitivity = sizes.clamp(0, LARGEST_SIZE), sensitivity
         return self.sizes
 

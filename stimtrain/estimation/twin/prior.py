@@ -155,18 +155,16 @@ def _slabs(
 class ReachPrior(nn.Module):
     """An electrode misses a cell, or reaches it by about one of `REACHES`, in shares that are fitted.
 
-    Attributes:
-        chance: [N, candidates], the probability that each candidate electrode reaches its cell.
+    Args:
+        pairs: of a cell and an electrode, in all. Those that are no candidates count as misses.
     """
 
     shares: Tensor
-    chance: Tensor
 
-    def __init__(self, n: int, electrodes: int, candidates: int) -> None:
+    def __init__(self, pairs: int) -> None:
         super().__init__()
-        self._pairs = n * electrodes
+        self._pairs = pairs
         self.register_buffer("shares", torch.full((len(REACHES),), 0.1 / len(REACHES)))
-        self.register_buffer("chance", torch.zeros(n, candidates))
 
     def forward(self, precision: Tensor, information: Tensor, is_own: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance [N, candidates] of the reach. Own electrodes have no say."""
@@ -179,7 +177,6 @@ class ReachPrior(nn.Module):
         chance = torch.cat([odds, torch.zeros_like(odds[:1])]).softmax(0)[:-1]
         counts = (chance * ~is_own).sum((1, 2)) + 1
         self.shares = (counts / (self._pairs + 2 * len(REACHES))).to(self.shares)
-        self.chance = chance.sum(0).to(self.chance)
         mean = (chance * means).sum(0)
         return mean, (chance * (variances + means**2)).sum(0) - mean**2 + SPIKE * float(REACHES[1]) ** 2
 

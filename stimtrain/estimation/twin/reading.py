@@ -13,7 +13,7 @@ from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.model.activation import Activation
 
 OUTLIER = 4.0  # standard deviations, beyond which an error counts no more
-SHARP = 0.005  # the curves are fitted only to currents that are known to within this
+SHARP = 0.005  # the softness is fitted only to currents that are known to within this
 _NODES, _WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(5))
 
 
@@ -88,34 +88,32 @@ class Reader:
 
     def read(self) -> Reading:
         """Set bursts aside, denoise the rates, and linearise each cell's curve around the result."""
-        rows, scatter, uncertainty, activation = (
-            self._rows,
-            self._scatter,
-            self._uncertainty,
-            self._activation,
-        )
+        rows, uncertainty, activation = self._rows, self._uncertainty, self._activation
         guess, misfit, _ = self._denoise(torch.full_like(rows.rates, torch.nan), rows.rates)
-        calm = Linearised.at(activation, self._currents(guess), uncertainty + scatter.current_variance())
-        variance = calm.scatter + scatter(calm.rate, rows.seconds)
-        recorded, self._from_bursts = scatter.without_bursts(rows, calm.rate, variance)
-
+        calm = Linearised.at(activation, self._currents(guess), uncertainty + misfit)
+        recorded, self._from_bursts = self._scatter.without_bursts(
+            rows, calm.rate, calm.scatter + self._noise(calm.rate)
+        )
         rates, misfit, surprising = self._denoise(recorded, recorded.where(recorded.isfinite(), guess))
-        # Where a silent cell was predicted and a firing one recorded, the curve is linearised at the latter.
-        predicted = self._currents(rates)
-        current = torch.where(surprising, activation.inverse(rates.clamp_min(1e-4)), predicted)
-        curve = Linearised.at(activation, current, uncertainty + misfit)
-        errors = (current - predicted + (recorded - curve.rate) / curve.slope).nan_to_num(0)
 
-        bent = (curve.scatter - curve.slope**2 * (uncertainty + misfit)).relu()  # what a line leaves out
-        variance = (self._noise(curve.rate) + bent) / curve.slope**2
+        # Where a silent cell was predicted and a firing one recorded, the curve is linearised at the latter.
+        predicted, doubt = self._currents(rates), uncertainty + misfit
+        current, blur = torch.where(surprising, activation.inverse(rates.clamp_min(1e-4)), predicted), doubt
+        # A rough fit is too far off for one line to hold, so it is drawn again nearer to the reading.
+        for _ in range(4 if self._error else 1):
+            curve = Linearised.at(activation, current, blur)
+            errors = (current - predicted + (recorded - curve.rate) / curve.slope).nan_to_num(0)
+            bent = (curve.scatter - curve.slope**2 * blur).relu()  # what a line leaves out
+            variance = (self._noise(curve.rate) + bent) / curve.slope**2
+            trust = doubt / (doubt + variance)
+            current, blur = predicted + trust * errors, (1 - trust) * doubt
         precision = recorded.isfinite() / (variance + misfit + self._error**2)
         sigmas = errors.abs() / (1 / precision + uncertainty).sqrt()
         precision /= (sigmas / OUTLIER).clamp_min(1)  # Huber's weights
 
         by_curve = torch.stack([curve.by_softness.T, curve.by_saturation.T], 2) / curve.slope.T[..., None]
-        by_curve[..., 0] *= (
-            uncertainty.median() < SHARP**2
-        )  # fitted to blurred currents, it would be too sharp
+        by_curve[..., 0] *= uncertainty.median() < SHARP**2
+        by_curve *= not self._error
         synaptic = synaptic_regressors(self._epochs, rates)
         return Reading(
             recorded, rates, synaptic, by_curve, predicted + errors, errors, precision, uncertainty, curve

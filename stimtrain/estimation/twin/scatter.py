@@ -8,6 +8,7 @@ from stimtrain.model.bursts import in_burst
 from stimtrain.model.observation import Observation
 
 LEAST_ERROR = 3e-4  # of a reading, even an exact one
+RARE = 0.005  # so few probes may look like bursts by chance
 MISFIT_RANGE = (0.001, 0.03)
 
 
@@ -17,10 +18,12 @@ class Scatter(nn.Module):
     Attributes:
         misfit: the standard deviation of the currents that the model cannot explain.
         bursts: [2, N], what bursts have added to each channel's probes in all, and in how many it was read.
+        probes: [N], how many probes each has read.
     """
 
     misfit: Tensor
     bursts: Tensor
+    probes: Tensor
     tally: Tensor  # [2, rates], the squared errors of counts near each rate over their means, and how many
 
     def __init__(self, observation: Observation, stimulation_noise: float, n: int) -> None:
@@ -28,6 +31,7 @@ class Scatter(nn.Module):
         self.observation, self._stimulation_noise = observation, stimulation_noise
         self.register_buffer("misfit", torch.tensor(3 * MISFIT_RANGE[0]))
         self.register_buffer("bursts", torch.zeros(2, n))
+        self.register_buffer("probes", torch.zeros(n))
         self.register_buffer("tally", torch.zeros(2, len(observation.fano)))
 
     def forward(self, rates: Tensor, seconds: Tensor | float) -> Tensor:
@@ -35,6 +39,24 @@ class Scatter(nn.Module):
 
     def current_variance(self) -> Tensor:
         return self.misfit.square() + self._stimulation_noise**2
+
+    @property
+    def burst_share(self) -> float:
+        """The share of the probes that fell into a burst."""
+        return float(self.bursts[1].sum() / self.probes.sum().clamp_min(1))
+
+    @property
+    def burst_profile(self) -> Tensor:
+        """[N], what a burst adds to each channel's probe, drawn toward the mean. It is 0 if there are none."""
+        added, count = self.bursts
+        if self.burst_share < RARE:
+            return torch.zeros_like(added)
+        return ((added + 2 * added.sum() / count.sum()) / (count + 2)).relu()
+
+    def restart(self) -> None:
+        """Before all rows are read again, keep only enough of the bursts to start from."""
+        self.bursts *= 0.05
+        self.probes *= 0.05
 
     def without_bursts(self, rows: Rows, expected: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the readings [rows, N] less the bursts in them, and the variance that this adds.
@@ -49,12 +71,11 @@ class Scatter(nn.Module):
         is_burst = in_burst(recorded, expected, variance) & rows.is_probe
         self.bursts += torch.stack([excess[is_burst].sum(0), seen[is_burst].sum(0)])
         recorded = recorded.masked_fill(is_burst[:, None], torch.nan)
-        if self.bursts[1].max() < 3:
-            return recorded, torch.zeros_like(recorded)
-        profile = (self.bursts[0] + 2 * self.bursts[0].sum() / self.bursts[1].sum()) / (self.bursts[1] + 2)
+        self.probes += (seen & rows.is_probe[:, None]).sum(0)
+        profile = self.burst_profile
         weights = seen * profile / (variance + MISFIT_RANGE[0] ** 2)
         share = (weights * excess).sum(1) / (weights @ profile).clamp_min(1e-9)
-        added = (share.relu() * ~rows.is_probe)[:, None] * profile.relu()
+        added = (share.relu() * ~rows.is_probe)[:, None] * profile
         return recorded - added, self.observation(added, rows.seconds) * (added > 0) + (added / 5) ** 2
 
     def count(self, errors: Tensor, rates: Tensor, seconds: Tensor, explained: Tensor) -> None:

@@ -165,7 +165,7 @@ class TwinEstimator(Estimator):
             "twin/pace_excitatory": float(fit.potential.pace[0]),
             "twin/pace_inhibitory": float(fit.potential.pace[1]),
             "twin/pace_during_probes": fit.potential.during_probes,
-            "twin/burst_share": float(fit.probes[1] / fit.probes[0].clamp_min(1)),
+            "twin/burst_share": fit.scatter.burst_share,
             "twin/drift": float(drift.square().mean().sqrt()),
             "twin/fading": float(fit.fading),
         } | {
