@@ -59,7 +59,7 @@ class Goal:
         if isinstance(task, Joint):
             task = task.with_parts(self.applied(task.new, twin), self.applied(task.kept, twin))
         elif isinstance(task, Classification):
-            task.accuracy = 1 - ERROR_SHARE * (1 - task.accuracy)
+            task = _more_accurate(task)
         elif isinstance(task, Association):
             task.aims, task.loop_gain = self._aims(task, twin), LOOP_GAIN
             (lit, dark), (lit_margin, dark_margin) = task.marks, self.margins
@@ -91,8 +91,22 @@ class Goal:
         return ROUGH(later, currents, network.activation, rates).rates @ later.T - rates @ network.weights.T
 
 
+def _more_accurate(task: Task) -> Task:
+    """Return `task` with fewer errors allowed in each classification, as unseen rows fare worse."""
+    if isinstance(task, Joint):
+        new, kept = _more_accurate(task.new), _more_accurate(task.kept)
+        return task if new is task.new and kept is task.kept else task.with_parts(new, kept)
+    if isinstance(task, Classification):
+        task = copy.copy(task)
+        task.accuracy = 1 - ERROR_SHARE * (1 - task.accuracy)
+    return task
+
+
 def goal_for(bench: Bench, estimator: Estimator) -> Task | None:
     """Return the task to plan for, or None if that is the bench's own."""
-    if estimator.goal is not None or not isinstance(estimator, TwinEstimator):
+    if estimator.goal is not None:
         return estimator.goal
+    if not isinstance(estimator, TwinEstimator):
+        goal = _more_accurate(bench.task)
+        return None if goal is bench.task else goal
     return Goal.of(bench, estimator).applied(estimator.seen_task(), estimator)

@@ -75,10 +75,11 @@ class TissueFit(nn.Module):
     def begin(self) -> None:
         """Make the first fit, trusting the predictions more at each reading (annealing)."""
         rows, posterior = self.record(self.fading), self.posterior
-        seen, driven = rows.recorded.isfinite().to(rows.rates), (rows.stimulation > 0).to(rows.rates)
+        seen = rows.recorded.isfinite().to(rows.rates)
+        driven = (rows.stimulation > rows.stimulation.max() / 2).to(seen)
         # A channel that is blind whenever an electrode is driven lies right beside it.
         blanked = (seen.T @ driven == 0) & (seen.sum(0) > 0)[:, None] & (driven.sum(0) > 0)
-        posterior.own = torch.eye(*blanked.shape).to(blanked) if self._by_cell else blanked
+        posterior.own = (torch.eye(*blanked.shape) if self._by_cell else blanked).to(seen)
         errors = (rows.recorded - rows.recorded.nanmean(0)).nan_to_num(0)
         posterior.screen(rows.stimulation, errors, seen / (errors.var(0) + 1e-6))
         for error in (0.04, 0.02, 0.01, 0.005):
@@ -89,6 +90,7 @@ class TissueFit(nn.Module):
     def revise(self, rounds: int = 1) -> None:
         self._age()
         self.posterior(self.signs, rounds, self._fit_shared)
+        self.posterior.constrain(self.potential.left[:, :-2], self.potential.added[:, :-2], self.signs)
 
     def refit(self, rounds: int, error: float = 0.0) -> None:
         """Read all rows afresh, taking predicted currents to be off by `error` more than the fit says."""
@@ -129,11 +131,9 @@ class TissueFit(nn.Module):
     def network(self) -> CalibratedNetwork:
         """Return the tissue as it is now, in float64."""
         posterior, signs, weights = self.posterior, self.signs, self.weights()
-        sizes = (weights[:, :-2] * signs).relu() * (posterior.wiring.existence > 0.02)
+        sizes = (weights[:, :-2] * signs).relu()
         pace = (posterior.multipliers[:, :-2] * signs).relu() * self.potential.column_pace()
-        mask = (pace * posterior.constants[:, 3, None].exp()).clamp_min(1e-3) * (
-            posterior.wiring.existence > 0.02
-        )
+        mask = (pace * posterior.constants[:, 3, None].exp()).clamp_min(1e-3)
         bias = posterior.constants[:, 0] + weights @ with_unseen(0 * signs)
         reach = posterior.reach() * self._epoch(0).strength
         return CalibratedNetwork((sizes * signs).double(), mask, signs, posterior.activation(), reach, bias)

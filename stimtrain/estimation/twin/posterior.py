@@ -11,10 +11,8 @@ from stimtrain.model.activation import Activation
 # The standard deviations of the first guess at a cell's own constants: how many unseen synapses of each type
 # it has, its bias, its softness, its saturation, and the logarithm of its true rate over its reading.
 CELL_SPREADS = (3.0, 3.0, 0.02, 0.01, 0.4, 0.2)
-CELL_LIMITS = {3: (2e-3, 0.1), 4: (0.0, 2.5), 5: (-0.7, 0.7)}  # by their place in that list
 DAMPING = 0.5  # the share of a new site that is adopted
-FLOOR = 2.0
-OWN_REACH_SPREAD = 0.5  # around 1
+OWN_REACH_SPREAD = 0.5  # relative to what is expected
 
 
 class Posterior(nn.Module):
@@ -29,7 +27,7 @@ class Posterior(nn.Module):
         sites: [3, N, D], the Gaussians that stand in for the priors: the precision, the precision times the
             mean, and for a starting weight the precision that it shares with its multiplier.
         candidates: [N, candidates], the electrodes whose reach is fitted.
-        own: [N, E], true where an electrode is known to be meant for the cell.
+        own: [N, E], the reach to expect where an electrode is known to reach a cell, and else 0.
     """
 
     information: Tensor
@@ -39,6 +37,7 @@ class Posterior(nn.Module):
     covariance: Tensor
     candidates: Tensor
     own: Tensor
+    limits: Tensor  # [2, 3], on the last three of a cell's constants
     screening: Tensor  # [2, N, E]: each cell's errors against every electrode, and the variance of that
 
     def __init__(self, n: int, electrodes: int, candidates: int, shared: int, activation: Activation) -> None:
@@ -50,7 +49,7 @@ class Posterior(nn.Module):
             float(torch.as_tensor(part).float().mean())
             for part in (activation.softness, activation.saturation)
         )
-        cell = torch.tensor([0, 0, 0, max(softness, CELL_LIMITS[3][0]), saturation, 0])
+        cell = torch.tensor([0, 0, 0, max(softness, 2e-3), saturation, 0])
         self.wiring, self.electrodes = WiringPrior(n), ReachPrior(n * electrodes)
         self.cells = CellPrior(cell, torch.tensor(CELL_SPREADS))
         mean = torch.cat([torch.zeros(2 * n), cell, torch.zeros(count)]).repeat(n, 1)
@@ -64,7 +63,9 @@ class Posterior(nn.Module):
         self.register_buffer("mean", mean)
         self.register_buffer("covariance", torch.diag_embed(variance))
         self.register_buffer("candidates", torch.arange(count).repeat(n, 1))
-        self.register_buffer("own", torch.zeros(n, electrodes, dtype=torch.bool))
+        self.register_buffer("own", torch.zeros(n, electrodes))
+        limits = torch.tensor([[2e-3, saturation / 2, -0.7], [0.1, 2.5, 0.7]])
+        self.register_buffer("limits", limits, persistent=False)
         self.register_buffer("screening", torch.zeros(2, n, electrodes))
 
     @property
@@ -140,12 +141,12 @@ class Posterior(nn.Module):
         """
         score = self.screening[0] / self.screening[1].sqrt().clamp_min(1e-9)
         best = (
-            score.masked_fill(self.own, torch.inf)
+            score.masked_fill(self.own > 0, torch.inf)
             .scatter(1, self.candidates, -1)
             .topk(self.candidates.shape[1])
         )
         spread = self.covariance.diagonal(dim1=1, dim2=2).sqrt()
-        idle = (self.mean < spread)[:, self.reaching] & ~self.own.gather(1, self.candidates)
+        idle = (self.mean < spread)[:, self.reaching] & (self.own.gather(1, self.candidates) == 0)
         rank = (idle.cumsum(1) - 1).clamp_min(0)
         traded = idle & (best.values.gather(1, rank) > 2)
         self.candidates = torch.where(traded, best.indices.gather(1, rank), self.candidates)
@@ -191,15 +192,39 @@ class Posterior(nn.Module):
                 mean -= absorbed @ step
             if rounds:
                 self._refine_sites(mean, covariance, signs)
-        for k, limits in CELL_LIMITS.items():  # the other unknowns make up for one that is held at its limit
-            k += self.cell.start
-            mean += (
-                covariance[:, k] * ((mean[:, k].clamp(*limits) - mean[:, k]) / covariance[:, k, k])[:, None]
-            )
-        for k, limits in CELL_LIMITS.items():
-            mean[:, self.cell.start + k].clamp_(*limits)
         self.mean, self.covariance = mean.to(own), covariance.to(own).contiguous()
         return self.mean
+
+    def constrain(self, left: Tensor, added: Tensor, signs: Tensor) -> None:
+        """Hold weights of the wrong sign at 0, and the cells' constants within their limits.
+
+        The other unknowns make up for them, so that predictions stay as they were (an active-set method).
+
+        Args:
+            left, added: [N, N], of the potential synapses.
+        """
+        n, constants = self.n, slice(self.cell.stop - 3, self.cell.stop)
+
+        def bounded(unknowns: Tensor) -> Tensor:
+            """From [N, rows, D] to the weights' sizes and the three constants, [N, rows, N + 3]."""
+            weights = unknowns[..., :n] * left[:, None] + unknowns[..., n : 2 * n] * added[:, None]
+            return torch.cat([weights * signs, unknowns[..., constants]], -1)
+
+        low, high = (
+            nn.functional.pad(end, (n, 0), value=pad)
+            for end, pad in zip(self.limits, (0, torch.inf), strict=True)
+        )
+        effects, free = bounded(self.covariance), bounded(self.mean[:, None])[:, 0]
+        covariance, values, wanted = bounded(effects.mT).double(), free, free
+        spread = covariance.diagonal(dim1=1, dim2=2)
+        for _ in range(3):
+            wanted = wanted.where((low <= values) & (values <= high), values.clamp(low, high))
+            held = wanted != free
+            system = covariance * held[:, :, None] * held[:, None] + (1e-3 * spread + 1e-12).diag_embed()
+            force = torch.cholesky_solve((wanted - free).double()[..., None], torch.linalg.cholesky(system))
+            values = (free + (covariance @ force)[..., 0].to(free)).where(~held, wanted)
+        self.mean += (effects @ force.to(effects))[..., 0]
+        self.mean[:, constants].clamp_(*self.limits)
 
     def _refine_sites(self, mean: Tensor, covariance: Tensor, signs: Tensor) -> None:
         """A site that would widen the posterior is kept weak instead, which keeps the matrix definite."""
@@ -211,19 +236,20 @@ class Posterior(nn.Module):
         cavity = marginal - (1 - 1e-6) * site.unflatten(-1, (2, 2))
         vector = _times(marginal, _paired(mean, n)) - _paired(old[1], n)
         tilted_mean, tilted = self.wiring(cavity, vector, signs)
-        unit = torch.stack([FLOOR * self.wiring.usual_size, FLOOR / 2 * self.wiring.scale.max()]).double()
+        unit = torch.stack([2 * self.wiring.usual_size, self.wiring.scale.max()]).double()
         site = _at_least_one((_inverse(tilted) - cavity) * unit.outer(unit)) / unit.outer(unit)
         sites[0, :, : 2 * n] = site.diagonal(dim1=2, dim2=3).mT.flatten(1)
         sites[1, :, : 2 * n] = (_times(cavity + site, tilted_mean) - vector).mT.flatten(1)
         sites[2, :, :n] = site[..., 0, 1]
 
-        reaching, is_own = self.reaching, self.own.gather(1, self.candidates)
+        reaching, own = self.reaching, self.own.gather(1, self.candidates)
         cavity = (1 / variance - old[0])[:, reaching].clamp_min(1e-3)
         vector = (mean / variance - old[1])[:, reaching]
-        tilted_mean, tilted = self.electrodes(cavity, vector, is_own)
+        tilted_mean, tilted = self.electrodes(cavity, vector, own > 0)
         site = (1 / tilted - cavity).clamp_min(OWN_REACH_SPREAD**-2)
         both = torch.stack([site, (cavity + site) * tilted_mean - vector])
-        sites[:2, :, reaching] = both.masked_fill(is_own, OWN_REACH_SPREAD**-2)
+        known = (OWN_REACH_SPREAD * own).clamp_min(0.01) ** -2
+        sites[:2, :, reaching] = both.where(own == 0, torch.stack([known, known * own]))
 
         self.sites.lerp_(sites, DAMPING)
         usual, spread = self.cells(mean[:, self.cell], variance[:, self.cell])

@@ -112,23 +112,23 @@ class WiringPrior(nn.Module):
     def _refit_gains(self, chance: Tensor, relative: Tensor, variance: Tensor, signs: Tensor) -> None:
         """Take a Newton step, given each slab's multiplier and its `variance`, `relative` to the expected."""
         usual = self.spreads[2] ** 2
-        seen = chance * (1 - variance / usual).clamp(0, 1)  # how much the recordings say of each multiplier
-        slope = (chance * (relative - 1)).sum((0, 1)) / usual
-        curvature = seen.sum((0, 1)) / usual
-        excess = (chance * ((relative - 1).square() + variance - usual)).sum()
-        spreads = [*self.spreads[:2], usual + excess / (seen.sum() + GUESS_COUNT)]
+        # Each multiplier counts by how much the recordings say of it. Many that are hardly seen would
+        # together follow any slow trend, such as drift.
+        seen = (1 - variance / usual).clamp(0, 1)
+        slope, curvature = ((chance * seen * part).sum((0, 1)) / usual for part in (relative - 1, seen))
+        excess = (chance * seen * ((relative - 1).square() + variance - usual)).sum()
+        spreads = [*self.spreads[:2], usual + excess / usual / (curvature.sum() + GUESS_COUNT / usual)]
         for kind, columns in enumerate((signs > 0, signs < 0)):
-            step = (slope[:, columns].sum() / (curvature[:, columns].sum() + GUESS_COUNT / usual)).clamp(
-                -0.3, 0.3
-            )
-            step = DAMPING * step
-            self.scale[kind] *= step.exp()
+            step = slope[:, columns].sum() / (curvature[:, columns].sum() + GUESS_COUNT / usual)
+            self.scale[kind] *= (DAMPING * step.clamp(-0.3, 0.3)).exp()
             slope[:, columns] -= step * curvature[:, columns]
         for axis, gains in enumerate(self.gains):
             prior = self.spreads[axis] ** -2
             total = curvature.sum(1 - axis) + prior
             step = DAMPING * ((slope.sum(1 - axis) - prior * gains) / total).clamp(-0.3, 0.3)
             gains += step.to(gains)
+            self.scale *= gains.mean().exp()
+            gains -= gains.mean()
             slope -= step.unsqueeze(1 - axis) * curvature
             spreads[axis] = (gains.square() + 1 / total).mean()
         self.spreads = torch.stack(spreads).clamp(0.1**2, 0.6**2).sqrt().to(self.spreads)
@@ -196,7 +196,7 @@ class CellPrior(nn.Module):
 
     def forward(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Refit to each cell's posterior `mean` and `variance` [N, constants], and return the prior's."""
-        self.mean = mean.mean(0).to(self.mean)
+        self.mean[:-1] = mean.mean(0)[:-1]  # what all cells share of the last would pass for the rule's pace
         squares = ((mean - self.mean).square() + variance).sum(0).to(self.mean)
         self.variance = (squares + self.first_variance) / (len(mean) + 3)
         return self.mean, self.variance

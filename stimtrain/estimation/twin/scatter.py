@@ -47,7 +47,7 @@ class Scatter(nn.Module):
 
     @property
     def burst_profile(self) -> Tensor:
-        """[N], what a burst adds to each channel's probe, drawn toward the mean. It is 0 if there are none."""
+        """[N], what a burst adds to each channel's probe, drawn toward the mean; 0 if there are none."""
         added, count = self.bursts
         if self.burst_share < RARE:
             return torch.zeros_like(added)
