@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 import recorded
 import torch
+from doubles import Drive, Grow, Regression
 
 import stimtrain
 from stimtrain.api.fit_command import main
+from stimtrain.estimation.base import unconnected_network
 from stimtrain.estimation.recordings import fit as fitting
 from stimtrain.estimation.recordings.settings import Search, Settings
 from stimtrain.estimation.recordings.validation import r_squared
+from stimtrain.files.protocol import export_protocol
 from stimtrain.model.calibrated import CalibratedNetwork
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -166,3 +169,47 @@ def test_the_command_replaces_its_own_page_and_no_other(brief, tmp_path, monkeyp
         main(["day.csv"])
     assert stop.value.code == 1 and "is not the page of a fit" in capsys.readouterr().err
     assert page.read_text() == "my notes"
+
+
+class Probing(Regression):
+    checks_channels = handles_gaps = learns_reach = True
+
+    def survey(self):
+        plain = unconnected_network(self.bench)
+        parts = plain.weights, plain.mask, plain.signs, plain.activation
+        self.network = CalibratedNetwork(*parts, torch.eye(6, 4), torch.zeros(6))
+        self.update(None, None)
+
+    def rest(self, seconds):
+        pass
+
+    def update(self, stimulation, rates):
+        self.bench.probe(torch.as_tensor(self.bench.rng.uniform(0, 0.2, (10, 4))))
+
+
+def test_a_run_on_an_array_with_gaps_and_pauses_is_read_back_and_fitted(brief, tmp_path, capsys):
+    pytest.importorskip("pynwb")
+    task, told, folder = Grow(), {"probe": [], "stimulate": []}, tmp_path / "run"
+    task.inputs = torch.zeros(0, 4, dtype=torch.float64)
+    parts = {
+        "electrodes": stimtrain.Electrodes(6, (0, 0.2), count=4),
+        "noise": stimtrain.Noise(missing=True),
+        "clock": stimtrain.Clock(probe_seconds=0.3, settling_seconds=0.1, max_hertz=80),
+        "controller": Drive(),
+        "estimator": Probing(),
+    }
+    with stimtrain.ClosedLoop(task, cycles=2, folder=folder, report=False, **parts) as loop:
+        while trial := loop.ask():
+            rates = trial.stimulation @ np.eye(4, 6) + 0.01
+            rates[0, trial.number % 6] = np.nan
+            loop.tell(trial, rates, idle_seconds=1.7 * (trial.number % 2))
+            told[trial.kind].append(np.c_[trial.stimulation, rates])
+    for path in (folder, export_protocol(folder, tmp_path / "run.nwb")):
+        for entry, kind, seconds in ((None, "probe", 0.3), ("trials", "stimulate", 30)):
+            read, rows = stimtrain.read_recordings(path, entry=entry), np.vstack(told[kind])
+            np.testing.assert_array_equal(read.stimulation, rows[:, :4])
+            np.testing.assert_allclose(read.counts, rows[:, 4:] * 80 * seconds)
+            assert (read.seconds, read.max_hertz) == (seconds, 80)
+    main([str(folder)])
+    assert "electrodes.count=4" in capsys.readouterr().out
+    assert "are gaps" in (folder / "fit.html").read_text(encoding="utf-8")

@@ -206,7 +206,7 @@ def test_a_column_may_name_the_stimulated_site(title, tmp_path):
 
 def test_a_trial_with_several_sites_has_a_row_for_each(tmp_path):
     rows = [f"{t},{'ab'[e]},{x},{ROWS[t].split(',', 2)[2]}" for (t, e), x in np.ndenumerate(SENT)]
-    assert_whole(read_recordings(written(tmp_path, ["trial,site,current,ch1,ch2,ch3", *rows])))
+    assert_whole(read_recordings(written(tmp_path, ["trial,site,Current in uA,ch1,ch2,ch3", *rows])))
 
 
 @pytest.mark.parametrize("label", ["channel", "Unit ID", "electrode"])

@@ -39,7 +39,7 @@ CHANNEL = re.compile(
 WELL = re.compile(rf"well{_NAMED}")
 AMPLITUDE = re.compile(
     rf"(?:{_STIMULUS}|pulse )?"
-    r"(?:(?:amp|amplitude|current|intensity|strength|power|voltage|level)(?: [a-z]+)?|ua)"
+    r"(?:(?:amp|amplitude|current|intensity|strength|power|voltage|level)(?: [a-z]+)*|u ?a)"
 )
 COUNT = re.compile(r"(?:(?:n|num|number of|spike|evoked) ?)?(?:spikes|counts?|responses?|d ?f ?f|value)")
 LONE_STIMULUS = re.compile(r"stim(?:ulus|ulation)?(?: id)?")
