@@ -61,7 +61,8 @@ def read_intervals(source: Source, file: Any, entry: str | None) -> Table:
 def _rows(source: Source, table: Any, titles: list[str]) -> list[Row]:
     """Write an NWB table out as the rows of any other, whose columns are known by their titles."""
     source.limit(length := len(member(source, table, "id")), MAX_ROWS, "rows")
-    rows, columns = np.arange(length), {}
+    rows = np.arange(length)
+    columns: dict[str, np.ndarray] = {}
     for title in titles:
         is_site = any(pattern.fullmatch(kinds.words(title)) for pattern in kinds.LABELS)
         if f"{title}_index" in table:
