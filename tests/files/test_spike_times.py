@@ -225,3 +225,9 @@ def test_a_damaged_heap_of_texts_is_refused_before_hdf5_loops_over_it(session, t
     content[start : start + 16] = bytes(16)  # a free space of no size
     (tmp_path / "a.nwb").write_bytes(content)
     refused("damaged", tmp_path / "a.nwb")
+
+
+def test_a_damaged_type_of_text_is_refused_before_hdf5_crashes_on_it(session, tmp_path):
+    text = b"\x19\x01\x01\x00\x10\x00\x00\x00"  # of any length, in UTF-8
+    (tmp_path / "a.nwb").write_bytes(session.read_bytes().replace(text, b"\x19\x07" + text[2:]))
+    refused("damaged", tmp_path / "a.nwb")

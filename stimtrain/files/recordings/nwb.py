@@ -11,7 +11,7 @@ import numpy as np
 from stimtrain.files.recordings import titles as kinds
 from stimtrain.files.recordings.parts import Spikes, Times, numbered
 from stimtrain.files.tables.cells import listed, tidy
-from stimtrain.files.tables.hdf5 import load, member, text
+from stimtrain.files.tables.hdf5 import attribute, load, member, text
 from stimtrain.files.tables.source import MAX_CELLS, MAX_ROWS, Source
 from stimtrain.files.tables.table import Row, Table
 
@@ -43,7 +43,7 @@ def read_units(source: Source, file: Any) -> Spikes:
 def read_intervals(source: Source, file: Any, entry: str | None) -> Table:
     """Return the table of intervals that `entry` names, or else the one that says what was stimulated."""
     group = member(source, file, "intervals") or {}
-    titles = {name: [*map(text, member(source, group, name).attrs["colnames"])] for name in group}
+    titles = {name: [*map(text, attribute(member(source, group, name), "colnames"))] for name in group}
     patterns = (kinds.WIDE_STIMULATION, kinds.AMPLITUDE, *kinds.LABELS)
     suitable = [
         name
@@ -71,9 +71,9 @@ def _rows(source: Source, table: Any, titles: list[str]) -> list[Row]:
                     f"column {title!r} lists several sites in a row; give each a row of its own"
                 )
             continue
-        values = load(source, member(source, table, title))
-        if values.ndim > 2 or values.dtype.names:
+        if (dataset := member(source, table, title)).ndim > 2 or dataset.dtype.names:
             continue
+        values = load(source, dataset)
         source.limit(length * len(columns) + values.size, MAX_CELLS, "cells")
         if values.ndim == 2:
             columns |= {f"{title}_{k}": column[rows] for k, column in enumerate(values.T)}
@@ -120,7 +120,7 @@ def read_exported(source: Source, file: Any, table: str) -> tuple[np.ndarray, np
         if (origin := member(source, series, "starting_time")) is None:
             times = load(source, member(source, series, "timestamps"))
         else:
-            times = load(source, origin) + np.arange(len(values)) / origin.attrs["rate"]
+            times = load(source, origin) + np.arange(len(values)) / attribute(origin, "rate")
         return values[np.searchsorted(times, early, "right") - 1].astype(float).reshape(len(starts), -1)
 
     sent, rates = (

@@ -49,7 +49,11 @@ def read_export(source: Source, file: Any, notes: dict[str, Any], entry: str | N
     cells = member(source, file, "analysis/neurons/cell")
     names = None if cells is None else [*map(text, load(source, cells).tolist())]
     tables = {name: read[:2] for name, read in found.items()}
-    return _as_counts(source.path, tables, entry, Clock(**clock), names)
+    try:
+        checked = Clock(**clock)
+    except InputError as error:
+        raise source.error(f"is damaged: {error}") from None
+    return _as_counts(source.path, tables, entry, checked, names)
 
 
 def _as_counts(

@@ -64,7 +64,23 @@ def load(source: Source, dataset: Any) -> np.ndarray:
     for shape in (dataset.shape, dataset.chunks or ()):  # a chunk is unpacked whole
         source.limit(cells := math.prod(max(side, 1) for side in shape), MAX_CELLS, "cells")
         source.limit(cells * dataset.dtype.itemsize, MAX_BYTES, "bytes when unpacked")
+    _check_type(dataset.dtype)
     return np.asarray(dataset[()])
+
+
+def attribute(item: Any, name: str, default: Any = None) -> Any:
+    if name not in item.attrs:
+        return default
+    _check_type(item.attrs.get_id(name).dtype)
+    return item.attrs[name]
+
+
+def _check_type(dtype: np.dtype) -> None:
+    """A damaged type of text passes for a list of bytes, and reading that crashes the library."""
+    import h5py
+
+    if dtype.hasobject and not (h5py.check_string_dtype(dtype) or h5py.check_ref_dtype(dtype)):
+        raise ValueError("values are neither numbers nor text")
 
 
 def text(value: Any) -> str:
@@ -82,7 +98,7 @@ def hdf5_shapes(source: Source, file: Any) -> tuple[dict[str, tuple[int, ...]], 
 
     def shape(item: Any) -> tuple[int, ...]:
         if "MATLAB_sparse" in item.attrs:
-            return int(item.attrs["MATLAB_sparse"]), len(member(source, item, "jc")) - 1
+            return int(attribute(item, "MATLAB_sparse")), len(member(source, item, "jc")) - 1
         return item.shape[::-1] if "MATLAB_class" in item.attrs else item.shape  # MATLAB stores by column
 
     def read(name: str) -> np.ndarray:
@@ -118,7 +134,7 @@ def _walk(source: Source, item: Any, name: str, depth: int) -> Iterator[tuple[st
 
 
 def _is_numeric(item: Any) -> bool:
-    kind = text(item.attrs.get("MATLAB_class", "double"))
+    kind = text(attribute(item, "MATLAB_class", "double"))
     if not kind.startswith(("double", "single", "logical", "int", "uint")) or "MATLAB_empty" in item.attrs:
         return False
     return "MATLAB_sparse" in item.attrs or (bool(getattr(item, "shape", ())) and item.dtype.kind in "biuf")
