@@ -137,7 +137,7 @@ class Measurements:
         if self._setup.electrodes.count or not truth:
             self._scorer.task = estimator.seen_task()
         weights = self._scored_weights()
-        scores = self._scorer.score(gate.cycles, weights, detailed, truth and truth.respond)
+        scores = self._scorer.score(gate.cycles, weights, detailed, truth.respond if truth else None)
         scores.scalars["tissue/minutes"] = gate.seconds / 60
         scores.scalars |= {f"minutes/{name}": seconds / 60 for name, seconds in gate.seconds_by_phase.items()}
         if truth:
