@@ -44,7 +44,7 @@ class LearnedTest(Confirmation):
 
     Attributes:
         left_out: of the latest look, the trials with `bursts` and the readings that were `gaps`.
-        trials: those of the latest look at a classification, if it passed.
+        trials: those of the latest look at the new task, if that is a classification and passed.
     """
 
     def __init__(
@@ -180,7 +180,7 @@ class LearnedTest(Confirmation):
                 answers = accuracy.AccuracyLook(self.recorder, part, still_expected)
                 if not self._passes(answers):
                     return answers.objection
-                self.trials = self.trials or answers.trials
+                self.trials = self.trials if place else answers.trials
             elif _has_responses(part):
                 look = responses.ResponseLook(self.recorder, part, gain_error, still_expected)
                 if not self._passes(look):
