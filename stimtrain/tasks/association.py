@@ -128,6 +128,7 @@ class Association(ChannelTask):
             self.lit,
             self.output_channels,
             self.physics.activation,
+            marks=self.marks,
             aims=self.aims,
             loop_gain=self.loop_gain,
             slack=self.slack,

@@ -9,6 +9,8 @@ from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.network import Network
 
+WALK = 0.03  # of an offset's prior variance, that each cycle adds
+
 
 class Offsets(nn.Module):
     """A Kalman filter on the current that the fit misses in each output under each input.
@@ -27,21 +29,24 @@ class Offsets(nn.Module):
 
     def __init__(self, inputs: Tensor, outputs: list[int], error: float) -> None:
         super().__init__()
-        self._prior = error**2
+        self._error = error
         self.register_buffer("inputs", inputs.clone(), persistent=False)
         self.register_buffer("outputs", torch.tensor(outputs, dtype=torch.long), persistent=False)
         self.register_buffer("mean", torch.zeros(len(inputs), len(outputs)))
-        self.register_buffer("variance", torch.full_like(self.mean, self._prior))
+        self.register_buffer("variance", torch.full_like(self.mean, error**2))
+
+    @property
+    def _prior(self) -> Tensor:
+        """The variance of an offset that has not been measured lately. One that is large may move as far."""
+        return self._error**2 + self.mean.square()
 
     def forward(self, network: Network) -> Tensor:
         currents = network.currents(self.inputs.to(network.weights))
         return currents.index_add(1, self.outputs, self.mean.to(currents))
 
     def age(self, cycles: float) -> None:
-        """Let the offsets drift toward 0, as the weights move on."""
-        kept = 0.98**cycles
-        self.mean *= kept
-        self.variance = kept**2 * self.variance + (1 - kept**2) * self._prior
+        """Let the offsets take a random walk, as the weights move on."""
+        self.variance = (self.variance + min(1, WALK * cycles) * self._prior).minimum(self._prior)
 
     def correct(self, network: Network, rows: Rows, scatter: Scatter) -> None:
         """Take in those of the `rows` that are probes of the inputs."""
@@ -64,7 +69,7 @@ class Offsets(nn.Module):
     def rebase(self, before: Network, after: Network) -> None:
         """Keep what was measured as it is, when the fit is revised."""
         old, new = (self._output_currents(network) for network in (before, after))
-        self.mean += (1 - self.variance / self._prior) * (old - new).to(self.mean)
+        self.mean += (1 - self.variance / self._prior).relu() * (old - new).to(self.mean)
 
     def _output_currents(self, network: Network) -> Tensor:
         given = self(network)

@@ -9,7 +9,7 @@ from stimtrain.model.observation import Observation
 
 LEAST_ERROR = 3e-4  # of a reading, even an exact one
 RARE = 0.005  # so few probes may look like bursts by chance
-MISFIT_RANGE = (0.001, 0.03)
+MISFIT_RANGE = (0.003, 0.03)  # a plan repeats its stimuli, and so their misfit, which thus looks smaller
 
 
 class Scatter(nn.Module):
@@ -29,7 +29,7 @@ class Scatter(nn.Module):
     def __init__(self, observation: Observation, stimulation_noise: float, n: int) -> None:
         super().__init__()
         self.observation, self._stimulation_noise = observation, stimulation_noise
-        self.register_buffer("misfit", torch.tensor(3 * MISFIT_RANGE[0]))
+        self.register_buffer("misfit", torch.tensor(MISFIT_RANGE[0]))
         self.register_buffer("bursts", torch.zeros(2, n))
         self.register_buffer("probes", torch.zeros(n))
         self.register_buffer("tally", torch.zeros(2, len(observation.fano)))
@@ -73,7 +73,7 @@ class Scatter(nn.Module):
         recorded = recorded.masked_fill(is_burst[:, None], torch.nan)
         self.probes += (seen & rows.is_probe[:, None]).sum(0)
         profile = self.burst_profile
-        weights = seen * profile / (variance + MISFIT_RANGE[0] ** 2)
+        weights = seen * profile / (variance + 0.001**2)
         share = (weights * excess).sum(1) / (weights @ profile).clamp_min(1e-9)
         added = (share.relu() * ~rows.is_probe)[:, None] * profile
         return recorded - added, self.observation(added, rows.seconds) * (added > 0) + (added / 5) ** 2

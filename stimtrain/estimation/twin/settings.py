@@ -19,4 +19,4 @@ class TwinSettings(Validated):
     visible_spread: Positive = 0.19  # of the cells' summed weights, at which counts show synapses plainly
     exploration: PositiveCount = 24  # cycles at varied rates, from which the rule's form is first fitted
     revision: PositiveCount = 4  # cycles between updates of the fit
-    input_error: Positive = 0.004  # the current that the fit may miss in an output, under a task's input
+    input_error: Positive = 0.003  # the current that the fit may miss in an output, under a task's input
