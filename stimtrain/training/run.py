@@ -108,7 +108,9 @@ class Run:
         self.estimator.attach(replace(self.bench, probe=self.feed.probe))
         self.controller.attach(self.bench)
         present = partial(self.channels.probe, silence=False)
-        self.test = LearnedTest(self.bench, self.estimator, self._present, self.channels.unresponsive)
+        self.test = LearnedTest(
+            self.bench, self.estimator, self._present, self.channels.unresponsive, self._plan_has_ended
+        )
         self.confirmation = self.estimator.confirmation(present) or self.test
         if checkpoint:
             self._restore(checkpoint)
@@ -285,6 +287,10 @@ class Run:
                 self.channels.restore(state["trainer"]["channels"])
             self.bench.rng.bit_generator.state = state["trainer"]["rng"]
             self.has_estimate = True
+
+    def _plan_has_ended(self) -> bool:
+        plan = self.controller.forecast()
+        return plan is not None and not plan.cycles_left
 
     def _follows_plan(self) -> bool:
         """Say whether a classification's plan should be finished before the test is asked.

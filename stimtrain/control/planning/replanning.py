@@ -83,7 +83,9 @@ class Replanner:
         if accepted is not None and outcome.loss > max(settings.fatal_rise * accepted, hopeless):
             log.info("The plan no longer fits what the recordings show; planning anew.")
             return self._accept(state, *self.search.again(outcome.plan, self.search_rounds))
-        if is_closing or (accepted is not None and outcome.loss > descent.settings.horizon.near_loss):
+        # Under noise some output always seems to fall short, and the end would be put off again and again.
+        is_short = is_closing and descent.bench.observation.is_exact
+        if is_short or (accepted is not None and outcome.loss > descent.settings.horizon.near_loss):
             outcome = self._prolonged(outcome)
         whole_cycles = state.whole_cycles + outcome.plan.cycles - state.cycles_left
         return state.following(outcome, whole_cycles=whole_cycles), outcome.history
@@ -103,10 +105,8 @@ class Replanner:
             or descent.works(outcome.weights)
         ):
             return outcome
-        # On a noisy estimate, a plan that only just works would soon fall behind again.
-        most_loss = math.inf if descent.bench.observation.is_exact else settings.room * outcome.loss
         steps = round(settings.prolonging * self.review_steps)
-        working, failed = move_horizon(descent, plan, budget, steps, most_loss)
+        working, failed = move_horizon(descent, plan, budget, steps)
         if working or not failed:
             return working or outcome
         has_gained = failed.loss < (1 - settings.least_gain) * outcome.loss

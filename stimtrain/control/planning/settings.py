@@ -76,7 +76,6 @@ class ReplanningSettings(Validated):
     closing: Share = 0.25  # of a plan, the last, in which it must still work, as little time is left
     step: Share = 0.2  # of the step size, since the plan is nearly right
     prolonging: Amount = 4.0  # factor on the review steps, in which a plan that is to end short may grow
-    room: Share = 0.3  # of its loss, which it must then reach if recordings are noisy
     least_gain: Share = 0.25  # of the loss, without which a longer plan that still fails is not taken
     rewiring: Positive = 0.3  # relative change of the estimated wiring, from which the search is repeated
     sequel: Share = 0.12  # of the task's horizon: the first guess when a plan has run out just short

@@ -21,12 +21,11 @@ def trim(descent: Descent, plan: Plan, budget: int, steps: int) -> Outcome | Non
 
 @torch.enable_grad()
 def move_horizon(
-    descent: Descent, plan: Plan, budget: int, steps: int, most_loss: float = math.inf
+    descent: Descent, plan: Plan, budget: int, steps: int
 ) -> tuple[Outcome | None, Outcome | None]:
     """Return the shortest plan met that is predicted to teach the task, and the last that is not, if any.
 
     The horizon grows, up to `budget` cycles, until a plan works. From then on it shrinks whenever one does.
-    A plan whose loss is above `most_loss` does not count as working.
     """
     bench, settings = descent.bench, descent.settings.horizon
     stepper = Stepper(descent, plan)
@@ -45,7 +44,7 @@ def move_horizon(
             bench.progress(f"trimming {plan.cycles} cycles", step, steps)
             cycles, weights = plan.cycles, loss_of.final_weights()
             outcome = Outcome(stepper.found(plan).stretched(cycles), history[-1], weights, history)
-            if outcome.loss <= most_loss and descent.works(weights):
+            if descent.works(weights):
                 shortest, fewest = outcome, min(cycles, settings.shortest)
                 plan = plan.nudged(max(fewest, cycles - math.ceil(settings.shrinking * cycles)))
             elif shortest is None:

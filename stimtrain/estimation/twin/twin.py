@@ -59,7 +59,7 @@ class TwinEstimator(Estimator):
 
     Args:
         learn_rule: fit the form of the rule, and not only its pace.
-        probes: random probes a cycle, besides up to as many of the task's inputs.
+        probes: after each cycle. Half of them are the task's inputs, if it has any.
     """
 
     network: CalibratedNetwork
@@ -116,12 +116,8 @@ class TwinEstimator(Estimator):
         self._take(stimulation[None], rates[None], is_probe=False)
         if self.survey_is_due:
             return
-        task, rng = self.bench.task, self.bench.rng
-        inputs = task.inputs if isinstance(task, Classification) else task.probed_inputs
-        count = min(len(inputs), max(self.probes, 4)) * (self.progress.lacks is None)
-        inputs = inputs[rng.choice(len(inputs), count, replace=False)].to(self.network.weights)
-        inputs = inputs[probes.is_safe(self.bench, self.network, inputs)]
-        self._probe(torch.cat([self._informative(self.probes), inputs]))
+        inputs = self._inputs(self.probes // 2)
+        self._probe(torch.cat([self._informative(self.probes - len(inputs)), inputs]))
         self._revise()
 
     def condition(self, stimulation: Tensor, rates: Tensor) -> None:
@@ -195,6 +191,17 @@ class TwinEstimator(Estimator):
                 stimulation, rates = (part[rows].double().numpy(force=True) for part in (sent, recorded))
                 trials.append(Trial("probe" if probed else "stimulate", stimulation, rates, 0.0))
         self.recall(trials)
+
+    def _inputs(self, count: int) -> Tensor:
+        """Return up to so many of the task's inputs, drawn at random, without those that are unsafe."""
+        bench, task = self.bench, self.bench.task
+        inputs = (task.inputs if isinstance(task, Classification) else task.probed_inputs).to(
+            self.network.weights
+        )
+        if self.progress.lacks or not len(inputs):
+            return self.network.weights.new_zeros(0, bench.electrodes.width)
+        inputs = inputs[bench.rng.permutation(len(inputs))[:count]]
+        return inputs[probes.is_safe(bench, self.network, inputs)]
 
     def _informative(self, count: int) -> Tensor:
         """Return those of some random probes that are safe and expected to show the most."""

@@ -41,6 +41,8 @@ class LearnedTest(Confirmation):
     Args:
         present: records the rates [rows, N] under a task's inputs, sent as they are.
         unresponsive: drives the given channels, and returns those that do not follow.
+        is_between_plans: says whether the controller's plan has just ended. The tissue will then get no
+            better by waiting, and a look that fails still shows what the next plan must mend.
 
     Attributes:
         left_out: of the latest look, the trials with `bursts` and the readings that were `gaps`.
@@ -53,9 +55,10 @@ class LearnedTest(Confirmation):
         estimator: Estimator,
         present: Callable[[Tensor], Tensor],
         unresponsive: Callable[[Sequence[int]], list[int]] = lambda channels: [],
+        is_between_plans: Callable[[], bool] = lambda: False,
     ) -> None:
         self._bench, self._estimator, self._unresponsive = bench, estimator, unresponsive
-        self._sent = 0
+        self._is_between_plans, self._sent = is_between_plans, 0
         self.recorder, self.risk = Recorder(bench, estimator, present), Risk()
         self._parts, self._waiting = parts_of(bench.task), Waiting()
         self.left_out: Counter[str] = Counter()
@@ -84,7 +87,7 @@ class LearnedTest(Confirmation):
     def __call__(self, last: bool = False) -> Verdict:
         waiting, self.confidence, self.trials = self._waiting, None, None
         waiting.cycles = max(0, waiting.cycles - 1)
-        if verdict := self._objection_of_estimate(0.0 if last else self.risk.z):
+        if verdict := self._objection_of_estimate(0.0 if last or self._is_between_plans() else self.risk.z):
             return verdict
         if waiting.cycles and not last:
             return Verdict(False, self.test, waiting.objection)
