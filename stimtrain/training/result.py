@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stimtrain.errors import InputError
-from stimtrain.model.network import Network
 from stimtrain.redaction import redacted
-from stimtrain.tasks.classification import predict
+
+if TYPE_CHECKING:  # the command stores a first result before it has imported torch
+    from stimtrain.model.network import Network
 
 
 def _empty() -> np.ndarray:
@@ -84,11 +85,13 @@ class Result:
     rates: np.ndarray = field(default_factory=_empty, repr=False)
     scalars: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
     responses: np.ndarray | None = field(default=None, repr=False)
-    network: Network | None = field(default=None, repr=False, kw_only=True)
+    network: "Network | None" = field(default=None, repr=False, kw_only=True)
     task: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
 
     def predict(self, features: ArrayLike) -> np.ndarray:
         """Return a classification's label for each row of `features`, by the network's mean rates."""
+        from stimtrain.tasks.classification import predict
+
         if self.network is None:
             raise InputError("the run ended before its first estimate, so it has no network to predict with")
         return predict(self.task, self.network, features)
