@@ -136,6 +136,8 @@ class TrackingEstimator(Estimator):
             self.to_bench()
             for cycles, rates in self.resting_steps(seconds):
                 self._predict(rates, torch.zeros_like(rates), cycles)
+        elif self._has_state:
+            super().rest(seconds)
 
     def recalibrate(self, gain: float, self_synapses: Tensor) -> None:
         """Take the stimulation's gain to be off by `gain` more, and move the self-synapses [N] by so much.

@@ -272,6 +272,9 @@ class Run:
                 "last_objection": self.objection,
                 "rng": self.bench.rng.bit_generator.state,
             }
+        elif self.bench.rule.has_state(self.setup.task.signs().to(self.setup.device)):
+            # A new survey finds the weights again, but no probe shows the rule's state.
+            state["rule"] = dict(self.estimator.rule.fork().state_dict())
         return state
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -287,6 +290,8 @@ class Run:
                 self.channels.restore(state["trainer"]["channels"])
             self.bench.rng.bit_generator.state = state["trainer"]["rng"]
             self.has_estimate = True
+        elif "rule" in state:
+            self.estimator.rule.load_state_dict(state["rule"])
 
     def _plan_has_ended(self) -> bool:
         plan = self.controller.forecast()

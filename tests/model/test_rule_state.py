@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 import torch
 
-from stimtrain import Electrodes, InputError, Noise, RateTissue, Structure, train
+from stimtrain import ClosedLoop, Electrodes, InputError, Noise, RateTissue, Structure, train
 from stimtrain.control.greedy import GreedyController
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.paper import PaperController
 from stimtrain.control.planning.rollout import make_rollout
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.base import Bench
+from stimtrain.estimation.paper import PaperEstimator
+from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.protocol import roll_out
 from stimtrain.model.rules import HebbianRule
@@ -91,6 +93,28 @@ def test_a_resumed_run_ends_on_the_same_weights(kind, options, tmp_path):
     resumed, whole = run("halves", 6, resume=True), run("whole", 6)
     np.testing.assert_array_equal(resumed.weights, whole.weights)
     np.testing.assert_array_equal(resumed.estimate, whole.estimate)
+
+
+@both
+@pytest.mark.parametrize("make", [TrackingEstimator, PaperEstimator])
+def test_the_estimators_state_outlasts_a_resume_and_a_pause_on_a_rig(kind, make, tmp_path):
+    tissue, rates = RateTissue(TASK.naive_network(), kind()), []
+    for cycles, rest in ((3, 0), (6, 4)):
+        rates += [tissue.stimulate(np.zeros(N)) for _ in range(rest)]
+        estimator, pause = make(), 30 * rest
+        parts = {"rule": kind(), "controller": RandomController(), "estimator": estimator}
+        with ClosedLoop(TASK, cycles=cycles, folder=tmp_path, resume=True, report=False, **parts) as loop:
+            while trial := loop.ask():
+                if trial.kind == "stimulate":
+                    rates.append(tissue.stimulate(trial.stimulation[0]))
+                answer = tissue.probe(trial.stimulation) if trial.kind == "probe" else rates[-1]
+                loop.tell(trial, answer, idle_seconds=pause)
+                pause = 0
+    threshold = 0.08
+    for row in rates:
+        threshold += (row**2 / 0.3 - threshold) / 40
+    assert len(rates) == 10
+    np.testing.assert_allclose(estimator.rule.threshold.flatten(), threshold, atol=1e-5)
 
 
 def test_a_state_that_is_no_buffer_is_refused():
