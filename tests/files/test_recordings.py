@@ -204,6 +204,30 @@ def test_a_column_may_name_the_stimulated_site(title, tmp_path):
     np.testing.assert_array_equal(read.counts, COUNTS)
 
 
+@pytest.mark.parametrize("title", ["stimulus", "stim_pattern", "stim_loc"])
+def test_whole_numbers_that_may_be_sites_are_not_taken_for_amplitudes(title, tmp_path):
+    sites = np.resize([12, 7, 100], 24)
+    rows = [f"{site},{x},{y},{z}" for site, (x, y, z) in zip(sites, COUNTS, strict=True)]
+    path = written(tmp_path, [f"{title},ch1,ch2,ch3", *rows])
+    with pytest.raises(InputError, match=f"'{title}' could hold the numbers of sites"):
+        read_recordings(path)
+    np.testing.assert_array_equal(read_recordings(path, stimulation=title).stimulation[:, 0], sites)
+    for plain in ("stim_1", "stim_a", "stim_uA", "stim_pA"):
+        read = read_recordings(written(tmp_path, [f"{plain},ch1,ch2,ch3", *rows]))
+        np.testing.assert_array_equal(read.stimulation[:, 0], sites)
+
+
+@pytest.mark.parametrize("label", ["mea_channel", "output", "variable"])
+@pytest.mark.parametrize("stimuli", ["stim_1,stim_2", "site,amplitude"])
+def test_a_long_table_is_known_under_any_title_for_its_channels(label, stimuli, tmp_path):
+    rows = [f"{t},{t % 2},{t % 3},{c},{n}" for (t, c), n in np.ndenumerate(COUNTS)]
+    with pytest.raises(InputError, match="several rows for each trial"):
+        read_recordings(written(tmp_path, [f"trial,{stimuli},{label},count", *rows]))
+    assert len(read_recordings(written(tmp_path, [f"trial,{stimuli},block,count", *rows])).counts) == len(
+        rows
+    )
+
+
 def test_a_trial_with_several_sites_has_a_row_for_each(tmp_path):
     rows = [f"{t},{'ab'[e]},{x},{ROWS[t].split(',', 2)[2]}" for (t, e), x in np.ndenumerate(SENT)]
     assert_whole(read_recordings(written(tmp_path, ["trial,site,Current in uA,ch1,ch2,ch3", *rows])))

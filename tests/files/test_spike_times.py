@@ -80,6 +80,18 @@ def test_stimuli_with_a_column_for_each_electrode(spikes, tmp_path):
     assert_whole(table(tmp_path / "a.csv", "onset_ms,stim_33,stim_10,stim_2", rows), spikes)
 
 
+@pytest.mark.parametrize(
+    "header", ["onset,offset,duration,e1,e2,e3", "stim_start,stim_end,stim_width_us,stim_1,stim_2,stim_3"]
+)
+def test_the_end_of_a_stimulus_is_no_electrode(header, spikes, tmp_path):
+    assert_whole(table(tmp_path / "a.csv", header, np.c_[ONSETS, ONSETS + 0.1, ONSETS % 2, SENT]), spikes)
+
+
+@pytest.mark.parametrize("header", ["time,cell,power", "time,stim_roi,mW", "time,electrode,mV"])
+def test_stimuli_of_light_or_of_voltage(header, spikes, tmp_path):
+    assert_whole(table(tmp_path / "a.csv", header, STIMULI), spikes)
+
+
 def test_a_window_holds_its_start_and_not_its_end_however_times_round(tmp_path):
     onsets = np.round(0.7 * np.arange(1, 400), 1)
     stimuli = table(tmp_path / "a.csv", "time,site", [(onset, "A") for onset in onsets])
@@ -116,6 +128,7 @@ def test_a_unit_of_time_that_is_not_stated_is_not_guessed(stimuli, spikes, tmp_p
     ("header", "rows", "cause"),
     [
         ("sample,channel", SPIKES, "counts samples"),
+        ("time,source", SPIKES, "read as counts.*If they are spike times"),
         ("time,channel", [*SPIKES[:3], ("x", 9), *SPIKES], "row 5: column 'time' holds 'x'"),
         ("time,channel", [(1.1, ""), *SPIKES], "row 2: column 'channel' has no value"),
         ("time (s),channel", [(t + 500, c) for t, c in SPIKES], "same clock"),
@@ -134,6 +147,9 @@ def test_bad_stimuli_and_windows_are_refused(stimuli, spikes, tmp_path):
     refused("a start and an end", stimuli, spikes, window=0.3)
     refused("a file of stimulus times, then", spikes)
     refused("no column of times", table(tmp_path / "a.csv", "stim_1,stim_2,stim_3", SENT), spikes)
+    refused("numbers of sites", table(tmp_path / "a.csv", "time,target", enumerate(SITES)), spikes)
+    plate = table(tmp_path / "a.csv", "time,well,electrode", [(1, "A1", 2), (2, "B1", 2)])
+    refused("wells 'A1', 'B1'", plate, spikes)
     twice = table(tmp_path / "a.csv", "time,site,current", [(1, 2, 5), (1, 2, -5)])
     refused("row 3: '2' has -5 here and 5", twice, spikes)
 

@@ -51,7 +51,8 @@ def _refuse_overlap(onsets: np.ndarray, window: tuple[float, float], slack: floa
         raise InputError(
             f"the stimuli at {first:.10g} and {second:.10g} s are closer than the window of {window[0]:g} to "
             f"{window[1]:g} s is long, so spikes would count twice. The window is in seconds: shorten it, or "
-            "give all stimuli of a trial, such as the pulses of a train, one onset"
+            "give all stimuli of a trial, such as the pulses of a train, one onset. The stimuli's file "
+            "comes first"
         )
 
 

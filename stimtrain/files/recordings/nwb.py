@@ -64,6 +64,8 @@ def _rows(source: Source, table: Any, titles: list[str]) -> list[Row]:
     rows = np.arange(length)
     columns: dict[str, np.ndarray] = {}
     for title in titles:
+        if title == "stop_time":  # every such table has one, so leaving it out is worth no warning
+            continue
         is_site = any(pattern.fullmatch(kinds.words(title)) for pattern in kinds.LABELS)
         if f"{title}_index" in table:
             if is_site:

@@ -73,9 +73,16 @@ def read_recordings(
         (sent,) = read_parts(paths[0], ROLES[:1], selection, timed=isinstance(recorded, Spikes))
     assert isinstance(sent, Columns)
     try:
-        recorded = (
-            _counted(sent, recorded, window) if isinstance(recorded, Spikes) else _aligned(sent, recorded)
-        )
+        if isinstance(recorded, Spikes):
+            recorded = _counted(sent, recorded, window)
+        elif window and recorded.values.shape[:1] > sent.values.shape[:1]:
+            raise InputError(
+                f"the responses were read as counts ({recorded.understood}), but have more rows than there "
+                "are stimuli. If they are spike times, give them as a table with the columns 'time (s)' and "
+                "'channel'"
+            )
+        else:
+            recorded = _aligned(sent, recorded)
         seconds = round(window[1] - window[0], 12) if window else seconds
         kept = _kept(sent.values, recorded.values, trials)
         read = Recordings.checked(*kept, seconds, sent.names, recorded.names, max_hertz)

@@ -18,7 +18,8 @@ WIDE_COUNTS = re.compile(r"(count|spike|response|channel|output|(ch|out|unit|neu
 # Columns such as "trial", "stimulus_id" and "Spike total" describe a trial, and are no electrode or channel.
 BOOKKEEPING = re.compile(
     r"(.* )?(trials?|block|repeat|index|id|no|number|time(stamp)?s?|onsets?|duration|seconds|date|type|name"
-    r"|label|condition|notes?|comments?|total|sum|mean|average)( (m?s|sec|min))?|unnamed 0|"
+    r"|label|condition|notes?|comments?|total|sum|mean|average|offset|end|stop|width)( ([mu]?s|sec|min))?"
+    r"|unnamed 0|"
 )
 TIME = re.compile(
     rf"(?:ts?|(?:{_STIMULUS}|(?:spike|event|pulse|trial) ?)?"
@@ -29,7 +30,8 @@ TRIAL = re.compile(rf"(?:trial|sweep){_NAMED}")
 BLOCK = re.compile(rf"(?:block|session|run|repeat|repetition|rep){_NAMED}")
 BIN = re.compile(rf"(?:time )?bin(?: start)?{_NAMED}(?: (?:{_UNIT}))?")
 SITE = re.compile(
-    rf"(?:{_STIMULUS}(?:electrode|elec|site|channel|chan|ch|contact|target|location|cell|neuron)s?|site){_NAMED}"
+    rf"(?:{_STIMULUS}(?:electrode|elec|site|channel|chan|ch|contact|target|location|cell|neuron|roi|anode"
+    rf"|cathode)s?|site){_NAMED}"
 )
 ELECTRODE = re.compile(rf"(?:electrode|elec)s?{_NAMED}")  # stimulating or recording, as the rest decides
 UNIT = re.compile(rf"(?:spike )?(?:unit|cluster|neuron|cell|roi)s?{_NAMED}")
@@ -39,10 +41,11 @@ CHANNEL = re.compile(
 WELL = re.compile(rf"well{_NAMED}")
 AMPLITUDE = re.compile(
     rf"(?:{_STIMULUS}|pulse )?"
-    r"(?:(?:amp|amplitude|current|intensity|strength|power|voltage|level)(?: [a-z]+)*|u ?a)"
+    r"(?:(?:amp|amplitude|current|intensity|strength|power|voltage|level)(?: [a-z]+)*|u ?a|m ?[avw])"
 )
 COUNT = re.compile(r"(?:(?:n|num|number of|spike|evoked) ?)?(?:spikes|counts?|responses?|d ?f ?f|value)")
 LONE_STIMULUS = re.compile(r"stim(?:ulus|ulation)?(?: id)?")
+ONE_ELECTRODE = re.compile(r".*(?:[0-9].*| [a-z]| [np]a| hz)")  # by its number, its letter or a unit
 LABELS = (SITE, ELECTRODE, UNIT, CHANNEL)
 
 

@@ -45,6 +45,8 @@ def read_both(table: Table, selection: Selection) -> tuple[Columns, Columns]:
         trials = _rows_that_share_counts(sheet, site, _require(sheet, wide, "counts"))
     stimulation = _stimulation(sheet, selection, trials, site, alone=False)
     counts = _counts(sheet, selection, trials, label, wide)
+    if label is None and len(trials) == len(sheet.body) and (len(wide) == 1 or sheet.find(kinds.COUNT)):
+        _refuse_unnamed_channels(sheet, stimulation.values)
     _refuse_twins(sheet, [*(stimulation.names or []), *(counts.names or [])] * (site is label is None))
     return stimulation, replace(counts, ignored=sheet.ignored())
 
@@ -56,6 +58,9 @@ def read_stimulation(table: Table, selection: Selection, timed: bool) -> Columns
     if not timed:
         trials = _each_row(sheet) if site is None else _grouped(sheet, required=False)
         return replace(_stimulation(sheet, selection, trials, site, alone=True), ignored=sheet.ignored())
+    for column in sheet.find(kinds.WELL):
+        if len(wells := sorted(set(sheet.cells(column)))) > 1:
+            raise sheet.error(f"holds the wells {listed(wells)}, each a culture; keep the stimuli of one")
     times, understood = sheet.times("stim|onset", selection.time_unit)
     onsets, of_row = np.unique(times.seconds, return_inverse=True)
     read = _stimulation(sheet, selection, _Trials(of_row), site, alone=True)
@@ -130,6 +135,30 @@ def _refuse_twins(sheet: Sheet, titles: list[str]) -> None:
             raise sheet.error(f"{shown(title)} is the title of two electrodes or channels")
 
 
+def _refuse_unnamed_channels(sheet: Sheet, stimulation: np.ndarray) -> None:
+    """Rows that repeat a trial and its stimulus are a long table, whose column of channels was not found."""
+    if not (trial := sheet.find(kinds.TRIAL)):
+        return
+    keys = np.transpose([sheet.cells(c) for c in (*sheet.find(kinds.BLOCK), trial[0])])
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    if 1 < len(first) <= len(keys) / 2 and np.array_equal(stimulation, stimulation[first[group.ravel()]]):
+        raise sheet.error(
+            "has several rows for each trial; title the column that tells them apart 'channel', or 'block' "
+            "if they are repeats"
+        )
+
+
+def _refuse_numbers_of_sites(sheet: Sheet, column: int) -> None:
+    """The only column of stimuli, under a title such as "stim_pattern", may say where and not how much."""
+    if kinds.ONE_ELECTRODE.fullmatch(sheet.words[column]):
+        return
+    if len(values := np.unique(sheet.numbers([column]))) > 2 and not (values % 1).any() and values[0] >= 0:
+        raise sheet.error(
+            f"{sheet.named([column])} could hold the numbers of sites or one electrode's amplitudes; title "
+            "it 'stim_electrode' or 'stim_1'"
+        )
+
+
 def _channel_column(sheet: Sheet, counts: list[int], selection: Selection) -> int | None:
     """Return the column that names the recorded channel, in a table that holds the stimulation too."""
     amplitudes = sheet.find(kinds.AMPLITUDE)
@@ -150,7 +179,8 @@ def _site_column(sheet: Sheet, selection: Selection, but: int | None = None) -> 
     sites = sheet.find(kinds.SITE)
     if not sites and not _are_numbered(sheet, electrodes):
         sites = [c for c in sheet.find(kinds.ELECTRODE) if c != but]
-        sites = sites or [c for c in sheet.find(kinds.CHANNEL) if c != but and not electrodes]
+        for kind in (kinds.CHANNEL, kinds.UNIT):
+            sites = sites or [c for c in sheet.find(kind) if c != but and not electrodes]
     if not sites and set(electrodes) <= set(lone := sheet.find(kinds.LONE_STIMULUS)):
         # A column "stimulus" is an amplitude, unless it holds names or the amplitude stands beside it.
         sites = [c for c in lone if amplitudes or all(number(cell) is None for cell in sheet.cells(c))]
@@ -202,6 +232,8 @@ def _stimulation(
     if alone and not wide and selection.stimulation is None:
         wide = _unclaimed(sheet)
     electrodes = [c for c in _require(sheet, wide, "stimulation") if c not in amplitudes]
+    if len(electrodes) == 1 and sheet.header and selection.stimulation is None:
+        _refuse_numbers_of_sites(sheet, electrodes[0])
     understood = f"stimulation from {sheet.named(wide)}"
     if len(amplitudes) == 1 and electrodes and np.isin(switches := sheet.numbers(electrodes), (0, 1)).all():
         wide, values = electrodes, switches * sheet.numbers(amplitudes)
