@@ -25,9 +25,7 @@ from stimtrain.rig.trial import Trial
 log = logging.getLogger(__name__)
 
 LONGEST_WAIT_SECONDS = 2.0
-GRACE_SECONDS = (
-    60.0  # beyond a trial's length, after which a client that has not answered is taken to be gone
-)
+GRACE_SECONDS = 60.0  # beyond a trial's length, after which a silent client is taken to be gone
 SPARE_BYTES, BYTES_A_NUMBER = 2**20, 64  # a body's limit has room for indented numbers at full precision
 STATUS_OF = {UnknownTrial: 404, AlreadyAnswered: 409, Closed: 503}
 

@@ -26,5 +26,5 @@ class Progress:
             self._shown = now
             left = (now - self._started) / self._done * (self.planned - self._done)
             log.info(
-                "Fitted %d of at least %d networks: %.0f s or more left.", self._done, self.planned, left
+                "Fitted %d of the %d networks planned: about %.0f s left.", self._done, self.planned, left
             )
