@@ -61,8 +61,8 @@ class Proposal:
         """The keys of a run that uses them, or nothing if there is no proposal."""
         inputs, outputs = (",".join(map(str, part)) for part in (self.inputs, self.outputs))
         return (
-            f"electrodes=mea electrodes.count={self.electrodes} task.input_channels=[{inputs}] "
-            f"task.output_channels=[{outputs}]"
+            f"estimator=twin electrodes=mea electrodes.count={self.electrodes} "
+            f"task.input_channels=[{inputs}] task.output_channels=[{outputs}]"
         ) * bool(self.inputs)
 
     @property

@@ -21,7 +21,8 @@ def proposal(reach=REACH, seconds=0.5, sign=1, unusable=()):
 def test_the_inputs_leave_the_outputs_alone(sign):
     chosen = proposal(sign=sign, unusable=[0])
     assert chosen.overrides == (
-        "electrodes=mea electrodes.count=8 task.input_channels=[1,2,3,4] task.output_channels=[5,6,7]"
+        "estimator=twin electrodes=mea electrodes.count=8 "
+        "task.input_channels=[1,2,3,4] task.output_channels=[5,6,7]"
     )
     assert chosen.input_counts.tolist() == [28.5, 26.5, 24.5, 22.5] and chosen.too_weak == (0, 0)
 

@@ -52,7 +52,7 @@ def test_climbing_finds_the_best_level_and_says_how_far_it_has_come(monkeypatch,
 
     best, predicted = cross_validate(recordings, split, constant, 9, progress.Progress(planned=1))
     assert best == 3 and (predicted == 3).all() and tried == set(range(-1, 5))
-    assert "1 of at least 13" in caplog.messages[0] and "24 of at least 25" in caplog.messages[-1]
+    assert "1 of the 13" in caplog.messages[0] and "24 of the 25" in caplog.messages[-1]
 
 
 def test_a_fold_has_no_say_in_the_level_that_predicts_it():
