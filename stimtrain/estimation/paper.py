@@ -1,6 +1,5 @@
 """The estimator of Borra, Cocco and Monasson: the least change that explains each cycle's probes."""
 
-import math
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from stimtrain.estimation.base import Bench, Estimator, unconnected_network
 from stimtrain.estimation.paper_probes import cycle_probes, survey_probes
 from stimtrain.estimation.trial_noise import TrialNoise
 from stimtrain.model.plasticity import clip_signs
+from stimtrain.ranges import Amount, PositiveCount, range_problems
 
 LOWEST_RATE = 1e-6  # below it, phi^-1 turns rounding errors into currents
 SURVEY_PROBES_PER_NEURON = 3
@@ -29,15 +29,10 @@ class PaperEstimator(Estimator):
 
     spread: Tensor  # [N], the standard deviation of the error of each weight in a row
 
-    def __init__(self, probes: int = 10, threshold: float = 1e-9) -> None:
+    def __init__(self, probes: PositiveCount = 10, threshold: Amount = 1e-9) -> None:
         super().__init__()
-        problems = []
-        if not (isinstance(probes, int) and probes >= 1):
-            problems.append(f"estimator.probes must be a whole number above 0, got {probes!r}")
-        if not (isinstance(threshold, int | float) and 0 <= threshold < math.inf):
-            problems.append(f"estimator.threshold must be a finite number of at least 0, got {threshold!r}")
-        refuse(problems)
         self.probes, self.threshold = probes, threshold
+        refuse(range_problems(self, PaperEstimator.__init__, "estimator"))
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)

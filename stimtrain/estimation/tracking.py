@@ -20,6 +20,7 @@ from stimtrain.memory import memory_problems
 from stimtrain.model.bursts import LEAST_RISE, in_burst
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule, clip_signs
+from stimtrain.ranges import PositiveCount, range_problems
 
 log = logging.getLogger(__name__)
 
@@ -46,17 +47,12 @@ class TrackingEstimator(Estimator):
 
     process_noise: Tensor
 
-    def __init__(self, learn_rule: bool = False, probes: int = 12, first_probes: int | None = None) -> None:
+    def __init__(
+        self, learn_rule: bool = False, probes: PositiveCount = 12, first_probes: PositiveCount | None = None
+    ) -> None:
         super().__init__()
-        counts = {"probes": probes, "first_probes": 1 if first_probes is None else first_probes}
-        refuse(
-            [
-                f"estimator.{name} must be a whole number of at least 1, got {value!r}"
-                for name, value in counts.items()
-                if not (isinstance(value, int) and value >= 1)
-            ]
-        )
         self.learn_rule, self.probes, self.first_probes = learn_rule, probes, first_probes
+        refuse(range_problems(self, TrackingEstimator.__init__, "estimator"))
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)

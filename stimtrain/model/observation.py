@@ -1,7 +1,5 @@
 """How a rate becomes a reading."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -47,22 +45,6 @@ class Observation(nn.Module):
         """Return the variance that counting Poisson spikes for `seconds` gives a reading of `rates`."""
         exposure = self.max_hertz * seconds
         return (rates.clamp_min(0) + FEWEST_SPIKES / exposure) / exposure
-
-    def log_likelihood(self, readings: Tensor, rates: Tensor, seconds: Tensor | float) -> Tensor:
-        """Return the log probability of each reading given its rate, and 0 for a gap (NaN).
-
-        Plain counts are Poisson. With Gaussian noise a reading is normal, with the variance of both.
-        """
-        if self.is_exact:
-            raise ValueError("exact readings have no likelihood: give the observation some noise")
-        known = readings.nan_to_num(0)
-        if self.spread:
-            variance = self(rates, seconds)
-            value = -((known - rates).square() / variance + (2 * math.pi * variance).log()) / 2
-        else:
-            spikes, mean = (part * self.max_hertz * seconds for part in (known, rates.clamp_min(1e-12)))
-            value = spikes * mean.log() - mean - (spikes + 1).lgamma()
-        return value.where(readings.isfinite(), 0)
 
     def sample(self, rates: np.ndarray, seconds: float, rng: np.random.Generator) -> np.ndarray:
         """Return readings of `rates`, for a simulator. Gaussian noise is clipped at 0."""

@@ -137,6 +137,8 @@ def test_a_silent_tissue_and_too_few_probes_are_named():
     bench = Bench(
         TASK, HebbianRule(), Electrodes(N, (-1, 1)), Noise(), torch.zeros_like, np.random.default_rng(0)
     )
+    with pytest.raises(InputError, match=r"(?s)estimator\.probes must.*estimator\.first_probes must"):
+        TrackingEstimator(probes=0, first_probes=2.5)
     with pytest.raises(InputError, match="first_probes"):
         TrackingEstimator(first_probes=N).attach(bench)
     estimator = TrackingEstimator()
