@@ -15,8 +15,9 @@ from stimtrain.files.tables.source import reading_again
 from stimtrain.files.wiring.connectome import Wiring
 from stimtrain.files.wiring.weights import read_weights
 from stimtrain.model.network import Network
-from stimtrain.tasks.association import FEWEST_HIDDEN, Association
+from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Task
+from stimtrain.tasks.channels import FEWEST_HIDDEN, ChannelTask
 from stimtrain.tasks.structure import Structure
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 def wired(make_task: Callable[..., Task], wiring: Wiring, seed: int = 0) -> tuple[Task, Network]:
     """A task of the connectome's size, and an untrained network with its synapses.
 
-    `make_task` takes `n_neurons`. Cells keep the file's order, except that an association's inputs and
+    `make_task` takes `n_neurons`. Cells keep the file's order, except that a task's inputs and
     outputs move to the front, and that a labelled target sets the order. `task.cell_names` records it.
     """
     chosen = getattr(make_task, "keywords", {})
@@ -35,20 +36,21 @@ def wired(make_task: Callable[..., Task], wiring: Wiring, seed: int = 0) -> tupl
             "not by task.input_channels and task.output_channels"
         )
     task = _sized_task(make_task, wiring)
-    if isinstance(task, Association):
+    if isinstance(task, ChannelTask):
         order = _visible_first(task, wiring)
     elif wiring.inputs is not None or wiring.outputs is not None:
         raise InputError(
-            f"connectome.inputs and connectome.outputs are for associations, not task={task.name}"
+            "connectome.inputs and connectome.outputs are for associations and classifications, "
+            f"not task={task.name}"
         )
     else:
         order = _order_of_target(task, wiring)
     mask = wiring.mask[np.ix_(order, order)]
-    if isinstance(task, Association) and not wiring.direct:
-        direct = mask[task.outputs, : task.n_inputs]
-        if direct.any():
-            log.info("Left out %d input-to-output synapses; connectome.direct=true keeps them.", direct.sum())
-        direct[:] = False
+    if isinstance(task, ChannelTask) and not wiring.direct:
+        direct = np.ix_(task.output_channels, task.input_channels)
+        if count := mask[direct].sum():
+            log.info("Left out %d input-to-output synapses; connectome.direct=true keeps them.", count)
+        mask[direct] = False
     task.cell_names = [wiring.names[cell] for cell in order]
     return task, task.naive_network(seed, torch.as_tensor(mask), _signs(task, wiring, order))
 
@@ -95,12 +97,12 @@ def _sized_task(make_task: Callable[..., Task], wiring: Wiring, fewest_copies: b
     return task
 
 
-def _visible_first(task: Association, wiring: Wiring) -> list[int]:
+def _visible_first(task: ChannelTask, wiring: Wiring) -> list[int]:
     cells = range(task.n_neurons)
     free = [cell for cell in cells if cell not in {*(wiring.inputs or ()), *(wiring.outputs or ())}]
     inputs = free[: task.n_inputs] if wiring.inputs is None else wiring.inputs
     inputs = _best(inputs, task.n_inputs, wiring.mask.sum(0), "input", wiring)
-    n_outputs = task.lit.shape[1]
+    n_outputs = len(task.output_channels)
     outputs = [c for c in free if c not in inputs][:n_outputs] if wiring.outputs is None else wiring.outputs
     two_step_paths = wiring.mask @ wiring.mask[:, inputs].sum(1)
     visible = inputs + _best(outputs, n_outputs, two_step_paths, "output", wiring)

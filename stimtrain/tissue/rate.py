@@ -77,9 +77,7 @@ class RateTissue:
             rng.bit_generator.state = state["streams"][name]
 
     def _respond(self, stimulation: np.ndarray, axes: int, rng: np.random.Generator) -> torch.Tensor:
-        received = self._checked(stimulation, axes)
-        if self._noise.stimulation:
-            received += rng.normal(0, self._noise.stimulation, received.shape)
+        received = self._noise.on_stimulation(self._checked(stimulation, axes), rng)
         with count_unconverged() as unconverged:
             rates = self._network(torch.as_tensor(received).to(self._network.weights))
         if not self._warned and unconverged.residual > MOVING:

@@ -6,6 +6,7 @@ import torch
 
 from stimtrain.errors import InputError
 from stimtrain.files.feasibility import refuse_impossible
+from stimtrain.files.labelled import classification_from_file
 from stimtrain.files.problem import wired
 from stimtrain.files.tasks import association_from_file, structure_from_file
 from stimtrain.files.wiring import read_wiring
@@ -44,6 +45,14 @@ def test_an_association_moves_its_cells_to_the_front_and_keeps_their_synapses(bu
     assert synapses(task, network) == set(LINKS.split()) - {"a1>x"}
     assert [task.cell_names[k] for k in torch.where(network.signs < 0)[0]] == ["g"]
     assert synapses(*build(**CELLS, direct=True)) == set(LINKS.split())
+
+
+def test_a_classification_takes_its_cells_in_the_same_way(build):
+    factory = partial(classification_from_file, label="side", test_share=0)
+    task, network = build(table="p,q,side\n1,0,left\n0,1,right\n", factory=factory, **CELLS)
+    assert task.cell_names[:6] == ["a1", "a2", "b1", "b2", "x", "y"]
+    assert task.class_channels.tolist() == [[4], [5]]
+    assert synapses(task, network) == set(LINKS.split()) - {"a1>x"}
 
 
 def test_the_best_connected_of_too_many_cells_are_taken(build):

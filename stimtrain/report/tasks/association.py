@@ -26,7 +26,8 @@ from stimtrain.report.drawing.style import (
 from stimtrain.report.run.replay import Replay
 from stimtrain.report.run.timeline import curves, timeline
 from stimtrain.report.tasks import analyses
-from stimtrain.tasks.association import DARK, INPUT_STRENGTH, LIT
+from stimtrain.tasks.association import DARK, LIT
+from stimtrain.tasks.channels import INPUT_STRENGTH
 
 RATES = Scale(f"rate ({RATE})", 0, LIT, ACTIVITY)
 OUTSIDE_LABELS = ("random on/off inputs", "mixtures of the task's inputs")
