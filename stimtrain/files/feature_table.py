@@ -1,5 +1,6 @@
 """A table of features with a column of labels."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,10 @@ import numpy as np
 from stimtrain.files.tables.cells import counted, is_text, listed, named_columns, shown, squashed, tidy
 from stimtrain.files.tables.source import MAX_NEURONS, open_source
 from stimtrain.files.tables.table import MOST_TITLE_ROWS, Row, Table, read_table
+
+log = logging.getLogger(__name__)
+
+FEWEST_COUNTED = 10  # rows; in fewer, a feature may rise in steps of one by chance
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 _ROW_NAMES = re.compile(r"|id|index|unnamed0|rowid|rownames?|sampleid")  # as pandas, R and databases add
@@ -54,6 +59,13 @@ def read_features(
     features = np.array([_features(table, header, row, columns) for row in body])
     for row in (row for row in body if row.at(labelling).casefold() in _MISSING):
         raise source.error(_missing(header, row, labelling), row.line)
+    if len(body) >= FEWEST_COUNTED:
+        for column in np.flatnonzero((np.diff(features, axis=0) == 1).all(0)):
+            log.warning(
+                "Column %s counts the rows, and gives the labels away if they are sorted. If it is no "
+                "feature, leave it out with task.ignore.",
+                shown(titles[column]),
+            )
     unused = [c for c in sorted(set(others) - set(columns)) if any(row.at(c) for row in body)]
     source.report(
         f"{counted(len(body), 'row')}; labels from {shown(header.cells[labelling])}, "

@@ -58,6 +58,7 @@ def classification_from_file(
             "or task.file=FILE with task.label=TITLE"
         )
     names: dict[Any, str] = {}
+    titles = None
     label = None if label is None else str(label)
     if file is None:
         table_keys = {"label": label, "entry": entry, "ignore": ignore, "test_file": test_file}
@@ -67,8 +68,9 @@ def classification_from_file(
         parts = [(features, labels)]
     else:
         tables = [read_features(file, label, entry, _texts(ignore))]
+        titles = tables[0].titles
         if test_file is not None:
-            tables.append(read_features(test_file, label, titles=tables[0].titles))
+            tables.append(read_features(test_file, label, titles=titles))
         typed = _typed({cell for table in tables for cell in table.labels})
         parts = [(table.features, [typed[cell] for cell in table.labels]) for table in tables]
     if classes is not None:
@@ -87,6 +89,7 @@ def classification_from_file(
         lasts=lasts,
         split_seed=split_seed,
         names=names,
+        titles=titles,
         input_channels=input_channels,
         output_channels=output_channels,
         n_neurons=n_neurons,

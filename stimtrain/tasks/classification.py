@@ -1,6 +1,7 @@
 """Classification: each row of a table must make its own class's channels fire most."""
 
 import copy
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from numbers import Integral, Real
@@ -18,9 +19,11 @@ from stimtrain.tasks.base import Assessment, Objective, Physics
 from stimtrain.tasks.channels import INPUT_STRENGTH, ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.cross_entropy import CrossEntropy, logits
 from stimtrain.tasks.encoding import Encoding
-from stimtrain.tasks.examples import as_features, as_labels, hold_out, representatives
+from stimtrain.tasks.examples import as_features, as_labels, by_title, hold_out, representatives, titles_of
 from stimtrain.tasks.spectrum import loop_gain, softplus_regularizer
 from stimtrain.tasks.votes import highest, highest_poisson, mean_votes
+
+log = logging.getLogger(__name__)
 
 BATCH, BATCH_A_CLASS = (128, 512), 48  # training rows on which a plan is optimised
 SAMPLE = 1024  # training rows on which weights are assessed
@@ -41,6 +44,7 @@ class Classification(ChannelTask):
         accuracy: the share of single trials of training rows that must be right.
         split_seed: decides which rows are held out.
         names: what to call the classes, by their labels.
+        titles: of the features; by default a data frame's own. Later data frames are matched by them.
         input_channels: shared out among the features, in order. See `Association`, also for the rest.
         output_channels: shared out equally among the classes, in sorted order of their labels.
 
@@ -49,7 +53,7 @@ class Classification(ChannelTask):
         inputs, test_inputs: [rows, electrodes], the stimuli of the training rows and of the held-out ones.
         labels, test_labels: [rows], the classes' numbers, from 0.
         class_channels: [classes, channels each].
-        batch, sample: the training rows that stand for all in planning, and in `assess`.
+        sample: the training rows that stand for all in `assess`, and `batch` those of them for planning.
         exposure: the spikes that a channel at the maximal rate gives in one probe; see `with_exposure`.
     """
 
@@ -61,6 +65,7 @@ class Classification(ChannelTask):
     accuracy: float
     classes: list[Any]
     names: list[str]
+    titles: list[str] | None
     encoding: Encoding
     features: np.ndarray
     labels: Tensor
@@ -83,6 +88,7 @@ class Classification(ChannelTask):
         lasts: float = 0.0,
         split_seed: int = 0,
         names: Mapping[Any, str] | None = None,
+        titles: Sequence[str] | None = None,
         input_channels: ChannelList = None,
         output_channels: ChannelList = None,
         n_neurons: int | None = None,
@@ -93,7 +99,7 @@ class Classification(ChannelTask):
             raise InputError(f"task.accuracy must be above 0 and at most 1, as in 0.9; got {accuracy!r}")
         if not (isinstance(split_seed, Integral) and split_seed >= 0):
             raise InputError(f"task.split_seed must be a whole number of at least 0, got {split_seed!r}")
-        table = as_features(features)
+        table, self.titles = as_features(features), list(titles) if titles else titles_of(features)
         given = as_labels(labels, len(table))
         self.accuracy, self.classes = float(accuracy), _classes(given)
         self.names = [str((names or {}).get(label, label)) for label in self.classes]
@@ -109,6 +115,7 @@ class Classification(ChannelTask):
         elif test_features is None or test_labels is None:
             raise InputError("held-out rows of your own need both test_features and test_labels")
         else:
+            test_features = by_title(test_features, self.titles, "held-out features")
             test_table = as_features(test_features, table.shape[1], "held-out features")
             test_numbers = self._numbered(as_labels(test_labels, len(test_table), "held-out labels"))
         self.features, self.test_features = table, test_table
@@ -125,9 +132,26 @@ class Classification(ChannelTask):
             raise InputError("no feature varies among the training rows, so nothing tells the classes apart")
         self.inputs, self.test_inputs = self._stimuli(strengths), self._stimuli(self.encoding(test_table))
         in_batch = int(np.clip(BATCH_A_CLASS * len(self.classes), *BATCH))
-        self.batch, self.sample = (
-            torch.as_tensor(representatives(strengths, numbers, count)) for count in (in_batch, SAMPLE)
-        )
+        sample = representatives(strengths, numbers, SAMPLE)
+        self.sample = torch.as_tensor(sample)
+        self.batch = self.sample[representatives(strengths[sample], numbers[sample], in_batch)]
+        if (commonest := np.bincount(numbers)).max() >= accuracy * len(numbers):
+            log.warning(
+                "Always answering %r would reach task.accuracy=%g. Ask for more, or balance the classes.",
+                self.names[commonest.argmax()],
+                accuracy,
+            )
+
+    def on_rows(self, rows: Tensor) -> Self:
+        """Return this task with only those training `rows`: its `sample` or its `batch`."""
+        task = copy.copy(self)
+        task.inputs, task.labels = self.inputs[rows], self.labels[rows]
+        task.sample, task.batch = torch.arange(len(rows)), torch.searchsorted(rows, self.batch)
+        return task
+
+    def through(self, network: Network) -> Self:
+        """Only the `sample` goes through, since this is done in every cycle."""
+        return ChannelTask.through(self.on_rows(self.sample), network)
 
     def with_exposure(self, exposure: float) -> Self:
         task = copy.copy(self) if exposure != self.exposure else self
@@ -203,7 +227,7 @@ class Classification(ChannelTask):
         arrays = ("test_inputs", "labels", "test_labels", "class_channels", "features", "test_features")
         return (
             super().describe()
-            | {"kind": "classification", "classes": self.classes, "names": self.names}
+            | {"kind": "classification", "classes": self.classes, "names": self.names, "titles": self.titles}
             | {"accuracy": self.accuracy, "exposure": self.exposure}
             | {name: np.asarray(getattr(self, name)) for name in arrays}
             | {f"encoding_{name}": array for name, array in asdict(self.encoding).items()}
@@ -239,7 +263,7 @@ def predict(task: Mapping[str, Any], network: Network, features: ArrayLike) -> n
     if task.get("kind") != "classification":
         raise InputError(f"only a classification predicts labels, and this task is {task.get('name')}")
     encoding = Encoding(*(np.asarray(task[f"encoding_{part.name}"]) for part in fields(Encoding)))
-    strengths = encoding(as_features(features, task["features"].shape[1]))
+    strengths = encoding(as_features(by_title(features, task["titles"]), task["features"].shape[1]))
     stimuli = np.zeros((len(strengths), task["inputs"].shape[1]))
     stimuli[:, task["input_channels"]] = INPUT_STRENGTH * strengths
     rates = network.with_solver(SETTLE)(torch.as_tensor(stimuli).to(network.weights))

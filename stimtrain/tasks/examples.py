@@ -12,6 +12,23 @@ from stimtrain.errors import InputError
 from stimtrain.randomness import stream
 
 
+def titles_of(features: Any) -> list[str] | None:
+    """Return the titles of a data frame's columns; None for an array, or columns that are only numbered."""
+    titles = list(getattr(features, "columns", ()))
+    return titles if titles and all(isinstance(title, str) for title in titles) else None
+
+
+def by_title(features: Any, titles: Sequence[str] | None, what: str = "features") -> Any:
+    """Return a data frame's columns in the order of `titles`. All else goes by position."""
+    if not (titles and (given := titles_of(features))) or given == list(titles):
+        return features
+    if absent := [title for title in titles if title not in given]:
+        raise InputError(
+            f"the {what} have no column {absent[0]!r}: rename it, or pass an array in the order of training"
+        )
+    return features[list(titles)]
+
+
 def as_features(features: ArrayLike, columns: int | None = None, what: str = "features") -> np.ndarray:
     """Return `features` as finite numbers [rows, columns], or say which is not one."""
     try:
@@ -21,6 +38,8 @@ def as_features(features: ArrayLike, columns: int | None = None, what: str = "fe
     if table.ndim != 2 or not table.shape[1] or columns not in (None, table.shape[1]):
         raise InputError(f"the {what} need the shape [rows, {columns or 'columns'}], got {list(table.shape)}")
     titles = list(getattr(features, "columns", range(table.shape[1])))
+    if hasattr(features, "isna") and table.dtype == object:  # pandas' own NA is no float
+        table = np.where(features.isna(), np.nan, table)
     numbers = np.empty(table.shape)
     for column, title in enumerate(titles):
         try:

@@ -46,6 +46,13 @@ def test_labels_that_differ_only_in_case_get_a_warning(read, caplog):
     assert "'Wren' and 'wren' are two classes" in caplog.text
 
 
+def test_a_column_that_counts_the_rows_gets_a_warning(read, caplog):
+    text = "No.,mass,kind\n" + "".join(f"{k + 1},{k * k},{k // 6}\n" for k in range(12))
+    assert read(text, ignore="No.").titles == ["mass"] and "counts the rows" not in caplog.text
+    read(text)
+    assert "Column 'No.' counts the rows" in caplog.text
+
+
 def test_a_held_out_table_keeps_its_order_and_is_matched_by_title(read):
     task = read(PLAIN, test="kind,mass,length\nwren,1,2\ncrow,3,4\nwren,5,6\n")
     np.testing.assert_equal(task.test_features, [[2, 1], [4, 3], [6, 5]])

@@ -12,6 +12,7 @@ from stimtrain.tasks.classification import predict
 from stimtrain.tasks.encoding import Encoding
 from stimtrain.tasks.joint import Joint
 from stimtrain.tasks.votes import highest_poisson
+from stimtrain.training.trained import network_of
 
 
 def blobs(rows=40, seed=0):
@@ -20,10 +21,10 @@ def blobs(rows=40, seed=0):
     return features, np.array(["low", "high"])[labels]
 
 
-def sites(**options):
+def sites(features=((1, 0), (0, 1)), **options):
     """Input 0 stands for class 0, whose channels are 2 and 3, and input 1 for class 1, with 4 and 5."""
     channels = {"input_channels": "0-1", "output_channels": "2-5", "n_neurons": 12}
-    return Classification(np.eye(2), ["a", "b"], test_share=0, encoding="direct", **channels | options)
+    return Classification(features, ["a", "b"], test_share=0, encoding="direct", **channels | options)
 
 
 def relay(strength):
@@ -77,6 +78,31 @@ def test_held_out_rows_and_labels_do_not_shape_the_stimuli():
     assert torch.equal(one.inputs, other.inputs) and torch.equal(one.batch, other.batch)
     assert torch.equal(one.test_inputs, one.inputs[:4])
     assert torch.equal(Classification(features, labels[::-1], test_share=0).inputs, one.inputs)
+    split = Classification(features, labels)
+    is_held = np.isin(features[:, :1], split.test_features)
+    moved = Classification(np.where(is_held, 1e3 * features, features), labels)
+    assert torch.equal(moved.inputs, split.inputs) and not torch.equal(moved.test_inputs, split.test_inputs)
+
+
+def test_data_frames_are_matched_by_title():
+    pandas = pytest.importorskip("pandas")
+    frame, labels = pandas.DataFrame(np.eye(2), columns=["p", "q"]), ["a", "b"]
+    task = sites(frame, test_features=frame[["q", "p"]], test_labels=labels)
+    assert torch.equal(task.test_inputs, task.inputs)
+    network = network_of(relay(0.4), Activation())
+    assert predict(task.describe(), network, frame.assign(note="x")[["note", "q", "p"]]).tolist() == labels
+    with pytest.raises(InputError, match="no column 'q'"):
+        predict(task.describe(), network, frame.rename(columns={"q": "Q"}))
+    with pytest.raises(InputError, match="missing or infinite value in row 0, column 'q'"):
+        sites(frame.astype("Int64").mask(frame == 0))
+
+
+def test_an_accuracy_that_the_commonest_class_would_reach_gets_a_warning(caplog):
+    labels = ["rare"] * 4 + ["common"] * 36
+    Classification(blobs()[0], labels, test_share=0, accuracy=0.95)
+    assert not caplog.text
+    Classification(blobs()[0], labels, test_share=0)
+    assert "Always answering 'common'" in caplog.text
 
 
 @pytest.mark.parametrize("encoding", ["tuning", "direct"])
@@ -100,6 +126,10 @@ def test_the_batch_is_bounded_and_keeps_the_classes_shares():
     task = Classification(features, np.arange(3000) % 4 == 0, test_share=0)
     assert task.labels[task.batch].bincount().tolist() == [96, 32] and len(task.sample) == 1024
     torch.testing.assert_close(task.inputs[task.batch].mean(0), task.inputs.mean(0), atol=0.02, rtol=0)
+    network = task.naive_network()
+    seen, weights = task.through(network), 8 * network.weights
+    assert len(seen.inputs) == 1024
+    assert (seen.cost(weights), seen.assess(weights)) == (task.cost(weights), task.assess(weights))
 
 
 def test_assessment_and_objective_agree_on_what_is_learned():

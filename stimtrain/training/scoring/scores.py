@@ -43,17 +43,14 @@ def contrast(description: Mapping[str, Any], responses: np.ndarray) -> dict[str,
 
 
 def cost_of(task: Task, responses: Tensor) -> float:
-    """Return the cost of `responses` to the `scored_rows`, which are those of a network without synapses."""
-    currents = responses.new_zeros(len(task.inputs), task.n_neurons)
-    currents[scored_rows(task)] = responses
-    return float(
-        task.in_currents(currents, Activation.relu()).cost(responses.new_zeros(2 * (task.n_neurons,)))
-    )
+    """Return the cost of `responses` to the task's inputs, as those of a network without synapses."""
+    no_synapses = responses.new_zeros(task.n_neurons, task.n_neurons)
+    return float(task.in_currents(responses, Activation.relu()).cost(no_synapses))
 
 
-def scored_rows(task: Task) -> Tensor | slice:
-    """Which of the task's inputs are scored each cycle. The cost of that must not grow with a table."""
-    return task.batch if isinstance(task, Classification) else slice(None)
+def scored_parts(task: Task) -> list[Task]:
+    """Return the task's parts, with a classification cut to its batch, so that more rows cost no more."""
+    return [part.on_rows(part.batch) if isinstance(part, Classification) else part for part in parts_of(task)]
 
 
 class Scorer:
@@ -64,7 +61,7 @@ class Scorer:
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, self._parts, self._description = task, parts_of(task), task.describe()
+        self.task, self._parts, self._description = task, scored_parts(task), task.describe()
         self._outputs = self._description.get("output_neurons")
         self._small = task.n_neurons <= SMALL_NETWORK
         self._assesses_each_cycle = is_quick_to_assess(task) and "lit" not in self._description
@@ -78,7 +75,7 @@ class Scorer:
         respond: Callable[[Tensor], Tensor] | None = None,
     ) -> Scores:
         """Score `weights`. What the tissue would `respond` to the task's inputs overrules the model."""
-        task, matrix, new = self.task, torch.as_tensor(weights), parts_of(self.task)[0]
+        task, matrix, new = self.task, torch.as_tensor(weights), scored_parts(self.task)[0]
         scores, metrics = Scores(cycle, weights, detailed=detailed), {}
         if detailed or task.n_neurons <= TINY_NETWORK:
             scores.scalars["cost/regularization"] = float(task.regularization(matrix))
@@ -86,18 +83,15 @@ class Scorer:
             metrics = dict(task.assess(matrix).metrics)
         responses = None
         if respond:
-            responses, *kept = (respond(part.inputs[scored_rows(part)]) for part in self._parts)
+            responses, *kept = (respond(part.inputs) for part in self._parts)
             scores.scalars["cost/task"] = sum(map(cost_of, self._parts, (responses, *kept)))
         else:
             scores.scalars["cost/task"] = float(task.cost(matrix))
-            if isinstance(new, Classification):
-                responses = new.in_currents(new.inputs[new.batch], new.physics.activation).responses(matrix)
-            elif self._outputs is not None:
-                responses = task.responses(matrix)
+            if self._outputs is not None:
+                responses = new.responses(matrix)
         if responses is not None and isinstance(new, Classification):
-            labels = new.labels[new.batch]
-            metrics["accuracy"] = float(new.chance_right(responses, labels, exact=True).mean())
-            responses = torch.stack([responses[labels == k].mean(0) for k in range(len(new.classes))])
+            metrics["accuracy"] = float(new.chance_right(responses, new.labels, exact=True).mean())
+            responses = torch.stack([responses[new.labels == k].mean(0) for k in range(len(new.classes))])
         if responses is not None:
             scores.responses = responses.numpy()[:, self._outputs]
             metrics |= contrast(self._description, responses.numpy())
