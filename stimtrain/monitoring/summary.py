@@ -33,10 +33,8 @@ def closing_lines(result: Result, description: dict[str, Any]) -> list[str]:
     if left_out := [f"{count} {LEFT_OUT[name]}" for name, count in result.left_out.items() if count]:
         lines.append(f"The test left out {' and '.join(left_out)}.")
     lasting = {"at rest": result.lasts_at_rest_minutes, "in use": result.lasts_in_use_minutes}
-    if spans := [f"{minutes:g} minutes {when}" for when, minutes in lasting.items() if minutes is not None]:
-        lines.append(f"It goes on passing for at least {' and '.join(spans)}.")
-    if result.ignites_in_minutes is not None:
-        lines.append(f"At rest it is forecast to ignite after {result.ignites_in_minutes:.0f} minutes.")
+    if spans := [f"{_span(minutes)} {when}" for when, minutes in lasting.items() if minutes is not None]:
+        lines.append(f"It goes on passing for {' and '.join(spans)}.")
     if result.quietings:
         lines.append(f"Recordings above limits.rate, after which the tissue was quieted: {result.quietings}.")
     if result.lost_channels:
@@ -85,6 +83,10 @@ def _take_accuracy(metrics: dict[str, float]) -> list[str]:
         middle, low, high = (metrics.pop(f"test_accuracy{end}") for end in ("", "_low", "_high"))
         line += f"; on held-out rows {middle:.2f} (95% interval {low:.2f} to {high:.2f})"
     return [line + "."]
+
+
+def _span(minutes: float) -> str:
+    return f"at least {minutes:g} min" if minutes else "under a cycle"
 
 
 def _kept(what: str, lost_at: int | None) -> str:

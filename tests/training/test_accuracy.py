@@ -7,7 +7,7 @@ from doubles import Drive, Rig, Watched
 from harness import assert_same_run, events
 from scipy.stats import binom
 
-from stimtrain import Noise, load_run, train
+from stimtrain import Lookahead, Noise, TwinEstimator, load_run, train
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.network import Network
 from stimtrain.monitoring.summary import closing_lines
@@ -92,12 +92,22 @@ def test_counts_overrule_an_estimate_that_is_too_hopeful():
         assert result.minutes_by_phase["confirmation"] > 0
 
 
-@pytest.mark.parametrize("budget", [{"cycles": 4}, {"cycles": 99, "minutes": 8}])
-def test_no_held_out_row_is_sent_or_changes_anything_before_the_last_cycle(budget):
+@pytest.mark.parametrize(
+    ("estimator", "budget"),
+    [
+        (TrackingEstimator, {"cycles": 4}),
+        (TrackingEstimator, {"cycles": 99, "minutes": 8}),
+        (TwinEstimator, {"cycles": 4}),
+    ],
+)
+def test_no_held_out_row_is_sent_or_changes_anything_before_the_last_cycle(estimator, budget):
     sittings = []
     for task in (table(), table(((50, -3), (0.41, 0.59), (0.33, 0.99)), ("b", "b", "b"))):
-        rig = Watched(wired(task, 0.02, gain=25))
-        result = run(task, rig, **budget)
+        naive = task.naive_network(100)  # grown, so that the twin need not prime it
+        rig = Watched(RateTissue(naive.with_weights(6 * naive.weights), task.physics.rule))
+        planner = Lookahead(horizon=4, search_rounds=0, steps=5, review_steps=2)
+        result = run(task, rig, controller=planner, estimator=estimator(), **budget)
+        assert result.minutes_by_phase["training"] > 0
         kinds, sent, _ = zip(*rig.calls, strict=True)
         first = next(k for k, rows in enumerate(sent) if k and len(rows) == 201)
         assert "stimulate" in kinds[:first] and "stimulate" not in kinds[first:]
@@ -107,6 +117,13 @@ def test_no_held_out_row_is_sent_or_changes_anything_before_the_last_cycle(budge
         sittings.append((np.concatenate(sent[:first]), result.estimate))
     np.testing.assert_equal(*sittings)
     assert not holds_held_out(table(), sittings[0][0])
+
+
+def test_a_run_that_a_fault_stops_gives_no_accuracy_that_was_not_recorded():
+    task = table()
+    result = run(task, Rig(wired(task, 0.02), stuck={2: 0.3}, stuck_from=1), cycles=40)
+    assert "channel 2" in result.reason and "metrics/accuracy" in result.scalars
+    assert [name for name in result.metrics if "accuracy" in name] == ["accuracy_before"]
 
 
 def test_an_extended_simulation_bears_no_trace_of_the_held_out_rows(tmp_path):

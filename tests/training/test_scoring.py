@@ -14,6 +14,7 @@ from stimtrain.model.network import Network
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tissue.culture import Culture
 from stimtrain.tissue.rate import RateTissue
+from stimtrain.training.scoring.scores import FEW_INPUTS
 from stimtrain.training.trained import estimate_arrays, trained_network
 
 
@@ -47,6 +48,20 @@ def test_a_simulator_says_how_long_its_task_lasts_and_is_left_as_it_was():
     )
     assert 0 < result.lasts_at_rest_minutes == minutes_at_rest(tissue, Grow()) < 60
     assert result.lasts_in_use_minutes is None  # it has no inputs
+
+
+def test_a_task_that_is_slow_to_assess_is_still_checked_all_through_the_rest_that_it_must_last():
+    class Lapsing(Grow):
+        def is_learned(self, weights):
+            return not torch.allclose(weights, lapse, rtol=0, atol=1e-12)
+
+    task, resting = Lapsing(), simulated(Grow())
+    task.inputs, task.lasts = torch.zeros(FEW_INPUTS + 1, 6, dtype=torch.float64), 20
+    for _ in range(33):
+        resting.stimulate(np.zeros(6))
+    lapse = torch.as_tensor(resting.true_weights())
+    result = train(task, simulated(task), controller=Drive(), estimator=Regression(), cycles=0)
+    assert (result.success, result.lasts_at_rest_minutes) == (False, 16)
 
 
 def test_in_use_the_inputs_are_held_in_turn():

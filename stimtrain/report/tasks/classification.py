@@ -80,8 +80,8 @@ def accuracy_chart(replay: Replay, axes: Axes | None = None) -> Chart:
         cycles, values = scalars["metrics/accuracy"]
         minutes = np.interp(cycles, *scalars["tissue/minutes"])
         chart.line(minutes, values, BLUE, f"training rows, {source}")
-        for at, name, metric in ((0, "before", "accuracy_before"), (-1, "training", "accuracy")):
-            if f"{name}/rows" in replay.run.answers and metrics.get(metric) is not None:
+        for at, metric in ((0, "accuracy_before"), (-1, "accuracy")):
+            if metrics.get(metric) is not None:
                 chart.dots([minutes[at]], [metrics[metric]], INK, "training rows, recorded", 7)
     if metrics.get("test_accuracy") is not None:
         interval = [metrics["test_accuracy_low"], metrics["test_accuracy_high"]]
@@ -141,13 +141,10 @@ def comparison(replay: Replay) -> Html:
     shares = [
         np.mean(task[key] == commonest) if len(task[key]) else None for key in ("labels", "test_labels")
     ]
-    after = (
-        "the tissue, after" if "training/rows" in replay.run.answers else "the tissue, so far (not recorded)"
-    )
     rows = [
         ["", count(len(task["labels"]), "training row"), count(len(task["test_labels"]), "held-out row")],
         ["the tissue, before", _percent(metrics.get("accuracy_before")), ""],
-        [after, _percent(metrics.get("accuracy")), held_out],
+        ["the tissue, after", _percent(metrics.get("accuracy")) or "not recorded", held_out],
         ["logistic regression", *map(_percent, logistic_accuracy(task))],
         ["always the commonest class", *map(_percent, shares)],
     ]
@@ -165,8 +162,8 @@ def loop_gain(replay: Replay) -> Html | None:
         {"metrics/loop_gain": None},
         "gain (dimensionless)",
         "Loop gain",
-        "The top eigenvalue of the weights' symmetric part. While it is below 1, every row has a single "
-        "response, whatever came before.",
+        "The gain of the strongest loop that the rows' responses engage. From 1 on, activity outlasts its "
+        "input, or a response depends on the one before.",
         levels=[(1, None)],
         width=HALF,
     )

@@ -11,10 +11,11 @@ import torch
 from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Unconverged
 from stimtrain.rig.gate import Gate
+from stimtrain.tasks.classification import Classification
 from stimtrain.training import accuracy
 from stimtrain.training.diagnostics import summary
 from stimtrain.training.history import History, Scores
-from stimtrain.training.parts import passes
+from stimtrain.training.parts import parts_of, passes
 from stimtrain.training.schedule import Milestones, Phase
 from stimtrain.training.scoring.scores import Scorer, is_detailed, relative_error, true_coefficients
 from stimtrain.training.scoring.truth import Truth
@@ -49,8 +50,11 @@ class Measurements:
 
     @property
     def metrics(self) -> dict[str, float]:
-        """The task's latest figures."""
-        figures = self.history.latest("metrics/") | self._final | accuracy.metrics(self.history.trials)
+        """The task's latest figures. A classification's accuracy is there only if it was recorded."""
+        figures = self.history.latest("metrics/")
+        if isinstance(parts_of(self._setup.task)[0], Classification):
+            figures.pop("accuracy", None)
+        figures |= self._final | accuracy.metrics(self.history.trials)
         return figures | (self._truth.peak_rate() if self._truth else {})
 
     def measure(self, phase: Phase | None) -> Scores:

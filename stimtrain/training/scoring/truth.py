@@ -22,9 +22,11 @@ from stimtrain.tissue.rate import RateTissue
 from stimtrain.training.parts import parts_of, passes
 from stimtrain.training.scoring.scores import contrast, is_quick_to_assess
 from stimtrain.training.setup import Setup
+from stimtrain.training.stopping.forecast import MOST_CHECKS
 from stimtrain.training.trained import network_of
 
 FOLLOWED_MINUTES = 60.0  # for which a learned task is followed, unless it must last longer
+SPARSER = 1.4  # the ratio of the times at which it is checked, if that is slow
 ORDERS = 2  # other rows after which a classification's rows are presented
 
 
@@ -42,12 +44,13 @@ class Truth:
         self._tissue: Any = setup.tissue
         self.is_model = not hasattr(setup.tissue, "true_responses")
         has_outputs = all(isinstance(part, Association | Classification) for part in self._parts)
-        self._is_not_the_model = has_outputs and hasattr(setup.tissue, "judged_on")
+        # Such a tissue can also answer straight after another input, and its weights are not judged.
+        self._in_any_order = has_outputs and hasattr(setup.tissue, "judged_on")
         self._by_responses = not self.is_model and (has_outputs or len(setup.task.probed_inputs) > 0)
         self.judged_on = (
             getattr(setup.tissue, "judged_on", "spike counts") if self._by_responses else "true weights"
         )
-        is_cheap = self._is_not_the_model and self.judged_on == "true responses"
+        is_cheap = self._in_any_order and self.judged_on == "true responses"
         self.respond: Callable[[Tensor], Tensor] | None = self._responses if is_cheap else None
 
     @classmethod
@@ -87,7 +90,7 @@ class Truth:
             return Assessment(self.passes(responses_alone), figures)
         assessments = [self._assess_responses(part) for part in self._parts]
         is_learned = all(assessment.learned for assessment in assessments)
-        if not (responses_alone or self._is_not_the_model):
+        if not (responses_alone or self._in_any_order):
             is_learned &= self._task.assess(weights).metrics.get("singular_value", 0) < 1
         return Assessment(is_learned, assessments[0].metrics)
 
@@ -99,15 +102,14 @@ class Truth:
         ):
             return {}
         rows = slice(None, None, math.ceil(len(task.test_inputs) / SAMPLE))
-        modelled = task.in_currents(task.test_inputs[rows], task.physics.activation)
-        rates = (
-            self.respond(modelled.inputs)
-            if self.respond
-            else modelled.responses(torch.as_tensor(self.weights()))
-        )
-        return {
-            "true_test_accuracy": float(task.chance_right(rates, task.test_labels[rows], exact=True).mean())
-        }
+        inputs, labels = task.test_inputs[rows], task.test_labels[rows]
+        if self.respond:
+            rates = self.respond(inputs)
+        else:
+            rates = task.in_currents(inputs, task.physics.activation).responses(
+                torch.as_tensor(self.weights())
+            )
+        return {"true_test_accuracy": float(task.chance_right(rates, labels, exact=True).mean())}
 
     @torch.no_grad()
     def lasting_minutes(self, in_use: bool, responses_alone: bool) -> float | None:
@@ -129,10 +131,11 @@ class Truth:
             )
         if not (setup.simulator and len(rows)):
             return None
-        growth, lasted = 1 if is_quick_to_assess(self._task) else 2, None
+        growth, lasted = 1 if is_quick_to_assess(self._task) else SPARSER, None
+        due = {cycles, *range(required, 0, -math.ceil(required / MOST_CHECKS) or -1)}
         with closing(self._future(rows[torch.arange(cycles) % len(rows)], responses_alone)) as future:
             for cycle, holds in enumerate(future):
-                if lasted is None or cycle >= growth * lasted or cycle in (required, cycles):
+                if lasted is None or cycle >= growth * lasted or cycle in due:
                     if not holds():
                         break
                     lasted = cycle
@@ -173,7 +176,7 @@ class Truth:
             return Assessment(task.is_learned(torch.as_tensor(self.weights())), {})
         before = inputs[:: math.ceil(len(inputs) / ORDERS)] if isinstance(task, Classification) else inputs
         orders = [self._responses(inputs)]
-        orders += [self._responses(inputs, row) for row in before.numpy() if self._is_not_the_model]
+        orders += [self._responses(inputs, row) for row in before.numpy() if self._in_any_order]
         if isinstance(task, Classification):
             labels = task.labels[task.sample]
             accuracy = min(float(task.chance_right(rates, labels, exact=True).mean()) for rates in orders)
