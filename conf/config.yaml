@@ -1,4 +1,4 @@
-# docs/usage.md explains every key. null stands for the task's own value.
+# docs/reference/keys.md explains every key. null stands for the task's own value.
 defaults:
   - _self_
   - task: digits
@@ -42,7 +42,7 @@ noise:  # standard deviations
 mismatch: 0.0  # relative error between the simulated tissue's rule and the controller's
 learn_rule: false
 
-wiring: null  # a connectome file; docs/own-problem.md explains its options
+wiring: null  # a connectome file; docs/how-to/wiring.md explains its options
 weights: null  # a file of signed weights for a simulator to start from; connectome.rows=pre if rows send
 connectome:
   rows: null

@@ -1,4 +1,4 @@
-"""Score fit_recordings on ten cultures of rat cortex, and print the table in docs/fitting.md.
+"""Score fit_recordings on ten cultures of rat cortex, and print the table in docs/how-to/fit.md.
 
 The recordings are from Isomura, Kotani, Jimbo and Friston, Nature Communications 14:4547 (2023). Download
 response_data_bic.mat and response_data_mix50.mat from the folder invitro/ of

@@ -1,4 +1,4 @@
-"""Compare the spiking tissue's recordings with the rate model, and time a cycle. See docs/spiking.md."""
+"""Compare the spiking tissue's recordings with the rate model, and time a cycle."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Measure how reading grows with the spikes, and how long a large fit takes, for docs/fitting.md."""
+"""Measure how reading grows with the spikes, and how long a large fit takes, for docs/how-to/fit.md."""
 
 import argparse
 import logging

@@ -1,4 +1,4 @@
-# Your own input-output pairs: see docs/own-problem.md.
+# Your own input-output pairs: see docs/how-to/tasks.md.
 _target_: stimtrain.files.tasks.association_from_file
 file: null
 entry: null  # the sheet, if the workbook has several

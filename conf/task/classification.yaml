@@ -1,4 +1,4 @@
-# Labelled rows of features: see docs/classification.md.
+# Labelled rows of features: see docs/how-to/tasks.md.
 _target_: stimtrain.files.labelled.classification_from_file
 dataset: null  # iris, wine, breast_cancer or digits, in place of a file
 file: null  # a table of numeric features

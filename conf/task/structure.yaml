@@ -1,4 +1,4 @@
-# Your own target weights: see docs/own-problem.md.
+# Your own target weights: see docs/how-to/tasks.md.
 _target_: stimtrain.files.tasks.structure_from_file
 file: null
 entry: null  # the sheet or array, if the file has several

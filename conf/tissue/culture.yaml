@@ -1,4 +1,4 @@
-# A rate network that departs from the model as real preparations do: see docs/simulators.md.
+# A rate network that departs from the model as real preparations do: see docs/reference/simulators.md.
 # A young culture's traits are on. Add mismatch=0.1 for a rule that also differs from synapse to synapse.
 _target_: stimtrain.tissue.culture.Culture
 opsin: 0.3 # spread of the cells' responses to light; 0 is off

@@ -1,4 +1,4 @@
-# A culture of three weeks or more: wired, firing at rest, bursting and drifting. See docs/simulators.md.
+# A culture of three weeks or more: wired, firing at rest, bursting and drifting. See docs/reference/simulators.md.
 defaults:
   - culture
   - _self_

@@ -19,7 +19,7 @@ def fit_recordings(
 ) -> RecordingFit:
     """Fit r = phi(J r + R f + b), with a curve for each channel, and score it beside ridge regression.
 
-    Which electrode reaches which channel is found from the data. See docs/fitting.md.
+    Which electrode reaches which channel is found from the data. See docs/how-to/fit.md.
 
     Args:
         stimulation: [trials, electrodes], in any unit, in the order of recording. Or, in place of

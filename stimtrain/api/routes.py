@@ -1,4 +1,4 @@
-"""The two HTTP routes by which a rig fetches its trials and answers them. docs/rig.md is their reference."""
+"""The two HTTP routes by which a rig fetches its trials and answers them: see docs/reference/routes.md."""
 
 import asyncio
 import json

@@ -1,6 +1,6 @@
 """A write-ahead record of every trial on a living tissue, since those cannot be done over.
 
-The file is a header and then entries, all little-endian; docs/run-folder.md gives the layout. A trial makes
+The file is a header and then entries, all little-endian, as in docs/reference/run-folder.md. A trial makes
 one entry before it is sent and another when it is answered. Entries are only ever appended.
 """
 

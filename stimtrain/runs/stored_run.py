@@ -23,7 +23,7 @@ from stimtrain.training.trained import trained_network
 
 @dataclass(frozen=True)
 class StoredRun:
-    """See docs/run-folder.md. A run that stopped before its first estimate has empty arrays and no scalars.
+    """See docs/reference/run-folder.md. Before its first estimate, a run has empty arrays and no scalars.
 
     Attributes:
         result: result.json, with the tissue time brought up to date and up to the present format.

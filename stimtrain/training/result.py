@@ -20,7 +20,7 @@ def _empty() -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The figures of result.json, which docs/run-folder.md explains, and the run's main arrays.
+    """The figures of result.json, which docs/reference/run-folder.md explains, and the run's main arrays.
 
     Attributes:
         success: whether the task was learned when the run ended.

@@ -24,7 +24,7 @@ class Phase(NamedTuple):
 
 @dataclass
 class Milestones:
-    """The cycles at which things happened, and the probes that surveys took. See docs/run-folder.md.
+    """The cycles at which things happened, and the surveys' probes. See docs/reference/run-folder.md.
 
     The milestones that steer a run rest on recordings alone. Those of separation and loss may come from the
     true weights, and are only reported.

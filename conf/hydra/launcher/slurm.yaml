@@ -1,4 +1,4 @@
-# Needs the `slurm` extra. A job that runs out of time is queued again, and resumes: see docs/sweeps.md.
+# Needs the `slurm` extra. A job that runs out of time is queued again, and resumes: see docs/how-to/sweeps.md.
 defaults:
   - submitit_slurm
 

@@ -1,4 +1,4 @@
-"""A protocol in Neurodata Without Borders. The layout is in docs/export.md."""
+"""A protocol in Neurodata Without Borders. The layout is in docs/how-to/export.md."""
 
 import json
 import math

@@ -34,7 +34,7 @@ def read_recordings(
 ) -> Recordings:
     """Read trials from a run, from one file, or from a file of stimuli and one of spikes or counts.
 
-    It logs one line on what was understood. docs/fitting.md lists the formats.
+    It logs one line on what was understood. docs/reference/input-files.md lists the formats.
 
     Args:
         window: from when to when after each onset spike times are counted, in seconds.
