@@ -16,6 +16,7 @@ theme:
   name: readthedocs
   highlightjs: false  # it would come from another host
   navigation_depth: 2
+extra_css: [site.css]
 
 markdown_extensions:
   - pymdownx.highlight: { noclasses: true }
@@ -35,7 +36,12 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             members_order: source
-            filters: ["!^_"]
+            filters:  # the members that users call or override
+              - ^(ask|tell|close|predict|network|trials|forward|currents|change|step|next_state|advance|replace)$
+              - ^(cost|assess|objective|responses|naive_network|input_output_neurons)$
+              - ^(confirming_inputs|confirms|tolerates|needs|deliver)$
+              - ^(attach|plan|hold|observe|survey|update|rest|plausible_weights|snapshot|restore|diagnostics)$
+              - ^(accuracy|confusion|protocol|reach|weights)$
             docstring_section_style: list
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
 

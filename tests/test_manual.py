@@ -152,7 +152,9 @@ def test_the_snippets_on_extending_run():
 
 
 def test_the_api_reference_has_all_that_is_public():
-    listed = re.findall(r"::: stimtrain\.(\w+)", (ROOT / "docs/reference/api.md").read_text(encoding="utf-8"))
+    listed = re.findall(
+        r"::: stimtrain\.(\w+)\n", (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
+    )
     assert sorted(listed) == sorted(dir(stimtrain))
 
 
