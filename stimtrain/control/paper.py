@@ -54,8 +54,9 @@ class PaperController(Controller):
         gap: the delta r of the hinge that is descended for an association, in units of r_max. The cost that
             is logged keeps the task's own.
         sharpness: the factor on that hinge's gamma = 1 / (gap / 2)^2.
-        positive_starts: draw random starts from the positive half of the range. A structure grows sooner
-            from them, but they lead nowhere once they ignite the network.
+        positive_starts: draw random starts from 0 to f_max, and not from the whole range. None does as the
+            paper prints: true for a structural task, and false otherwise. Once such starts ignite the
+            network, descent finds nothing better than silence, under which homeostasis inflates the weights.
     """
 
     step_penalty: Amount | None = None
@@ -67,7 +68,7 @@ class PaperController(Controller):
     wake: Switch = True
     gap: Positive = 0.055
     sharpness: Positive = 2.0
-    positive_starts: Switch = False
+    positive_starts: Switch | None = None
 
     def __post_init__(self) -> None:
         refuse(range_problems(self, PaperController, "controller"))
@@ -194,8 +195,10 @@ class PaperController(Controller):
         return pace * steps_left <= gap
 
     def _draw(self) -> Tensor:
-        electrodes = self.bench.electrodes
-        low = 0.0 if self.positive_starts else electrodes.low
+        electrodes, positive = self.bench.electrodes, self.positive_starts
+        if positive is None:
+            positive = isinstance(self.bench.task, Structure)
+        low = max(0.0, electrodes.low) if positive else electrodes.low
         draw = self.bench.rng.uniform(low, electrodes.high, electrodes.n_electrodes)
         return torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)
 

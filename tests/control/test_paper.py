@@ -76,16 +76,19 @@ def test_the_and_gate_is_learned_from_a_silent_output(controller):
     assert tissue.true_weights()[3] == pytest.approx([1, 1, -1, 0], abs=0.12)
 
 
-@pytest.mark.parametrize("positive", [False, True])
-def test_random_starts_are_positive_only_if_asked(positive):
-    task, controller = Ring(20), PaperController(positive_starts=positive, max_steps=1, guard=None)
+@pytest.mark.parametrize(
+    ("name", "asked", "positive"),
+    [("ring", None, True), ("digits", None, False), ("ring", False, False), ("digits", True, True)],
+)
+def test_random_starts_are_as_printed_for_each_task_unless_asked_otherwise(name, asked, positive):
+    task, controller = Ring(20) if name == "ring" else digits(40), PaperController(positive_starts=asked)
     network = task.naive_network()
     controller.attach(bench_for(task, RateTissue(network, task.physics.rule)))
     assert bool(controller._draw().min() >= 0) == positive
 
 
-def test_a_ring_that_any_positive_stimulus_ignites_is_corrected_and_not_left_silent():
-    task, controller = Ring(), PaperController()
+def test_starts_from_the_whole_range_correct_a_ring_that_any_positive_stimulus_ignites():
+    task, controller = Ring(), PaperController(positive_starts=False)
     rule = HebbianRule(eta=(1, -1.1), theta=(0.175, 0.1), beta1=6.25, beta2=2.5, bound=0.1)
     network = task.naive_network()
     network.weights = task.target * torch.where(network.signs > 0, 2.0, 0.0)
