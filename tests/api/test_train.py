@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,10 +19,17 @@ def test_stops_once_learned_and_stores_nothing_without_a_folder(tmp_path, monkey
     result = grow()
     assert result.success
     assert 0 < result.separated_at < result.learned_at == result.cycles < Grow.cycles
-    assert result.separated_at == np.argmax(result.scalars["metrics/margin"][1] > 0)
+    assert result.separated_at == np.argmax(result.scalars["metrics/margin"][1] > 0.001)
     assert result.scalars["cost/task"][0].tolist() == list(range(result.cycles + 1))
     assert (result.judged_on, result.first_probes, result.probes_per_cycle) == ("true weights", 12, 12)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_margin_that_no_recording_could_show_is_no_separation(monkeypatch):
+    assess = Grow.assess
+    monkeypatch.setattr(Grow, "assess", lambda *given: replace(assess(*given), metrics={"margin": 2e-6}))
+    result = grow(cycles=2)
+    assert (result.metrics["margin"], result.separated_at) == (2e-6, None)
 
 
 def test_can_spend_the_whole_budget():

@@ -22,6 +22,8 @@ from stimtrain.training.scoring.truth import Truth
 from stimtrain.training.setup import Setup
 from stimtrain.training.trained import estimate_arrays
 
+SEPARATION = 0.001  # the least margin that counts, in r_max: outputs that are all alike can show 1e-6
+
 
 class Measurements:
     """Scores the true weights if the tissue offers them, and else the estimate.
@@ -153,7 +155,7 @@ class Measurements:
 
     def _note_milestones(self, scores: Scores) -> None:
         marks, margin = self._milestones, scores.scalars.get("metrics/margin")
-        if margin is not None and margin > 0 and marks.separated_at is None:
+        if margin is not None and margin > SEPARATION and marks.separated_at is None:
             marks.separated_at, marks.separated_seconds = scores.cycle, self.wall_seconds
         if marks.learned_at in (None, scores.cycle):
             return
