@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from benchmarks.cases import CASES
 from benchmarks.jobs import Workspace
 from benchmarks.page import rewrite
-from benchmarks.parts import PARTS
-from benchmarks.tables import Table, without_seeds
+from benchmarks.tables import TABLES, markdown, render
+from benchmarks.timings import TIMINGS
 from stimtrain.errors import InputError
 
 PAGE = Path("docs/benchmarks.md")
+NAMES = [*(case.name for case in CASES), *TIMINGS]
 
 
 def main(project: Path, argv: Sequence[str] | None = None) -> None:
@@ -21,18 +23,18 @@ def main(project: Path, argv: Sequence[str] | None = None) -> None:
     arguments = parser.parse_intermixed_args(argv)
     if arguments.workers < 1:
         parser.error(f"--workers must be at least 1, got {arguments.workers}")
-    root = arguments.to.absolute() / "quick" if arguments.quick else arguments.to.absolute()
     if arguments.against and not arguments.against.is_file():
         parser.error(f"--against needs the Python of another release, but {arguments.against} is no file")
+    root = arguments.to.absolute() / "quick" if arguments.quick else arguments.to.absolute()
     against = arguments.against and str(arguments.against.absolute())
     space = Workspace(project, root, arguments.quick, arguments.workers, against)
     try:
-        chosen = _choose(arguments.parts or list(PARTS), arguments.only)
+        names = _choose(arguments.names)
         try:
-            for table, names in () if arguments.no_run else chosen.values():
-                table.measure(space, names, arguments.again)
+            if not arguments.no_run:
+                _measure(space, names, arguments.again)
         finally:
-            _publish(space, {key: table for key, (table, _) in chosen.items()})
+            _publish(space)
     except (InputError, OSError) as error:
         parser.exit(2, f"{parser.prog}: {error}\n")
     except KeyboardInterrupt:
@@ -40,20 +42,15 @@ def main(project: Path, argv: Sequence[str] | None = None) -> None:
 
 
 def _parser(project: Path) -> argparse.ArgumentParser:
-    listing = (
-        f"{part}: {' '.join(name for table in tables.values() for name in table.names())}."
-        for part, tables in PARTS.items()
-    )
     parser = argparse.ArgumentParser(
         description=f"Take the measurements that are missing, and write the tables of {PAGE}.",
-        epilog=f"The parts and their cases. {' '.join(listing)}",
+        epilog=f"The cases, in the order in which they are run: {', '.join(NAMES)}.",
     )
     add = parser.add_argument
-    add("parts", metavar="PART", nargs="*", help=f"{', '.join(PARTS)} (default: all)")
-    add("--only", metavar="NAME", nargs="+", action="extend", help="these cases; * matches anything")
+    add("names", metavar="CASE", nargs="*", help="only these; * matches anything")
     add("--workers", metavar="K", type=int, default=1, help="training runs at a time")
-    add("--against", metavar="PYTHON", type=Path, help="of another release, to time beside this one")
-    add("--quick", action="store_true", help="one seed and tiny sizes; leaves the docs alone")
+    add("--against", metavar="PYTHON", type=Path, help="of another release, to time beside default-run")
+    add("--quick", action="store_true", help="one seed and two cycles; leaves the docs alone")
     add("--to", metavar="DIR", type=Path, default=project / "outputs/benchmark", help="outputs/benchmark")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--again", action="store_true", help="delete the chosen measurements, and take them anew")
@@ -61,24 +58,37 @@ def _parser(project: Path) -> argparse.ArgumentParser:
     return parser
 
 
-def _choose(parts: Sequence[str], patterns: Sequence[str] | None) -> dict[str, tuple[Table, list[str]]]:
-    """The tables to write, each with the names of what to measure for it."""
-    if unknown := [part for part in parts if part not in PARTS]:
-        raise InputError(f"unknown part {', '.join(unknown)}: choose from {', '.join(PARTS)}")
-    tables = {key: table for part in parts for key, table in PARTS[part].items()}
-    names, wanted = [name for table in tables.values() for name in table.names()], set()
+def _choose(patterns: Sequence[str]) -> set[str]:
+    chosen = set()
     for pattern in patterns or ["*"]:
-        if not (matches := {name for name in names if fnmatchcase(name, pattern)}):
-            raise InputError(f"--only {pattern} matches no case: choose from {', '.join(names)}")
-        wanted |= matches
-    chosen = {key: (table, [n for n in table.names() if n in wanted]) for key, table in tables.items()}
-    return {key: choice for key, choice in chosen.items() if choice[1]}
+        if not (matches := {name for name in NAMES if fnmatchcase(name, pattern)}):
+            raise InputError(f"{pattern} matches no case: choose from {', '.join(NAMES)}")
+        chosen |= matches
+    return chosen
 
 
-def _publish(space: Workspace, tables: dict[str, Table]) -> None:
-    texts = {key: text for key, table in tables.items() if (text := table.render(space))}
-    for key, text in texts.items():
-        print(f"## {key}\n\n{text}\n", flush=True)
+def _measure(space: Workspace, names: set[str], again: bool) -> None:
+    cases = [case for case in CASES if case.name in names]
+    for case in cases if again else ():
+        space.forget(case)
+    space.finish(cases)
+    for name, timing in TIMINGS.items():
+        is_compared = name == "default-run" and space.against is not None
+        if name in names and (again or is_compared or not space.read(name)):
+            space.write(name, timing.take(space))
+
+
+def _publish(space: Workspace) -> None:
+    """Print each seed's figures, and put their medians on the page."""
+    texts = {}
+    for table in TABLES:
+        if text := render(space, table, CASES):
+            texts[table] = text
+            print(f"## {table}\n\n{render(space, table, CASES, by_seed=True)}\n", flush=True)
+    for name, timing in TIMINGS.items():
+        if record := space.read(name):
+            texts[name] = markdown(timing.rows(record), [record["hardware"]])
+            print(f"## {name}\n\n{texts[name]}\n", flush=True)
     target = space.root / PAGE.name if space.quick else space.project / PAGE
-    rewrite(space.project / PAGE, target, {key: without_seeds(text) for key, text in texts.items()})
-    print(f"Wrote {len(texts)} of the tables in {target}", file=sys.stderr)
+    rewrite(space.project / PAGE, target, texts)
+    print(f"Wrote {len(texts)} of the {len(TABLES) + len(TIMINGS)} tables in {target}", file=sys.stderr)

@@ -6,7 +6,6 @@ import platform
 import shutil
 import subprocess
 import sys
-import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,13 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.cases import Case
-from reproduction.parts import Run, part_folder
+from reproduction.parts import Run, last_of_each, part_folder
 from stimtrain.errors import InputError
 from stimtrain.runs.run_folder import RunFolder, read_file
 
 COMMAND = (sys.executable, "-m", "stimtrain.cli")
-QUICK = ("cycles=2", "n_neurons=50", "report=false")
-MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
+QUICK = ("cycles=2", "report=false")
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class Workspace:
     """Attributes:
     project: the checkout, from which the cases' files are named.
     root: where runs and measurements are kept.
-    quick: one seed and tiny sizes, to see that everything runs.
+    quick: one seed and two cycles, to see that everything runs.
     against: the Python of another release, to time beside this one.
     """
 
@@ -60,23 +58,19 @@ class Workspace:
                 _cost_file(run).unlink(missing_ok=True)
 
     def finish(self, cases: Sequence[Case]) -> None:
-        """Do the runs that are missing, seed by seed, so that every row soon has a figure."""
-        earlier = [run for case in cases if case.after for run in self.runs(case.after)[: case.seeds]]
-        by_seed = sorted((pair for case in cases for pair in enumerate(self.runs(case))), key=lambda p: p[0])
-        for stage in (earlier, [run for _, run in by_seed if run not in earlier]):
-            pool = ThreadPoolExecutor(self.workers)
-            try:
-                list(pool.map(self._finish, dict.fromkeys(stage)))
-            finally:
-                pool.shutdown(cancel_futures=True)
+        """Do the runs that are missing, in order."""
+        pool = ThreadPoolExecutor(self.workers)
+        try:
+            list(pool.map(self._finish, [run for case in cases for run in self.runs(case)]))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
-    def execute(self, command: Sequence[str], log: Path, threads: int | None = None) -> dict[str, Any]:
-        """Run a process to its end, and return what it cost. By default it may use every core."""
+    def execute(self, command: Sequence[str], log: Path) -> dict[str, Any]:
+        """Run a process to its end on one thread, and return what it cost."""
         log.parent.mkdir(parents=True, exist_ok=True)
         environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
-        environment |= {"OMP_NUM_THREADS": str(threads)} if threads else {}
+        environment["OMP_NUM_THREADS"] = "1"
         with log.open("wb") as output:
-            start = time.perf_counter()
             process = subprocess.Popen(
                 command, cwd=self.project, env=environment, stdout=output, stderr=output
             )
@@ -84,18 +78,15 @@ class Workspace:
             process.returncode = os.waitstatus_to_exitcode(status)
         return {
             "exit_status": process.returncode,
-            "process_seconds": time.perf_counter() - start,
             "cpu_seconds": usage.ru_utime + usage.ru_stime,
-            "peak_bytes": usage.ru_maxrss * MAXRSS_BYTES,
             "hardware": hardware(),
         }
 
     def _run(self, case: Case, seed: int) -> Run:
-        words = [*case.overrides.split(), "report=false"]
+        words = last_of_each(*case.overrides, "report=false")
         words = shrunk(words) if self.quick else words
         folder = part_folder(self.root, case.name, words) / f"seed_{seed}"
-        after = [f"after={quoted(self._run(case.after, seed).folder)}"] if case.after else []
-        return Run(folder, case.name, (*words, *after, f"seed={seed}"))
+        return Run(folder, case.name, (*words, f"seed={seed}"))
 
     def _finish(self, run: Run) -> None:
         if run.is_done or RunFolder(run.folder).is_in_use():
@@ -103,34 +94,29 @@ class Workspace:
         resuming, folder = (run.folder / "config.yaml").exists(), quoted(run.folder)
         words = [*run.overrides, f"resume={folder}" if resuming else f"hydra.run.dir={folder}"]
         log = run.folder.with_suffix(".log")
-        cost = self.execute([*COMMAND, *words], log, threads=1 if self.workers > 1 else None)
+        cost = self.execute([*COMMAND, *words], log)
         if resuming:  # what the earlier process cost is not known
             cost = {key: cost[key] for key in ("exit_status", "hardware")}
-        if self.workers > 1:
-            cost["hardware"] += f", {self.workers} runs at a time"
         _write_json(_cost_file(run), cost)
         last_line = ["", *log.read_text(encoding="utf-8", errors="replace").splitlines()][-1]
         outcome = _outcome(run)
         verdict = f"{'' if outcome.get('success') else 'not '}learned in {outcome.get('cycles')} cycles"
+        verdict += f", {cost['cpu_seconds']:.0f} s of CPU time" if "cpu_seconds" in cost else ""
         verdict = verdict if run.is_done else f"stopped: {last_line} ({log})"
         print(f"{run.setting}, {run.folder.name}: {verdict}", file=sys.stderr, flush=True)
 
 
-def shrunk(words: Sequence[str], *more: str) -> list[str]:
-    """The same overrides for a run that is over at once."""
-    by_key = {word.partition("=")[0]: word for word in (*words, *QUICK, *more)}
-    return [*by_key.values(), *(() if "controller" in by_key else ("controller.steps=4",))]
+def shrunk(words: Sequence[str]) -> list[str]:
+    """The same overrides for a run that is soon over."""
+    is_planned = not any(word.startswith("controller=") for word in words)
+    return last_of_each(*words, *QUICK, *["controller.steps=4", "controller.search_rounds=0"] * is_planned)
 
 
 def hardware() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text(encoding="utf-8").splitlines() if cpuinfo.exists() else []
     models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return (
-        f"{models[0] if models else platform.machine()}, {cores} cores, {platform.system()}, "
-        f"Python {platform.python_version()}, torch {version('torch')}"
-    )
+    return f"{models[0] if models else platform.machine()}, {platform.system()}, torch {version('torch')}"
 
 
 def _outcome(run: Run) -> dict[str, Any]:
@@ -150,6 +136,7 @@ def _read_json(file: Path) -> dict[str, Any]:
 
 
 def _write_json(file: Path, content: dict[str, Any]) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
     file.write_text(json.dumps(content), encoding="utf-8")
 
 

@@ -62,20 +62,20 @@ class Problem:
 
 
 def compare(n_neurons: int, fitted: bool, rounds: int) -> list[dict[str, Any]]:
-    """For each way of stopping, the seconds, the error and the settings of both sides."""
+    """For each way of stopping, the seconds, the error and the settings of both sides, on one thread."""
+    torch.set_num_threads(1)
     problem = Problem.of_digits(n_neurons, fitted)
-    reference, cores, results = problem.reference(), torch.get_num_threads(), []
+    reference, results = problem.reference(), []
     for stop, efforts in EFFORTS.items():
         entries = []
         for side, families in (("ours", _ours()), ("torchdeq", _torchdeq(stop))):
             for label, family in families:
                 if found := cheapest(problem, reference, family, efforts):
-                    entries += [found | {"side": side, "label": label, "threads": k} for k in {1, cores}]
+                    entries.append(found | {"side": side, "label": label})
         # The winners are timed afresh, so that the side with more entries does not gain from more draws.
         trials = _race(problem, entries, max(1, rounds // 5))
         sides = ([entry for entry in trials if entry["side"] == side] for side in ("ours", "torchdeq"))
         final = _race(problem, [min(side, key=lambda entry: entry["seconds"]) for side in sides], rounds)
-        torch.set_num_threads(cores)
         results.append({"stop": stop} | {e["side"]: {k: e[k] for k in e if k != "settle"} for e in final})
     return results
 
@@ -109,8 +109,7 @@ def _race(problem: Problem, entries: list[dict[str, Any]], rounds: int) -> list[
     """Best times. The entries take turns, so that a busy moment slows them alike."""
     times: list[list[float]] = [[] for _ in entries]
     for _, (entry, own) in product(range(rounds), zip(entries, times, strict=True)):
-        torch.set_num_threads(entry["threads"])
-        problem.solve(entry["settle"])  # warms the caches and the threads
+        problem.solve(entry["settle"])  # warms the caches
         start = time.perf_counter()
         problem.solve(entry["settle"])
         own.append(time.perf_counter() - start)

@@ -1,66 +1,75 @@
-"""What a table of the benchmark is, and the kind whose rows are runs of the command."""
+"""The tables whose rows are runs of the command, by the names that mark them in the docs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
 
 from benchmarks.cases import Case
-from benchmarks.columns import Column
+from benchmarks.columns import (
+    Column,
+    Figure,
+    false_claims,
+    field,
+    if_learned,
+    known,
+    learned_on,
+    metric,
+    ranged,
+)
 from benchmarks.jobs import Workspace
 
-BY_SEED = "By seed"
+Row = dict[str, str]
 
 
-class Table(Protocol):
-    def names(self) -> list[str]:
-        """What `--only` can choose."""
+def _after_rest(minutes: float) -> Figure:
+    def figure(outcome: dict) -> float:
+        from benchmarks.rest import accuracy_after_rest  # torch is slow to import
 
-    def measure(self, space: Workspace, names: Sequence[str], again: bool) -> None:
-        """Take those of the named measurements that are missing, or all of them `again`."""
+        return accuracy_after_rest(outcome["folder"], minutes)
 
-    def render(self, space: Workspace) -> str | None:
-        """Markdown from stored measurements; None if there are none."""
+    return figure
 
 
-@dataclass(frozen=True)
-class RunTable:
-    """A row for each case that has been run."""
+LEARNED = {"Learned on": learned_on}
+CYCLES = {"Cycles": ranged(if_learned("learned_at"))}
+MINUTES = {"Minutes": ranged(if_learned("tissue_minutes"), ".0f")}
+USED = {"Minutes used": known(field("tissue_minutes"), ".0f")}
+HELD_OUT = {"Held-out accuracy": known(metric("test_accuracy"), ".2f")}
+CPU = {"CPU time (s)": known(field("cpu_seconds"), ".0f")}
+MARGIN = {"Margin": known(metric("margin"), ".3f")}
+CLAIMS = {"False claims": false_claims}
+PEAK = {"Highest rate": known(metric("peak_rate"), ".2f")}
 
-    cases: Sequence[Case]
-    columns: dict[str, Column]
-
-    def names(self) -> list[str]:
-        return [case.name for case in self.cases]
-
-    def measure(self, space: Workspace, names: Sequence[str], again: bool) -> None:
-        chosen = [case for case in self.cases if case.name in names]
-        for case in chosen if again else ():
-            space.forget(case)
-        space.finish(chosen)
-
-    def render(self, space: Workspace) -> str | None:
-        rows, machines = [], []
-        for case in self.cases:
-            outcomes = space.outcomes(case)
-            if not any(outcomes):
-                continue
-            cells = {name: cell(outcomes) for name, cell in self.columns.items()}
-            rows.append({"Case": case.name, "Overrides": f"`{case.overrides}`"} | cells)
-            machines += [outcome.get("hardware", "") for outcome in outcomes if outcome]
-        return markdown(rows, machines) if machines else None
+TABLES: dict[str, dict[str, Column]] = {
+    "tasks": LEARNED | CYCLES | MINUTES | CPU,
+    "data": LEARNED | HELD_OUT | USED | CPU,
+    "lasting": LEARNED | CYCLES | {"Minutes lasted": known(field("lasts_at_rest_minutes"), "g")},
+    "rest": {
+        **LEARNED,
+        **USED,
+        "Before the rest": known(_after_rest(0), ".2f"),
+        "After it": known(_after_rest(30), ".2f"),
+    },
+    "mature": LEARNED | {"Accuracy": known(metric("accuracy"), ".2f")} | HELD_OUT | USED | CLAIMS | PEAK,
+    "young": LEARNED | USED | MARGIN | CLAIMS | PEAK,
+    "harder": LEARNED | CYCLES | MINUTES | MARGIN | CLAIMS,
+}
 
 
-def without_seeds(table: str) -> str:
-    """The table as the page shows it: the figures of each seed are only printed."""
-    lines = [line.split("|") for line in table.split("\n")]
-    return "\n".join(
-        "|".join(cell for title, cell in zip(lines[0], line, strict=False) if title.strip() != BY_SEED)
-        for line in lines
-    )
+def render(space: Workspace, table: str, cases: Sequence[Case], by_seed: bool = False) -> str | None:
+    """Return a row for each case that has been run, or for each of its seeds; None if there is none."""
+    rows, machines = [], []
+    for case in (case for case in cases if table in case.tables):
+        ended = {seed: outcome for seed, outcome in enumerate(space.outcomes(case)) if outcome}
+        machines += [outcome.get("hardware", "") for outcome in ended.values()]
+        groups = [({"Case": case.name, "Seed": str(seed)}, [outcome]) for seed, outcome in ended.items()]
+        if ended and not by_seed:
+            groups = [({"Case": case.name, "Overrides": f"`{case.own}`"}, list(ended.values()))]
+        rows += [head | {name: cell(group) for name, cell in TABLES[table].items()} for head, group in groups]
+    return markdown(rows, machines) if rows else None
 
 
-def markdown(rows: Sequence[dict[str, str]], machines: Sequence[str]) -> str:
+def markdown(rows: Sequence[Row], machines: Sequence[str]) -> str:
     header = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [header, ["---"] * len(header), *([row.get(name, "") for name in header] for row in rows)]
-    table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    lines = [header, *([row.get(name, "") for name in header] for row in rows)]
+    titles, *body = (f"| {' | '.join(line)} |" for line in lines)
+    table = "\n".join([titles, "|---" * len(header) + "|", *body])
     return f"{table}\n\nMeasured on: {'; '.join(sorted(set(filter(None, machines))))}."

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from reproduction.parts import Run, part_folder, part_names, runs_of
+from reproduction.parts import Run, last_of_each, part_folder, part_names, runs_of
 from stimtrain.errors import InputError
 
 QUICK = ("cycles=3", "seed=0", "report=false")
@@ -30,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         help="the parts to run (default: all), and overrides such as seed=0,1,2 or controller=greedy",
     )
     parser.add_argument("--to", metavar="DIR", type=Path, default=Path("outputs/paper"), help="%(default)s")
+    parser.add_argument(
+        "--settings", metavar="N,N", type=numbers, default=(), help="only these, counted from 1"
+    )
     parser.add_argument("--quick", action="store_true", help="3 cycles of each part's first and last setting")
     arguments = parser.parse_intermixed_args(argv)
     overrides = [word for word in arguments.words if "=" in word]
@@ -41,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             if part == COMPARISON:
                 text = compare(arguments.to, overrides, arguments.quick)
             else:
-                text = reproduce(arguments.to, part, overrides, arguments.quick)
+                text = reproduce(arguments.to, part, overrides, arguments.quick, arguments.settings)
             print(text, end="\n\n", flush=True)
     except (InputError, OSError) as error:
         parser.exit(2, f"{parser.prog}: {error}\n")
@@ -49,15 +52,21 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.exit(128 + signal.SIGINT, "Interrupted. The same command goes on from here.\n")
 
 
-def reproduce(root: Path, part: str, overrides: Sequence[str], quick: bool = False) -> str:
+def numbers(text: str) -> list[int]:
+    return [int(number) for number in text.split(",")]
+
+
+def reproduce(
+    root: Path, part: str, overrides: Sequence[str], quick: bool = False, settings: Sequence[int] = ()
+) -> str:
     """Finish the part's runs under `root`, draw them, and return its table."""
     from reproduction.fields import draw_fields
     from reproduction.tables import markdown, table
     from stimtrain.report.page import write_sweep_report
     from stimtrain.runs.stored_run import load_run
 
-    overrides = _last_of_each(*(QUICK if quick else ()), *overrides)
-    runs, folder = _finished(root, part, overrides, quick), part_folder(root, part, overrides)
+    overrides = last_of_each(*(QUICK if quick else ()), *overrides)
+    runs, folder = _finished(root, part, overrides, quick, settings), part_folder(root, part, overrides)
     if "report=false" not in map(str.lower, overrides):
         print(f"Report: {write_sweep_report([run.folder for run in runs], folder)}", file=sys.stderr)
     paragraphs = [f"## {' '.join([part, *overrides])}", table(runs)]
@@ -76,24 +85,25 @@ def compare(root: Path, overrides: Sequence[str], quick: bool = False) -> str:
     asked, paragraphs = [*(QUICK if quick else ()), *shared], []
     for part, methods in METHODS.items():
         runs = {
-            name: _finished(root, part, _last_of_each(SEEDS, *own, *asked), quick)
+            name: _finished(root, part, last_of_each(SEEDS, *own, *asked), quick)
             for name, own in methods.items()
         }
         paragraphs += [f"## {' '.join([COMPARISON, part, *asked])}", comparison(runs)]
     return "\n\n".join(paragraphs)
 
 
-def _finished(root: Path, part: str, overrides: Sequence[str], quick: bool) -> list[Run]:
+def _finished(
+    root: Path, part: str, overrides: Sequence[str], quick: bool, settings: Sequence[int] = ()
+) -> list[Run]:
     runs = runs_of(root, part, overrides)
-    if quick:
-        runs = [run for run in runs if run.setting in (runs[0].setting, runs[-1].setting)]
+    numbered = dict(enumerate(dict.fromkeys(run.setting for run in runs), start=1))
+    for number in set(settings) - set(numbered):
+        raise InputError(f"{part} has no setting {number}: its settings are 1 to {len(numbered)}")
+    chosen = [numbered[number] for number in settings or ((1, len(numbered)) if quick else numbered)]
+    runs = [run for run in runs if run.setting in chosen]
     missing, folder = [run for run in runs if not run.is_done], part_folder(root, part, overrides)
     with contextlib.redirect_stdout(sys.stderr):  # leaves stdout to the tables
         print(f"{folder}: {len(runs) - len(missing)} of {len(runs)} runs are done", flush=True)
         for run in missing:
             run.finish()
     return runs
-
-
-def _last_of_each(*overrides: str) -> list[str]:
-    return list({text.partition("=")[0]: text for text in overrides}.values())

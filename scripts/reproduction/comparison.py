@@ -7,24 +7,24 @@ from reproduction.parts import Run
 from reproduction.tables import markdown, summary
 from stimtrain.runs.stored_run import load_run
 
-SEEDS = "seed=range(5)"
-_TRACKING, _POSITIVE = "estimator=tracking", "controller.positive_starts=true"
+SEEDS = "seed=range(3)"
+_TRACKING = "estimator=tracking"
 _LOOKAHEAD = ("controller=lookahead", _TRACKING, "cycles=null")
 
-# By part and method, the overrides. The paper's method shares its runs with the part itself. Only first
-# passages count, so the faster methods get shorter budgets.
+# By part and method, the overrides. The paper's method shares its runs with those behind its claims. Only
+# first passages count, so the other methods get shorter budgets.
 METHODS: dict[str, dict[str, tuple[str, ...]]] = {
     "digits": {
-        "paper": (),
-        "paper, tracking": (_TRACKING, "cycles=1500"),
-        "greedy": ("controller=greedy", _TRACKING, "cycles=1500"),
+        "paper": ("cycles=1500",),
+        "paper, tracking": (_TRACKING, "cycles=1000"),
+        "greedy": ("controller=greedy", _TRACKING, "cycles=1000"),
         "lookahead": _LOOKAHEAD,
     },
     "ring": {
         "paper": (),
-        "paper, positive starts": (_POSITIVE, "cycles=400"),
-        "paper, positive starts, tracking": (_POSITIVE, _TRACKING, "cycles=200"),
-        "greedy": ("controller=greedy", _TRACKING, "cycles=200"),
+        "paper, tracking": (_TRACKING, "cycles=300"),
+        "paper, whole range": ("controller.positive_starts=false", "cycles=600"),
+        "greedy": ("controller=greedy", _TRACKING, "cycles=100"),
         "lookahead": _LOOKAHEAD,
     },
 }

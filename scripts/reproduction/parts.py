@@ -62,6 +62,10 @@ def part_folder(root: Path, part: str, overrides: Sequence[str]) -> Path:
     return root / _slug(",".join([part, *naming]))
 
 
+def last_of_each(*overrides: str) -> list[str]:
+    return list({text.partition("=")[0]: text for text in overrides}.values())
+
+
 def runs_of(root: Path, part: str, overrides: Sequence[str]) -> list[Run]:
     """The preset's sweep, in which `overrides` replace or add to the swept values."""
     preset = yaml.safe_load((_PRESETS / f"{part}.yaml").read_text(encoding="utf-8"))

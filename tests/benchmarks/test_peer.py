@@ -1,7 +1,6 @@
 import pytest
 
 from benchmarks import peer
-from benchmarks.planning import seconds_per_step
 from stimtrain.model.fixed_point import Solver
 
 
@@ -31,7 +30,3 @@ def test_both_sides_reach_the_same_accuracy():
     results = peer.compare(40, fitted=False, rounds=1)
     assert [result["stop"] for result in results] == ["tolerance", "count"]
     assert all(result[side]["error"] <= peer.ACCURACY for result in results for side in ("ours", "torchdeq"))
-
-
-def test_a_planning_step_can_be_timed():
-    assert seconds_per_step(40, steps=2) > 0

@@ -1,18 +1,21 @@
 import json
+import re
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from benchmarks import against, measures, parts
-from benchmarks.cases import Case
-from benchmarks.command import main
+from benchmarks.cases import CASES, Case
+from benchmarks.command import NAMES, main
 from benchmarks.jobs import Workspace
 from benchmarks.page import rewrite
-from benchmarks.tables import RunTable, without_seeds
+from benchmarks.rest import accuracy_after_rest
+from benchmarks.tables import TABLES, render
+from benchmarks.timings import TIMINGS
 from stimtrain.errors import InputError
 from stimtrain.runs.run_folder import FORMAT_VERSION
+from stimtrain.runs.stored_run import load_run
 from stimtrain.training.result import Result
 
 PROJECT = Path(__file__).parents[2]
@@ -31,56 +34,37 @@ def store(space, case, *results):
         (run.folder / "result.json").write_text(json.dumps(content))
 
 
-def rows(table, space):
-    lines = [line[2:-2].split(" | ") for line in table.render(space).splitlines() if line.startswith("|")]
-    return [dict(zip(lines[0], line, strict=True)) for line in lines[2:]]
+def rows(space, *cases, by_seed=False):
+    text = render(space, cases[0].tables[0], cases, by_seed)
+    header, *lines = (line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| "))
+    return [dict(zip(header, line, strict=True)) for line in lines]
 
 
 def learned(cycle, **more):
     return Result("finished", True, cycles=cycle, learned_at=cycle, **more)
 
 
-def test_failures_are_shown_and_count_against_the_median(space):
-    case, wrongly_sure = Case("a", "task=ring", seeds=4), Result("finished", False, learned_at=5)
+def test_a_false_claim_is_counted_and_weighs_on_the_median(space):
+    case, wrongly_sure = Case("a", ("harder",), "task=ring", seeds=4), Result("finished", False, learned_at=5)
     store(space, case, learned(10), wrongly_sure, learned(30))
-    (row,) = rows(RunTable([case], parts.MAIN), space)
-    assert (row["Learned on"], row["Learned at"]) == ("2 of 3", "30 (10 to -)")
-    assert row["By seed"] == "10, -, 30, ?"
+    (row,) = rows(space, case, Case("not run", ("harder",), "task=digits"))
+    assert (row["Learned on"], row["Cycles"], row["False claims"]) == ("2 of 3", "30 (10 to -)", "1")
+    assert [row["Cycles"] for row in rows(space, case, by_seed=True)] == ["10", "-", "30"]
 
 
-def test_the_page_leaves_out_single_seeds_and_cases_that_were_not_run(space):
-    store(space, case := Case("a", "task=ring", seeds=2), learned(10), learned(30))
-    printed = RunTable([case, Case("b", "task=digits")], parts.LEARNED).render(space)
-    assert without_seeds(printed).splitlines()[:4] == [
-        "| Case | Overrides | Learned on | Learned at |",
-        "| --- | --- | --- | --- |",
-        "| a | `task=ring` | 2 of 2 | 20 (10 to 30) |",
-        "",
-    ]
-    assert without_seeds(printed).splitlines()[-1] == printed.splitlines()[-1]
-
-
-def test_a_separation_that_was_lost_does_not_count(space):
-    case = Case("a", "task=digits", seeds=2)
-    store(space, case, *(Result("finished", separated_at=7, metrics={"margin": m}) for m in (0.01, -0.01)))
-    (row,) = rows(RunTable([case], parts.LIVING), space)
-    assert row["Separated on"] == "1 of 2"
+def test_a_run_that_did_not_learn_still_shows_its_accuracy(space):
+    case = Case("a", ("data",), "task.dataset=iris", seeds=3)
+    missed = Result("finished", False, metrics={"test_accuracy": 0.5})
+    store(space, case, learned(10, metrics={"test_accuracy": 0.9}), missed, missed)
+    assert rows(space, case)[0]["Held-out accuracy"] == "0.50 (0.50 to 0.90)"
 
 
 def test_a_changed_case_is_not_taken_for_done(space):
-    case = Case("a", "task=ring", seeds=1)
+    case = Case("a", ("tasks",), "task=ring")
     store(space, case, learned(10))
     assert space.outcomes(replace(case, seeds=2))[0]["success"]
-    assert space.outcomes(replace(case, overrides="task=ring mismatch=0.1")) == [{}]
-
-
-def test_a_failed_measurement_is_shown_beside_the_others(space):
-    space.root.mkdir()
-    space.write("planning-100", {"exit_status": 0, "value": 0.002, "peak_bytes": 3e8, "hardware": "abacus"})
-    space.write("planning-1000", {"exit_status": 1, "hardware": "abacus"})
-    table = rows(measures.Planning(), space)
-    assert [row["Case"] for row in table] == ["planning-100", "planning-300: ?", "planning-1000: error"]
-    assert table[0]["Step (ms)"] == "2.0"
+    assert space.outcomes(replace(case, own="task=ring mismatch=0.1")) == [{}]
+    assert space.outcomes(replace(case, shared="mismatch=0.1")) == [{}]
 
 
 def test_only_the_marked_tables_change(tmp_path):
@@ -94,17 +78,20 @@ def test_only_the_marked_tables_change(tmp_path):
     assert page.read_text() == expected
 
 
-def test_every_table_has_its_place_and_every_case_its_own_name(tmp_path):
-    tables = {key: table for part in parts.PARTS.values() for key, table in part.items()}
-    rewrite(PAGE, tmp_path / "page.md", dict.fromkeys(tables, "FILLED"))
-    assert (tmp_path / "page.md").read_text().count("FILLED") == len(tables)
-    names = [name for table in tables.values() for name in table.names()]
-    assert len(set(names)) == len(names)
+def test_every_table_has_its_place_and_its_cases_and_every_case_its_own_name():
+    assert sorted(re.findall(r"<!-- table (\S+) -->", PAGE.read_text())) == sorted([*TABLES, *TIMINGS])
+    assert {table for case in CASES for table in case.tables} == set(TABLES)
+    assert len(set(NAMES)) == len(NAMES)
+
+
+def test_the_page_states_the_overrides_that_its_tables_leave_out():
+    text = " ".join(PAGE.read_text().split())
+    assert [case.name for case in CASES if case.shared and f"`{case.shared}`" not in text] == []
 
 
 @pytest.mark.parametrize(
     ("words", "cause"),
-    [("mian", "unknown part mian"), ("main --only noise", "matches no case"), ("--workers 0", "at least 1")],
+    [("digist", "matches no case"), ("--workers 0", "at least 1"), ("--against nowhere", "is no file")],
 )
 def test_bad_arguments_are_named(tmp_path, capsys, words, cause):
     with pytest.raises(SystemExit, match="2"):
@@ -112,33 +99,37 @@ def test_bad_arguments_are_named(tmp_path, capsys, words, cause):
     assert cause in capsys.readouterr().err
 
 
+def test_another_release_s_time_is_printed_and_kept_off_the_page(space, capsys, monkeypatch):
+    def execute(self, command, log):
+        return {"exit_status": 0, "cpu_seconds": 12.0 if command[0] == sys.executable else 8.0}
+
+    monkeypatch.setattr(Workspace, "execute", execute)
+    main(PROJECT, ["default-run", "--against", __file__, "--quick", "--to", str(space.root)])
+    assert "1.50 times" in capsys.readouterr().out
+    assert "| `stimtrain` | 12.0 |\n" in (space.root / "quick/benchmarks.md").read_text()
+
+
 @pytest.mark.slow
 def test_a_run_that_is_refused_is_shown_as_an_error(space):
-    table = RunTable([Case("a", "task=nonsense", seeds=1)], parts.MAIN)
-    table.measure(space, ["a"], again=False)
-    assert [(row["Learned on"], row["By seed"]) for row in rows(table, space)] == [("0 of 1", "error")]
+    space.finish([case := Case("a", ("tasks",), "task=nonsense")])
+    assert rows(space, case)[0]["Learned on"] == "0 of 1, 1 with an error"
 
 
 @pytest.mark.slow
 def test_the_command_trains_once_and_leaves_the_docs_alone_when_quick(space, capsys):
-    words, docs = ["main", "--only", "digits", "--quick", "--to", str(space.root)], PAGE.read_text()
+    words, docs = ["iris", "--quick", "--to", str(space.root)], PAGE.read_text()
     main(PROJECT, words)
     first = capsys.readouterr()
     assert "not learned in 2 cycles" in first.err
-    assert without_seeds(first.out.split("\n\n")[1]) in (space.root / "quick/benchmarks.md").read_text()
+    assert "| iris | 0 | 0 of 1 |" in first.out
+    assert "| iris | `task.dataset=iris` | 0 of 1 |" in (space.root / "quick/benchmarks.md").read_text()
 
     main(PROJECT, words)
     second = capsys.readouterr()
     assert "cycles" not in second.err
     assert (second.out, PAGE.read_text()) == (first.out, docs)
 
-
-@pytest.mark.slow
-def test_another_release_is_stopped_at_its_first_stimulus(space):
-    table, name = against.FirstStimulus(), "digits-1000-other-release"
-    table.measure(space, [name], again=False)
-    assert table.render(space) is None
-    table.measure(space := replace(space, quick=True, against=sys.executable), [name], again=False)
-    record = space.read(name)
-    assert list(record["value"]) == ["first_stimulus"]
-    assert 0 < record["value"]["first_stimulus"] <= record["cpu_seconds"]
+    folder = str(next(space.root.rglob("result.json")).parent)
+    before = accuracy_after_rest(folder, 0)
+    assert before == pytest.approx(load_run(folder).result["metrics"]["true_test_accuracy"], abs=1e-4)
+    assert accuracy_after_rest(folder, 30) != before

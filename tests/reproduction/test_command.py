@@ -49,6 +49,14 @@ def test_the_paper_s_settings_are_all_there(part, count, tmp_path):
     assert len(runs_of(tmp_path, part, ["seed=0"])) == count
 
 
+def test_a_setting_is_chosen_by_its_number_in_the_paper(tmp_path):
+    main(
+        ["ring_anti_hebbian", "n_neurons=10", "cycles=0", "--settings", "7", "--quick", "--to", str(tmp_path)]
+    )
+    (run,) = (load_run(file.parent) for file in tmp_path.rglob("result.json"))
+    assert any("theta:[0.16,0.08]" in override for override in run.overrides)
+
+
 def test_more_seeds_join_a_part_and_other_overrides_do_not(tmp_path):
     def folders(*overrides):
         return {run.folder for run in runs_of(tmp_path, "digits_loss", overrides)}
@@ -65,6 +73,7 @@ def test_more_seeds_join_a_part_and_other_overrides_do_not(tmp_path):
         (["rings"], "unknown part rings"),
         (["ring", "cycle=3"], "did you mean cycles"),
         (["ring", "seed=[0"], "cannot read"),
+        (["ring_hebbian", "--settings", "6"], "its settings are 1 to 5"),
     ],
 )
 def test_bad_input_is_named(words, cause, tmp_path, capsys):
