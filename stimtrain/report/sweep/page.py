@@ -1,5 +1,6 @@
 """The page that compares runs: a table of all jobs, and figures for each task among them."""
 
+import math
 import os
 import statistics
 from collections import Counter, defaultdict
@@ -9,6 +10,7 @@ from typing import Any
 from urllib.parse import quote
 
 from stimtrain.report.drawing.markup import FULL, Html, card, count, document, join, number, table, tag, tiles
+from stimtrain.report.drawing.style import GREEN
 from stimtrain.report.run.verdict import unsettled_note
 from stimtrain.report.sweep import comparison
 from stimtrain.report.sweep.comparison import Groups
@@ -19,6 +21,7 @@ def sweep_page(jobs: Sequence[Job], out_dir: Path) -> str:
     swept = distinguishing_settings(jobs)
     sections: dict[str, Sequence[Html | None]] = {
         "Results": [
+            _grid(jobs, *swept) if len(swept) == 2 else None,
             _summary(_grouped(jobs, swept), swept),
             _all_jobs(jobs, swept, out_dir),
             _failures(jobs, out_dir),
@@ -74,6 +77,48 @@ def _median_minutes(jobs: Sequence[Job]) -> float | None:
 
 def _held_out(jobs: Sequence[Job]) -> list[float]:
     return [value for job in jobs if (value := job.metrics.get("test_accuracy")) is not None]
+
+
+def _grid(jobs: Sequence[Job], down: str, across: str) -> Html:
+    cells = defaultdict(list)
+    for job in jobs:
+        cells[job.shown(down), job.shown(across)].append(job)
+    columns = _values(jobs, across)
+    rows = [
+        [f"{down}={row}", *(_grid_cell(cells[row, column]) for column in columns)]
+        for row in _values(jobs, down)
+    ]
+    return card(
+        f"{down} by {across}",
+        "The greener a cell, the more of its runs learned. Minutes are the median tissue time of those that "
+        "did, and accuracy is the median on held-out rows.",
+        table(["", *(f"{across}={column}" for column in columns)], rows, "grid"),
+        width=FULL,
+    )
+
+
+def _values(jobs: Sequence[Job], key: str) -> list[str]:
+    """Return the values that `key` takes, with numbers in rising order. An unreadable job has none."""
+    values = {job.shown(key): job.settings.get(key) for job in jobs if job.digest or key in job.settings}
+    numbers = {shown: value for shown, value in values.items() if isinstance(value, int | float)}
+    return sorted(values, key=lambda shown: numbers.get(shown, -math.inf))
+
+
+def _grid_cell(jobs: Sequence[Job]) -> Html:
+    if not jobs:
+        return tag("div", "not run")
+    learned = sum(job.outcome == "learned" for job in jobs)
+    unfinished = sum(job.result["status"] != "finished" for job in jobs)
+    minutes, accuracies = _median_minutes(jobs), _held_out(jobs)
+    notes = [
+        None if minutes is None else f"{number(minutes)} min",
+        f"accuracy {statistics.median(accuracies):.2f}" if accuracies else None,
+        f"{unfinished} unfinished" if unfinished else None,
+    ]
+    shade = f"background:{GREEN}{round(0x70 * learned / len(jobs)):02x}" if learned else None
+    return tag(
+        "div", tag("b", f"{learned} of {len(jobs)} learned"), ", ".join(filter(None, notes)), style=shade
+    )
 
 
 def _summary(groups: Groups, swept: Sequence[str]) -> Html | None:
