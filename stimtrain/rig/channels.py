@@ -29,6 +29,10 @@ CAUSES = (
 )
 
 
+class RecordingFault(StopRun):
+    """Stops a run for a fault that a lab can mend, so a resumed run looks again."""
+
+
 def describe_lost(readings: dict[int, float]) -> list[str]:
     """Name each lost channel, with what it reads."""
     return [
@@ -42,8 +46,8 @@ class Channels:
     """Stands between the gate and the learning cycle, and watches every recording.
 
     A channel that stays flat although it is driven is only a suspect, since the network may be inhibiting
-    its neuron. It is lost if it fails the `ChannelTest` too. `probe` and `stimulate` raise `StopRun` if the
-    task needs a lost channel, or if the whole recording has failed.
+    its neuron. It is lost if it fails the `ChannelTest` too. `RecordingFault` is raised if the task needs a
+    lost channel or the whole recording has failed.
 
     Args:
         replace: for an estimator that takes every cell to answer its stimulation. A lost channel's neuron
@@ -101,6 +105,12 @@ class Channels:
         rates, has_lost = self._exchange(self._gate.stimulate, stimulation, silence=True)
         self.has_changed |= has_lost and self._replace
         return rates
+
+    def check(self, usual: Tensor | None = None) -> None:
+        """Test the channels that the recordings so far put in doubt, also under a `usual` stimulus [E]."""
+        with self._gate.phase("channels"):
+            self._refuse_silence()
+            self._test_suspects(usual)
 
     def unresponsive(self, channels: Sequence[int]) -> list[int]:
         """Drive `channels`, and return those that are lost or do not follow. It takes 2 probes for each 5.
@@ -170,9 +180,8 @@ class Channels:
             with suppress(RuntimeError):  # an expanded view cannot be written to
                 stimulation.detach().copy_(sent)
         if len(rows):
+            self.check(rows[-1])
             with self._gate.phase("channels"):
-                self._refuse_silence()
-                self._test_suspects(rows[-1])
                 self._ignition.check(
                     np.atleast_2d(rates.numpy(force=True)), self._activity.expected(rows.numpy())
                 )
@@ -205,9 +214,11 @@ class Channels:
         if self._unrecorded >= PATIENCE:
             self._gate.probe(torch.zeros(1, self._electrodes.width))
             if self._unrecorded:
-                raise StopRun(f"no channel was recorded in {self._unrecorded} trials, the last one a blank")
+                raise RecordingFault(
+                    f"no channel was recorded in {self._unrecorded} trials, the last one a blank"
+                )
 
-    def _test_suspects(self, usual: Tensor) -> None:
+    def _test_suspects(self, usual: Tensor | None) -> None:
         while True:
             suspects = np.flatnonzero(self._activity.in_doubt & self._can_fail()).tolist()
             if not (suspects := [channel for channel in suspects if channel not in self.lost][:AT_ONCE]):
@@ -215,9 +226,10 @@ class Channels:
             constant, can_fail = self._test.constant(suspects, usual), self._can_fail()
             if len(constant | self.lost) == self._task.n_neurons:
                 self.lost = dict(sorted((constant | self.lost).items()))
-                raise StopRun(
+                raise RecordingFault(
                     f"the recording has failed: {describe_lost(self.lost)[0]}, and none of the channels 0 to "
-                    f"{len(self.lost) - 1} answers to stimulation. Check the amplifier and the stimulator"
+                    f"{len(self.lost) - 1} answers to stimulation. Check the amplifier and the stimulator, "
+                    "and then resume"
                 )
             self._activity.acquit([c for c in suspects if not (c in constant and can_fail[c])])
             self._lose({channel: reading for channel, reading in constant.items() if can_fail[channel]})
@@ -235,4 +247,4 @@ class Channels:
         if named := [
             "output " * (c in outputs) + describe_lost({c: self.lost[c]})[0] for c in dict.fromkeys(needed)
         ]:
-            raise StopRun(f"{' and '.join(named)}, and the task cannot do without it")
+            raise RecordingFault(f"{' and '.join(named)}, and the task cannot do without it")

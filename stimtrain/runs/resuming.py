@@ -52,11 +52,13 @@ def refuse_cut_journal(folder: RunFolder, setup: Setup, checkpoint: dict[str, An
 
 
 def finished_result(folder: RunFolder, setup: Setup) -> Result | None:
-    """Return the stored result, if the run has ended and neither budget is larger than it was."""
+    """Return the stored result, if the run ended for no fault of the recording and no budget has grown."""
     stored = read_file(folder.path / "result.json")
     if stored.get("status") != "finished" or stored["budget"] < setup.cycles:
         return None
     if (stored.get("budget_minutes") or math.inf) < (setup.minutes or math.inf):
+        return None
+    if not setup.simulator and (folder.read_state() or {}).get("recording_fault"):
         return None
     run = load_run(folder.path)
     arrays = ("estimate", "weights", "stimulation", "rates", "scalars", "responses", "network", "task")

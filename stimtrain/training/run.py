@@ -16,7 +16,7 @@ from stimtrain.control.goal import goal_for, obstacle
 from stimtrain.control.priming import priming_stimulus
 from stimtrain.estimation.base import Bench
 from stimtrain.randomness import stream
-from stimtrain.rig.channels import Channels, describe_lost
+from stimtrain.rig.channels import Channels, RecordingFault, describe_lost
 from stimtrain.rig.gate import Gate, StopRun, perform_on
 from stimtrain.rig.journal import Journal
 from stimtrain.tasks.classification import Classification
@@ -119,8 +119,10 @@ class Run:
     def catch_up(self) -> None:
         """Collect the answer that a rig still owes, and then give the estimator every earlier trial."""
         self.gate.collect_open_trial()
-        if self._journal and not self.has_estimate and (trials := self._journal.read().trials):
+        if self._journal and not self.has_estimate and self._journal.read().trials:
+            self.channels.check()  # an estimator that needs no new survey would begin with a blind cycle
             self.feed.drop()  # the journal holds them too
+            trials = self._journal.read().trials
             self.estimator.recall(self.channels.recalled(accuracy.without_held_out(trials, self._parts)))
 
     def survey(self) -> None:
@@ -272,7 +274,9 @@ class Run:
                 "last_objection": self.objection,
                 "rng": self.bench.rng.bit_generator.state,
             }
-        elif self.bench.rule.has_state(self.setup.task.signs().to(self.setup.device)):
+            return state
+        state["recording_fault"] = isinstance(self.stopped_by, RecordingFault)
+        if self.bench.rule.has_state(self.setup.task.signs().to(self.setup.device)):
             # A new survey finds the weights again, but no probe shows the rule's state.
             state["rule"] = dict(self.estimator.rule.fork().state_dict())
         return state

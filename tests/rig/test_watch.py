@@ -7,6 +7,7 @@ from doubles import Drive, Grow, Regression, Rig, simulated
 
 from stimtrain import Association, Clock, Electrodes, Limits, Noise, RateTissue, train
 from stimtrain.control.random import RandomController
+from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.model.network import Network
 from stimtrain.rig.channels import Channels
@@ -110,6 +111,19 @@ def test_the_twin_stops_within_a_few_trials_of_the_amplifier_going_off():
     result = train(task, rig, estimator=TwinEstimator(), controller=RandomController(), cycles=60)
     assert (rig.cycles, len(result.lost_channels)) == (2, 20)
     assert "the recording has failed: channel 0 reads a constant 0" in result.reason
+
+
+@pytest.mark.parametrize("make", [TrackingEstimator, TwinEstimator])
+def test_a_resumed_run_holds_no_stimulus_until_the_amplifier_is_mended(make, tmp_path):
+    task = Association([[1, 0], [0, 1]], [[1, 0], [0, 1]], copies=2, n_neurons=16)
+    rig = Rig(simulated(task), stuck=dict.fromkeys(range(16), 0.0), stuck_from=2)
+    options = {"cycles": 5, "folder": tmp_path, "resume": True, "report": False}
+    for _ in range(2):
+        result = train(task, rig, estimator=make(), controller=RandomController(), **options)
+        assert (rig.cycles, len(result.lost_channels)) == (2, 16)
+    rig._stuck = {}
+    result = train(task, rig, estimator=make(), controller=RandomController(), **options)
+    assert (rig.cycles, result.cycles, result.lost_channels) == (5, 5, [])
 
 
 def test_a_released_estimator_that_checks_channels_gets_the_readings_as_they_are():
