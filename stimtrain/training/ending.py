@@ -26,7 +26,7 @@ def conclude(run: Run) -> tuple[bool, str | None]:
     if _ran_its_course(run):
         _record_last_accuracy(run)
     run.ignites_in = minutes = minutes_to_ignition(run.bench, run.estimator)
-    if minutes is not None:
+    if minutes is not None and run.channels.ignited_at is None:
         log.warning("At rest, the tissue is forecast to ignite and fire by itself in %.0f minutes.", minutes)
     return (True, None) if success else (False, _reason(run))
 
