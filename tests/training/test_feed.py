@@ -7,6 +7,7 @@ from stimtrain import InputError, Noise, Structure, train
 from stimtrain.estimation.base import Bench
 from stimtrain.estimation.paper import PaperEstimator
 from stimtrain.estimation.tracking import TrackingEstimator
+from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.tissue.electrodes import Electrodes
 
 
@@ -85,3 +86,13 @@ def test_an_estimator_goes_on_after_a_change_of_precision(kind):
         assert estimator.to(dtype).network.weights.dtype == dtype
         network = estimator(stimulus, torch.as_tensor(tissue.stimulate(stimulus.numpy())))
         np.testing.assert_allclose(network.weights, tissue.true_weights(), atol=1e-5)
+
+
+def test_the_twin_goes_on_after_a_change_of_precision():
+    twin, stimulus = TwinEstimator().double(), torch.full((6,), 0.2, dtype=torch.float64)
+    tissue = surveyed(twin)
+    for dtype in 4 * (torch.float32, torch.float64):
+        assert twin.to(dtype).network.weights.dtype == dtype
+        network = twin(stimulus, torch.as_tensor(tissue.stimulate(stimulus.numpy())))
+    expected = tissue.probe(stimulus[None].numpy())[0]
+    np.testing.assert_allclose(network(stimulus.to(network.weights)), expected, atol=0.01)
