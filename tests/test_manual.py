@@ -17,6 +17,9 @@ from harness import command
 import draw_docs
 import stimtrain
 from stimtrain.api import fit_command
+from stimtrain.estimation.recordings import fit
+from stimtrain.estimation.recordings.settings import Search, Settings
+from stimtrain.estimation.twin import twin
 from stimtrain.files.export import command as export_command
 from stimtrain.tissue.culture import Culture
 
@@ -36,9 +39,11 @@ def home(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _at_home(home, monkeypatch):
+def _at_home_and_in_haste(home, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(home)
+    monkeypatch.setattr(fit, "SETTINGS", Settings(search=Search(steps=5, levels=1)))
+    monkeypatch.setattr(twin, "TwinSettings", partial(twin.TwinSettings, most_blocks=2))
 
 
 def blocks(page, language=r"\w+"):
