@@ -14,13 +14,13 @@ from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.classification import Classification
 from stimtrain.tasks.joint import Joint
+from stimtrain.tasks.stability import LOOP_GAIN
 
 __all__ = ["goal_for", "obstacle"]
 
-REPEATS = 60  # of each input, that the test of "learned" can afford
+REPEATS = 32  # of each input, in which the test of "learned" should pass; it teaches too, and more undo it
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
 BEYOND = 0.004  # the current by which a plan aims further still, against the estimate's error
-LOOP_GAIN = 1.05  # no part of the test, but plans that go much further end on bistable responses
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 
 
@@ -47,9 +47,7 @@ class Goal:
         lit, dark = (
             STANDARD_ERRORS * (twin.fit.scatter(marks, clock.probe_seconds) / REPEATS).sqrt()
         ).tolist()
-        repeats = (
-            1 if twin.observation.is_exact else REPEATS / 2
-        )  # the test sees the mean of before and after
+        repeats = 1 if twin.observation.is_exact else REPEATS
         test_cycles = potential.during_probes * clock.seconds(probes=repeats) / clock.cycle_seconds
         return cls((lit, dark), test_cycles, float(potential.pace.mean()), highest_rate(bench))
 

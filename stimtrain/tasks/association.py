@@ -13,7 +13,8 @@ from stimtrain.errors import InputError, refuse
 from stimtrain.tasks.base import Assessment, Objective, Physics
 from stimtrain.tasks.channels import ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.hinge import CurrentHinge
-from stimtrain.tasks.spectrum import loop_gain, softplus_regularizer
+from stimtrain.tasks.spectrum import softplus_regularizer
+from stimtrain.tasks.stability import loop_gains
 
 LIT, DARK = 0.04, 0.01  # learned: every lit output fires above the first, every dark one below the second
 MARGIN = 0.024  # the gap that the paper's cost asks for
@@ -133,10 +134,12 @@ class Association(ChannelTask):
         )
 
     def assess(self, weights: Tensor) -> Assessment:
-        min_lit, max_dark = self._extremes(self.responses(weights))
+        min_lit, max_dark = self._extremes(rates := self.responses(weights))
         sigma = float(torch.linalg.matrix_norm(weights, 2))
         metrics = {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
-        is_stable = sigma < 1 if self.loop_gain is None else loop_gain(weights.detach()) < self.loop_gain
+        is_stable = sigma < 1
+        if self.loop_gain is not None:
+            is_stable = bool(loop_gains(weights, rates, self.physics.activation).max() < self.loop_gain)
         passes = min_lit > self.marks[0] and max_dark < self.marks[1] and is_stable
         return Assessment(passes, metrics | {"singular_value": sigma})
 

@@ -20,7 +20,8 @@ from stimtrain.tasks.channels import INPUT_STRENGTH, ChannelList, ChannelTask, p
 from stimtrain.tasks.cross_entropy import CrossEntropy, logits
 from stimtrain.tasks.encoding import Encoding
 from stimtrain.tasks.examples import as_features, as_labels, by_title, hold_out, representatives, titles_of
-from stimtrain.tasks.spectrum import loop_gain, softplus_regularizer
+from stimtrain.tasks.spectrum import softplus_regularizer
+from stimtrain.tasks.stability import loop_gains
 from stimtrain.tasks.votes import highest, highest_poisson, mean_votes
 
 log = logging.getLogger(__name__)
@@ -192,12 +193,11 @@ class Classification(ChannelTask):
     @torch.no_grad()
     def assess(self, weights: Tensor) -> Assessment:
         """The accuracy is the lower of that from rest and that after another row."""
-        gain, weights = loop_gain(weights), weights.float()  # twice as fast, and as good for an accuracy
+        weights = weights.float()  # twice as fast, and as good for an accuracy
         rates = self._settled(weights, self.sample)
-        accuracy = self._accuracy_of(rates, self.sample)
-        if gain >= 1:  # below that, a stimulus has only one stable response
-            after = self._settled(weights, self.sample, rates.roll(len(rates) // 2, 0))
-            accuracy = min(accuracy, self._accuracy_of(after, self.sample))
+        after = self._settled(weights, self.sample, rates.roll(len(rates) // 2, 0))
+        accuracy = min(self._accuracy_of(each, self.sample) for each in (rates, after))
+        gain = float(loop_gains(weights, rates, self.physics.activation).max())
         return Assessment(accuracy >= self.accuracy, {"accuracy": accuracy, "loop_gain": gain})
 
     @torch.no_grad()

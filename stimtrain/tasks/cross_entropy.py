@@ -7,7 +7,7 @@ from torch import Tensor
 
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
-from stimtrain.tasks.spectrum import LeadingSingularValues
+from stimtrain.tasks.stability import instability
 
 # The square root of a count has the same spread whatever its mean (Anscombe, 1948). A softmax of the roots
 # times 2.4 is close to the chance of each answer. A lower factor asks for leads with room to spare.
@@ -15,9 +15,9 @@ SHARPNESS, ANSCOMBE = 1.6, 3 / 8
 SILENT = 0.002  # the rate below which an output has next to no gradient
 WAKING = 0.2  # what the right class's logit loses for each spike's worth of current below that
 AIM = 0.5  # the cross-entropy at which the objective is 0, over the share of errors that is allowed
-LOOP_GAIN, LOOP_GAIN_PRICE = 0.9, 8.0
 HIGHEST_RATE, RATE_PRICE = 0.3, 30.0  # of a response; the price is that of the squared excess
-SHIFT = 1.5  # makes a symmetric matrix's highest eigenvalues its largest singular values
+RECURRENT_RATE = 0.1  # that a cell may add to what its input alone evokes, where that is more
+VARIANCE_PRICE = 10.0  # of a cell's current, if each synapse were off by its own size
 
 
 def logits(spikes: Tensor) -> Tensor:
@@ -51,7 +51,6 @@ class CrossEntropy:
         self._inputs, self._labels, self._channels = inputs, labels, class_channels
         self._activation, self._exposure, self._aim = activation, exposure, AIM * (1 - accuracy)
         self._solver = Solver(1e-4, max_steps=30, step=0.85, strict=False, compiled=False)
-        self._singular_values = LeadingSingularValues(compiled=True)
         self._rates: Tensor | None = None
 
     def __call__(self, weights: Tensor) -> Tensor:
@@ -64,9 +63,10 @@ class CrossEntropy:
         scores = logits(self._exposure * rates[:, self._channels].sum(-1)) - WAKING * self._exposure * lacking
         entropy = torch.nn.functional.cross_entropy(scores, self._labels)
         loss = ((entropy - self._aim).relu() / math.log(len(self._channels))).square()
-        gains = self._singular_values((weights + weights.T) / 2 + self._shift) - SHIFT
-        loss = loss + LOOP_GAIN_PRICE * (gains - LOOP_GAIN).relu().square().sum()
-        return loss + RATE_PRICE / len(rates) * (rates - HIGHEST_RATE).relu().square().sum()
+        loss = loss + instability(weights, self._rates, self._activation)
+        # Sparse responses suffer least from errors in the weights, and teach least when they are evoked.
+        loss = loss + VARIANCE_PRICE * (weights.square() @ rates.square().mean(0)).mean()
+        return loss + RATE_PRICE / len(rates) * (rates - self._highest).relu().square().sum()
 
     def _prepare(self, like: Tensor) -> None:
         self._inputs = self._inputs.to(like)
@@ -74,4 +74,4 @@ class CrossEntropy:
         self._is_right = torch.nn.functional.one_hot(self._labels, len(self._channels)).to(like)
         silent = self._activation.inverse(like.new_full((len(like),), SILENT)).detach().clamp(-1, 1)
         self._threshold = (silent - self._inputs)[:, self._channels]  # on the recurrent current
-        self._shift = SHIFT * torch.eye(len(like)).to(like)
+        self._highest = (self._activation(self._inputs).detach() + RECURRENT_RATE).clamp_min(HIGHEST_RATE)

@@ -11,12 +11,12 @@ from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import MANY_NEURONS, Solver
 from stimtrain.model.gradient import with_gradients
 from stimtrain.tasks.spectrum import LeadingSingularValues
+from stimtrain.tasks.stability import instability
 
 MARKS = (0.04, 0.01)  # the rates that a lit output must exceed, and a dark one stay below
 BEYOND = 0.135  # how far the aims lie beyond the currents at the marks, as a share of the gap between those
 SCALE = 0.015  # the shortfall in current that counts as 1
 SPECTRUM_SHARE, SPECTRUM_WEIGHT = 0.975, 8.0  # of the singular values' mark; the price of the squared excess
-SHIFT = 1.5  # makes a symmetric matrix's highest eigenvalues its largest singular values
 
 
 class CurrentHinge:
@@ -32,7 +32,7 @@ class CurrentHinge:
         compiled: use the compiled path where it is faster.
         aims: [pairs, outputs], the recurrent currents to aim for, by default a little beyond those
             at which the `activation` reaches the `marks`.
-        loop_gain: a limit on `spectrum.loop_gain`, which then takes the place of the singular values' limit.
+        loop_gain: a limit on `loop_gains`, which then takes the place of the singular values' limit.
         slack: the share of the aims' distance beyond the pass marks that is kept.
     """
 
@@ -60,8 +60,7 @@ class CurrentHinge:
         if aims is None:
             aims = torch.where(lit.cpu(), at_lit, at_dark) + beyond - inputs.cpu()[:, self._outputs]
         self._wanted, self._direction = aims - (1 - slack) * beyond.to(aims), sides / SCALE
-        self._is_symmetric = loop_gain is not None
-        self._spectrum_limit = share if loop_gain is None else share * loop_gain + SHIFT
+        self._loop_gain, self._spectrum_limit = loop_gain, share
         self._compiled = compiled and inputs.shape[1] <= MANY_NEURONS
         self._singular_values = LeadingSingularValues(compiled=self._compiled)
         self._rates: Tensor | None = None
@@ -71,13 +70,20 @@ class CurrentHinge:
             self._inputs = self._inputs.to(weights)
             self._wanted, self._direction = self._wanted.to(weights), self._direction.to(weights)
             self._rates = torch.zeros_like(self._inputs)
-        if self._compiled and kernels_apply(weights, self._activation):
-            return self._in_one_pass(weights, self._rates)
+        is_compiled = self._compiled and kernels_apply(weights, self._activation)
+        loss = self._in_one_pass(weights, self._rates) if is_compiled else self._in_torch(weights)
+        if self._loop_gain is None:
+            return loss
+        return loss + instability(weights, self._rates, self._activation, self._loop_gain)
+
+    def _in_torch(self, weights: Tensor) -> Tensor:
         rates = self._solver(weights, self._inputs, self._activation, self._rates).rates
         self._rates = rates.detach()
         shortfall = ((self._wanted - rates @ weights[self._outputs].T) * self._direction).relu()
-        excess = (self._singular_values(self._bounded(weights)) - self._spectrum_limit).relu()
         hinge = 0.5 * torch.linalg.vector_norm(shortfall, 4).square() / shortfall.numel() ** 0.5
+        if self._loop_gain is not None:
+            return hinge
+        excess = (self._singular_values(weights) - self._spectrum_limit).relu()
         return hinge + SPECTRUM_WEIGHT * excess.square().sum()
 
     def _in_one_pass(self, weights: Tensor, rates: Tensor) -> Tensor:
@@ -92,16 +98,10 @@ class CurrentHinge:
             gradient.numpy(),
         )
         solver.check(residuals, fixed)
-        bounded = self._bounded(fixed).contiguous()
-        vectors, limit = self._singular_values.vectors(bounded).numpy(), self._spectrum_limit
-        value += kernels.add_excess(bounded.numpy(), vectors, limit, SPECTRUM_WEIGHT, gradient.numpy())
+        if self._loop_gain is None:
+            vectors, limit = self._singular_values.vectors(fixed).numpy(), self._spectrum_limit
+            value += kernels.add_excess(matrix, vectors, limit, SPECTRUM_WEIGHT, gradient.numpy())
         return with_gradients(value, [weights], [gradient])
-
-    def _bounded(self, weights: Tensor) -> Tensor:
-        """Return the matrix whose singular values are held down."""
-        if not self._is_symmetric:
-            return weights
-        return (weights + weights.T) / 2 + SHIFT * torch.eye(len(weights)).to(weights)
 
 
 @torch.no_grad()

@@ -16,14 +16,6 @@ def softplus_regularizer(weights: Tensor, sharpness: float = 10.0, slope: float 
     return slope * torch.nn.functional.softplus(torch.linalg.svdvals(weights) - 1, beta=sharpness).sum()
 
 
-def loop_gain(weights: Tensor) -> float:
-    """Return the top eigenvalue of the weights' symmetric part. Below 1, an input has one stable response.
-
-    It never exceeds the largest singular value, and is far lower where inhibition dominates.
-    """
-    return float(torch.linalg.eigvalsh((weights + weights.T) / 2)[-1])
-
-
 class LeadingSingularValues:
     """The largest singular values of a slowly changing matrix, by warm-started subspace iteration.
 
