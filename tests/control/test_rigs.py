@@ -1,7 +1,6 @@
 """The controllers on arrays and under limits, and how the look-ahead revises a plan. Estimates are given."""
 
 import copy
-import logging
 
 import numpy as np
 import pytest
@@ -155,16 +154,6 @@ def test_a_plan_is_fitted_into_a_budget_that_shrinks():
     for budget in (100, 10):
         controller.plan(network, controller.bench.rule, budget)
     assert controller.forecast().cycles_left == 9
-
-
-@pytest.mark.parametrize(("lost", "is_repeated"), [(1, False), (30, True)])
-def test_the_search_is_repeated_when_the_wiring_turns_out_otherwise(lost, is_repeated, caplog):
-    network, controller = ASSEMBLIES.naive_network(), attached(Lookahead(30, 0, 4, 3), ASSEMBLIES)
-    with caplog.at_level(logging.INFO, "stimtrain"):
-        for _ in range(3):
-            controller.plan(network, controller.bench.rule, 100)
-            network.mask.view(-1)[:lost] = network.weights.view(-1)[:lost] = 0
-    assert caplog.text.count("another wiring") == is_repeated
 
 
 def test_a_snapshot_restores_the_plan_under_its_former_keys_too():

@@ -53,6 +53,7 @@ class HorizonSearch:
         """Shorten a plan that works and lengthen one that does not, until one is near enough to trim."""
         settings, guess, closest, shortest = self._settings, outcome.plan.cycles, outcome, None
         stride, worked_before, bracketed = settings.first_stride, None, False
+        price = 0 if self.descent.bench.observation.is_exact else settings.cycle_price
         for done in range(rounds + 1):
             works, cycles = self.descent.works(outcome.weights), outcome.plan.cycles
             if works:
@@ -61,7 +62,7 @@ class HorizonSearch:
                 if not guess / settings.first_stride < edge.plan.cycles < guess * settings.first_stride:
                     edge = self._shorten(edge, rounds - done - 1)
                 return min(shortest or edge, edge, key=_cycles), True
-            closest = min(closest, outcome, key=_loss)
+            closest = min(closest, outcome, key=lambda each: each.loss + price * each.plan.cycles)
             hopeless = shortest is None and outcome.loss > settings.hopeless_loss
             if worked_before == (not works):
                 stride, bracketed = stride**0.5, True

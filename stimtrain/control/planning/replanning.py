@@ -4,8 +4,6 @@ import logging
 import math
 from dataclasses import dataclass, replace
 
-from torch import Tensor
-
 from stimtrain.control.planning.descent import Outcome
 from stimtrain.control.planning.effort import find_plan
 from stimtrain.control.planning.horizon import HorizonSearch
@@ -41,7 +39,9 @@ class Replanner:
         return state, []
 
     def _next_plan(self, state: State) -> tuple[State, list[float]]:
-        search, horizon, descent = self.search, self.horizon, self.search.descent
+        if state.plan is None:
+            return self._accept(state, *find_plan(self.search, self.horizon, self.search_rounds, True))
+        (search, rounds), horizon, descent = self._later_search(), self.horizon, self.search.descent
         if state.loss_when_accepted is not None:  # the last plan should have worked, so little is missing
             settings = descent.settings.replanning
             sequel = round(settings.sequel * min(horizon, settings.sequel_reach * state.whole_cycles))
@@ -49,7 +49,20 @@ class Replanner:
             horizon = max(descent.settings.horizon.shortest, 0 if is_unconfirmed else sequel)
             steps = min(search.steps // 2, settings.sequel_work // descent.estimate.n_neurons**2)
             search = replace(search, steps=max(1, steps))
-        return self._accept(state, *find_plan(search, horizon, self.search_rounds, state.plan is None))
+        return self._accept(state, *find_plan(search, horizon, rounds, False))
+
+    def _later_search(self) -> tuple[HorizonSearch, int]:
+        """Return the search after the first, and its rounds.
+
+        Under noise it stays short. A long plan leaves its work to its last cycles, and only doing that work
+        shows what the estimate has wrong.
+        """
+        search, settings = self.search, self.search.descent.settings.replanning
+        if search.descent.bench.observation.is_exact:
+            return search, self.search_rounds
+        longest = math.ceil(settings.noisy_share * self.horizon)
+        budget = search.budget if search.budget < 1.25 * longest else longest  # a stub would be of no use
+        return replace(search, budget=budget), min(self.search_rounds, settings.noisy_rounds)
 
     def _accept(self, state: State, outcome: Outcome, works: bool) -> tuple[State, list[float]]:
         if not works:
@@ -59,7 +72,6 @@ class Replanner:
             loss_when_accepted=outcome.loss if works else None,
             whole_cycles=outcome.plan.cycles,
             is_upkeep=False,
-            wiring=self._wiring(),
         )
         return state, outcome.history
 
@@ -67,12 +79,11 @@ class Replanner:
         """Optimise the rest of the plan again if it has become worse, and go further if that fails."""
         descent, budget = self.search.descent, self.search.budget
         settings, hopeless = descent.settings.replanning, descent.settings.horizon.hopeless_loss
-        is_closing = plan.cycles <= settings.closing * state.whole_cycles
+        is_exact = descent.bench.observation.is_exact
+        whole = state.whole_cycles if is_exact else max(state.whole_cycles, self.horizon)
+        is_closing = plan.cycles <= settings.closing * whole
         if plan.cycles > budget:  # probes have taken more of the minutes than was foreseen
             plan = plan.stretched(budget)
-        elif not is_closing and self._is_rewired(state):
-            log.info("The recordings now show another wiring; planning anew.")
-            return self._accept(state, *self.search.again(plan, self.search_rounds))
         else:
             unchanged = descent(plan, steps=0)
             if unchanged.loss <= settings.tolerated_rise * state.loss and not is_closing:
@@ -82,10 +93,12 @@ class Replanner:
         outcome, accepted = self._revised(plan), state.loss_when_accepted
         if accepted is not None and outcome.loss > max(settings.fatal_rise * accepted, hopeless):
             log.info("The plan no longer fits what the recordings show; planning anew.")
-            return self._accept(state, *self.search.again(outcome.plan, self.search_rounds))
+            search, rounds = self._later_search()
+            search = replace(search, budget=max(search.budget, plan.cycles))
+            return self._accept(state, *search.again(outcome.plan, rounds))
         # Under noise some output always seems to fall short, and the end would be put off again and again.
-        is_short = is_closing and descent.bench.observation.is_exact
-        if is_short or (accepted is not None and outcome.loss > descent.settings.horizon.near_loss):
+        is_behind = accepted is not None and outcome.loss > descent.settings.horizon.near_loss
+        if is_exact if is_closing else is_behind:
             outcome = self._prolonged(outcome)
         whole_cycles = state.whole_cycles + outcome.plan.cycles - state.cycles_left
         return state.following(outcome, whole_cycles=whole_cycles), outcome.history
@@ -111,13 +124,3 @@ class Replanner:
             return working or outcome
         has_gained = failed.loss < (1 - settings.least_gain) * outcome.loss
         return failed if has_gained or descent.works(failed.weights) else outcome
-
-    def _wiring(self) -> Tensor:
-        estimate = self.search.descent.estimate
-        return (estimate.mask * estimate.signs).detach().float()
-
-    def _is_rewired(self, state: State) -> bool:
-        if state.wiring is None:
-            return False
-        now, limit = self._wiring(), self.search.descent.settings.replanning.rewiring
-        return bool((now - state.wiring).norm() > limit * now.norm())

@@ -52,6 +52,7 @@ class HorizonSettings(Validated):
     finest_stride: Factor = 1.015  # a finer one gains less than descents differ by chance
     near_loss: Positive = 0.04  # from which a few more cycles will do
     hopeless_loss: Positive = 0.15  # from which they will not
+    cycle_price: Amount = 3e-4  # loss that a further cycle must save under noise, if no plan works
     warm_share: Share = 0.7  # of the step size and of `explore`, for a descent from a warm start
     gentle_start: Positive = 0.2  # the largest control in a random start, too weak to ignite the network
     gentle_share: Share = 0.6  # of its controls are above 0, so that segments differ
@@ -77,9 +78,10 @@ class ReplanningSettings(Validated):
     step: Share = 0.2  # of the step size, since the plan is nearly right
     prolonging: Amount = 4.0  # factor on the review steps, in which a plan that is to end short may grow
     least_gain: Share = 0.25  # of the loss, without which a longer plan that still fails is not taken
-    rewiring: Positive = 0.3  # relative change of the estimated wiring, from which the search is repeated
     sequel: Share = 0.12  # of the task's horizon: the first guess when a plan has run out just short
     sequel_reach: Positive = 4.0  # that horizon counts as at most this many times the last plan's cycles
+    noisy_share: Positive = 0.5  # of the task's horizon: the longest plan after the first, under noise
+    noisy_rounds: Count = 3  # of the search for it, which the estimate's error would make no finer
     sequel_work: PositiveCount = 50_000_000  # a sequel's most steps times N^2, since the tissue is waiting
 
 

@@ -29,7 +29,6 @@ class State:
         whole_cycles: its length, with the cycles already applied.
         loss_when_accepted: when it was first predicted to work; None if it never was.
         is_upkeep: whether it holds a task that is learned.
-        wiring: [N, N], the estimate's mask times its signs, when the plan was searched for.
         rounding_error: [E], that dithering has yet to make up for.
         first_weights: [N, N], the estimate when training started.
         final_weights: [N, N], on which the plan is predicted to end.
@@ -40,7 +39,6 @@ class State:
     whole_cycles: int = 1
     loss_when_accepted: float | None = None
     is_upkeep: bool = False
-    wiring: Tensor | None = None
     rounding_error: Tensor | None = None
     first_weights: Tensor | None = None
     final_weights: Tensor | None = None
