@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-RISEN_SHARE = 0.75  # of the cells that should be quiet; stimulation and errors of a model move far fewer
+RISEN_SHARE = 0.5  # of the cells that should be quiet; stimulation and errors of a model move far fewer
 LEAST_RISE = 0.015  # in units of r_max
 FEWEST_CELLS = 8  # among fewer, a burst cannot be told from chance
 

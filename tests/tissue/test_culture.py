@@ -31,12 +31,21 @@ def test_with_no_trait_it_is_the_rate_tissue():
     np.testing.assert_allclose(tissue.true_weights(), plain.true_weights(), atol=1e-12)
 
 
-@pytest.mark.parametrize("trait", [{"opsin": 0.05}, {"deaf": 0.2, "counting": True}])
+def test_deaf_cells_are_named_with_the_twin_as_the_way_on(caplog):
+    task = digits(40)
+    tissue = culture(task, **OFF | {"deaf": 0.2, "counting": True})
+    result = train(task, tissue, cycles=0)
+    deaf = np.flatnonzero(tissue.true_reach().diagonal() == 0).tolist()
+    assert deaf and sorted(int(lost.split()[1]) for lost in result.lost_channels) == deaf
+    assert "ignores its stimulation. For tissue with such cells, use estimator=twin" in caplog.text
+
+
+@pytest.mark.parametrize("trait", [{"opsin": 0.05}, {"opsin": 0.5, "counting": True}])
 def test_the_default_estimator_points_to_the_twin_right_after_the_survey(caplog, trait):
     task = digits(40)
     train(task, culture(task, **OFF | trait), cycles=0)
-    assert "contradict the model" in caplog.messages[-1]
-    assert "estimator=twin" in caplog.messages[-1]
+    (warning,) = (message for message in caplog.messages if "contradict the model" in message)
+    assert "estimator=twin" in warning
 
 
 def test_a_deaf_cell_that_ends_the_survey_is_not_blamed_on_the_recording_alone(caplog):

@@ -8,31 +8,43 @@ from stimtrain.estimation.twin.record import Rows
 from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.network import Network
+from stimtrain.tasks.association import Association
+from stimtrain.tasks.base import Task
+from stimtrain.tasks.classification import Classification
 
 WALK = 0.03  # of an offset's prior variance, that each cycle adds
 
 
 class Offsets(nn.Module):
-    """A Kalman filter on the current that the fit misses in each output under each input.
+    """A Kalman filter on the current that the fit misses in each output, under each pattern or class.
 
     The fit weighs the inputs no more than any other probe, while a task is judged on them alone. Calling
-    this gives the currents [patterns, N] from outside the network under each input, offsets included.
+    this gives the currents [rows, N] from outside the network under each input, offsets included.
 
     Args:
         error: the standard deviation of an offset that has not been measured.
     """
 
     inputs: Tensor
+    groups: Tensor  # [rows], the pattern or the class of each input
+    probed: Tensor  # the rows whose recordings are taken in
     outputs: Tensor
-    mean: Tensor  # [patterns, outputs]
+    mean: Tensor  # [groups, outputs]
     variance: Tensor
 
-    def __init__(self, inputs: Tensor, outputs: list[int], error: float) -> None:
+    def __init__(self, task: Task, error: float) -> None:
         super().__init__()
         self._error = error
-        self.register_buffer("inputs", inputs.clone(), persistent=False)
-        self.register_buffer("outputs", torch.tensor(outputs, dtype=torch.long), persistent=False)
-        self.register_buffer("mean", torch.zeros(len(inputs), len(outputs)))
+        groups = probed = outputs = torch.zeros(0, dtype=torch.long)
+        if isinstance(task, Classification):
+            groups, probed, outputs = task.labels, task.batch, torch.tensor(task.output_channels)
+        elif isinstance(task, Association):
+            groups = probed = torch.arange(len(task.inputs))
+            outputs = torch.tensor(task.output_channels)
+        given = {"inputs": task.inputs[: len(groups)], "groups": groups, "probed": probed, "outputs": outputs}
+        for name, tensor in given.items():
+            self.register_buffer(name, tensor.clone(), persistent=False)
+        self.register_buffer("mean", torch.zeros(len(groups.unique()), len(outputs)))
         self.register_buffer("variance", torch.full_like(self.mean, error**2))
 
     @property
@@ -40,9 +52,9 @@ class Offsets(nn.Module):
         """The variance of an offset that has not been measured lately. One that is large may move as far."""
         return self._error**2 + self.mean.square()
 
-    def forward(self, network: Network) -> Tensor:
-        currents = network.currents(self.inputs.to(network.weights))
-        return currents.index_add(1, self.outputs, self.mean.to(currents))
+    def forward(self, network: Network, rows: Tensor | slice = slice(None)) -> Tensor:
+        currents = network.currents(self.inputs[rows].to(network.weights))
+        return currents.index_add(1, self.outputs, self.mean[self.groups[rows]].to(currents))
 
     def age(self, cycles: float) -> None:
         """Let the offsets take a random walk, as the weights move on."""
@@ -50,29 +62,34 @@ class Offsets(nn.Module):
 
     def correct(self, network: Network, rows: Rows, scatter: Scatter) -> None:
         """Take in those of the `rows` that are probes of the inputs."""
-        which = (rows.stimulation == self.inputs[:, None].to(rows.stimulation)).all(2) & rows.is_probe
-        if not which.any():
+        same = (rows.stimulation[:, None] == self.inputs[self.probed].to(rows.stimulation)).all(2)
+        is_input = same.any(1) & rows.is_probe
+        if not is_input.any():
             return
-        seconds, activation = float(rows.seconds[rows.is_probe][0]), network.activation
-        rates = ROUGH(network.weights, self(network), activation).rates.to(self.mean)
-        expected = rates[which.int().argmax(0)]
-        which = (which & ~in_burst(rows.recorded, expected, scatter(expected, seconds))).to(rates)
-        counts = which @ rows.recorded.isfinite().to(rates)
-        errors = which @ rows.recorded.nan_to_num(0) / counts.clamp_min(1) - rates
+        which, recorded = self.probed[same[is_input].int().argmax(1)], rows.recorded[is_input]
+        seconds, activation = float(rows.seconds[is_input][0]), network.activation
+        rates = ROUGH(network.weights, self(network, which), activation).rates.to(self.mean)
+        seen = recorded.isfinite() & ~in_burst(recorded, rates, scatter(rates, seconds))[:, None]
+        errors, counts = (recorded - rates).where(seen, 0), self._summed(seen.to(rates), which)
         # A silent cell's curve is flat, but spikes show that it is on the steep part.
-        likely = rates + (errors * counts / (counts + 2)).relu()
+        likely = rates + (self._summed(errors, which) / (counts + 2)).relu()[self.groups[which]]
         slope = activation.slope(likely.clamp_max(0.3)).to(rates)
-        weight = (counts * slope / scatter(likely, seconds))[:, self.outputs]
-        self.variance = 1 / (1 / self.variance + weight * slope[:, self.outputs])
-        self.mean += self.variance * weight * errors[:, self.outputs]
+        weight = seen * slope / scatter(likely, seconds)
+        self.variance = 1 / (1 / self.variance + self._summed(weight * slope, which)[:, self.outputs])
+        self.mean += self.variance * self._summed(weight * errors, which)[:, self.outputs]
 
     def rebase(self, before: Network, after: Network) -> None:
         """Keep what was measured as it is, when the fit is revised."""
-        old, new = (self._output_currents(network) for network in (before, after))
-        self.mean += (1 - self.variance / self._prior).relu() * (old - new).to(self.mean)
+        if len(self.probed):
+            shift = (self._output_currents(before) - self._output_currents(after)).to(self.mean)
+            mean = self._summed(shift, self.probed) / self._summed(torch.ones_like(shift), self.probed)
+            self.mean += (1 - self.variance / self._prior).relu() * mean
+
+    def _summed(self, values: Tensor, rows: Tensor) -> Tensor:
+        """Return the sums [groups, ...] of the `values` [rows, ...] that belong to those `rows`."""
+        return values.new_zeros(len(self.mean), *values.shape[1:]).index_add(0, self.groups[rows], values)
 
     def _output_currents(self, network: Network) -> Tensor:
-        given = self(network)
-        return (ROUGH(network.weights, given, network.activation).rates @ network.weights.T + given)[
-            :, self.outputs
-        ]
+        given = self(network, self.probed)
+        rates = ROUGH(network.weights, given, network.activation).rates
+        return (rates @ network.weights.T + given)[:, self.outputs]

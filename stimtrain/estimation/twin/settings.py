@@ -10,7 +10,7 @@ class TwinSettings(Validated):
     """What the twin cannot fit, as `TwinEstimator(settings=...)` takes it."""
 
     memory: Share = 0.998  # of evidence, per cycle, since synapses slowly stray from the rule
-    drift: Amount = 0.005  # by which a cell's threshold may wander in an hour, as a standard deviation
+    drift: Amount = 0.012  # by which a threshold, or the input from unseen cells, may wander in an hour
     burst_seconds: Positive = 0.3  # how long a network burst lasts, which a count of spikes cannot show
     electrodes_a_cell: PositiveCount = 12  # the most whose reach is fitted at a time
     block: Positive = 1.2  # probes a channel, between two fits of a survey

@@ -83,10 +83,7 @@ class TwinEstimator(Estimator):
         if self.learn_rule and not isinstance(bench.rule, PolynomialRule):
             raise InputError(f"learn_rule=true needs a PolynomialRule, not {type(bench.rule).__name__}")
         self.fit, self.progress = TissueFit(bench, self.learn_rule, self.settings), Progress()
-        description = task.describe()
-        has_marks = "lit" in description and task.kept is None
-        outputs = list(description["output_neurons"]) if has_marks else []
-        self.offsets = Offsets(task.inputs[: None if has_marks else 0], outputs, self.settings.input_error)
+        self.offsets = Offsets(task, self.settings.input_error)
         self.register_buffer("held_out", torch.full((2, SHOWN, n), torch.nan))
         self.register_buffer("surveyed_bias", torch.zeros(n))
         self._block = round(self.settings.block * max(n, 60))  # tiny networks need as many for their curves
@@ -195,9 +192,8 @@ class TwinEstimator(Estimator):
     def _inputs(self, count: int) -> Tensor:
         """Return up to so many of the task's inputs, drawn at random, without those that are unsafe."""
         bench, task = self.bench, self.bench.task
-        inputs = (task.inputs if isinstance(task, Classification) else task.probed_inputs).to(
-            self.network.weights
-        )
+        inputs = task.confirming_inputs if isinstance(task, Classification) else task.probed_inputs
+        inputs = inputs.to(self.network.weights)
         if self.progress.lacks or not len(inputs):
             return self.network.weights.new_zeros(0, bench.electrodes.width)
         inputs = inputs[bench.rng.permutation(len(inputs))[:count]]

@@ -6,10 +6,10 @@ import pytest
 import torch
 from doubles import Rig
 from harness import assert_same_run
-from stimtrain.training.confirmation import CheckedEstimate
 
 from stimtrain import (
     Association,
+    Classification,
     Electrodes,
     InputError,
     Noise,
@@ -24,6 +24,8 @@ from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.tasks.base import Physics
 from stimtrain.tissue.culture import Culture
+from stimtrain.tissue.maturity import MATURE
+from stimtrain.training.stopping.learned import LearnedTest
 
 N = 50
 
@@ -59,13 +61,46 @@ def test_a_small_culture_with_every_trait_is_taught_through_its_recordings_alone
     assert float(twin.fit.potential.pace[0]) == pytest.approx(0.7, abs=0.15)
 
     # The fit still passes, but the recordings have the last word.
-    state, test = twin.snapshot(), twin.confirmation(None)
-    rig._stuck = {17: 0.0}
-    assert "channel 17 no longer follows" in test().reason
-    twin.restore(state)
-    twin.fit.forget_responses()
-    rig._stuck, rig._scale = {}, 0.5
-    assert not test().learned
+    rig._scale = 0.5
+    test = LearnedTest(twin.bench, twin, lambda sent: torch.as_tensor(rig.probe(sent.numpy())))
+    assert "recorded responses do not clear" in test(last=True).reason
+
+
+@pytest.mark.slow
+def test_a_small_mature_culture_is_taught_two_sites_through_an_array():
+    task = Classification(
+        np.eye(2), ["a", "b"], encoding="direct", test_share=0, n_neurons=40, n_electrodes=20
+    )
+    chosen = {"task_cells": task.output_channels, "task_electrodes": task.input_channels}
+    tissue = Culture(
+        task.naive_network(100), task.physics.rule, hidden=8, seed=100, n_electrodes=20, **chosen, **MATURE
+    )
+
+    def true_accuracy():
+        rates = torch.as_tensor(tissue.true_responses(task.inputs.numpy()))
+        return float(task.chance_right(rates, task.labels, exact=True).mean())
+
+    assert true_accuracy() < 0.7
+    electrodes = Electrodes(40, (0, 0.2), count=20)
+    controller = Lookahead(steps=200, search_rounds=2, segments=16, review_steps=20)
+    twin, result = run(task, tissue, controller=controller, electrodes=electrodes, minutes=240)
+    assert result.success, result.reason
+    assert true_accuracy() > 0.9
+    assert tissue.peak_rate < 0.7
+    assert "priming" not in result.minutes_by_phase
+    assert 0.02 < twin.fit.scatter.burst_share < 0.1  # 7 a minute fall into 5.7% of the probes
+    assert np.corrcoef(twin.network.reach.flatten(), tissue.true_reach().flatten())[0, 1] > 0.9
+
+
+def test_a_wired_tissue_is_fitted_as_it_is_found_in_any_precision():
+    task = pairs()
+    twin, result = run(task, culture(task, grown=0.5), cycles=1)
+    assert "priming" not in result.minutes_by_phase
+    assert np.linalg.norm(result.estimate - result.weights) < 0.6 * np.linalg.norm(result.weights)
+    before = twin.fit.weights()
+    twin.double().fit.refit(1)
+    assert twin.fit.weights().dtype == torch.float64
+    assert (twin.fit.weights() - before).norm() < 0.2 * before.norm()
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -86,7 +121,7 @@ def test_the_weights_are_found_whatever_the_density_and_the_initial_size(density
     other = Physics(connection_probability=(0.2 * density, 0.5 * density), initial_weight=0.015 * density)
     tissue = culture(pairs(physics=other), cells=0.0)
     twin, result = run(task, tissue, cycles=90)
-    assert twin.progress.stage == "tracking"
+    assert not (twin.survey_is_due or twin.progress.lacks)
     assert np.linalg.norm(result.estimate - result.weights) < 0.5 * np.linalg.norm(result.weights)
     assert not result.success
 
@@ -125,7 +160,7 @@ def test_a_calibration_that_the_rig_never_answered_is_sent_again(tmp_path):
     with mock.patch.object(rig, "probe", side_effect=OSError("no camera")), pytest.raises(TissueError):
         run(task, rig, cycles=1, folder=tmp_path)
     run(task, rig, cycles=1, folder=tmp_path, resume=True)
-    assert rig.probes[0] == 120
+    assert rig.probes[0] == 216
 
 
 def test_a_survey_that_the_budget_cut_short_goes_on_and_the_rule_is_then_explored(tmp_path):
@@ -136,9 +171,9 @@ def test_a_survey_that_the_budget_cut_short_goes_on_and_the_rule_is_then_explore
         options = {"controller": RandomController(), "folder": tmp_path, "resume": True, "report": False}
         return twin, train(task, culture(task, pace=2.0), estimator=twin, **options, **budget)
 
-    assert until(minutes=13)[0].progress.stage == "survey"
-    twin, result = until(minutes=36)
-    assert (twin.progress.stage, twin.progress.explored) == ("tracking", True)
+    assert until(minutes=1.5)[0].survey_is_due
+    twin, result = until(minutes=40)
+    assert twin.progress.has_explored and not twin.survey_is_due
     rates, size = torch.tensor([0.2, 0.1]).double(), torch.full((2, 2), 0.04).double()
     fitted, true = (
         rule.change(size, rates, torch.ones(2).double())[0, 1] for rule in (twin.rule, task.physics.rule)
@@ -158,7 +193,8 @@ def test_a_target_matrix_is_judged_on_a_checked_estimate():
     task = Structure(0.04 * np.kron(np.eye(2), np.ones((4, 4))))
     twin, _ = run(task, RateTissue(task.naive_network(0), task.physics.rule), noise=Noise(), cycles=0)
     task.is_learned, task.tolerates = (lambda weights: True), (lambda weights, error: False)
-    assert "too far off" in CheckedEstimate(twin.bench, twin, twin.bench.probe)().reason
+    twin.seen_task = lambda: task
+    assert "too far off" in LearnedTest(twin.bench, twin, twin.bench.probe)().reason
 
 
 def test_a_stuck_channel_is_named_and_left_out(caplog):
@@ -174,7 +210,7 @@ def test_a_living_tissue_is_resumed_from_its_journal_without_a_new_survey(tmp_pa
     task = pairs()
     rig = Rig(culture(task, pace=2.0))
     before, first = run(task, rig, cycles=30, folder=tmp_path)
-    assert before.progress.stage == "tracking"
+    assert not (before.survey_is_due or before.progress.lacks)
     probes = sum(rig.probes)
     _, second = run(task, rig, cycles=31, folder=tmp_path, resume=True)
     assert sum(rig.probes) - probes <= 10
