@@ -40,11 +40,14 @@ def test_deaf_cells_are_named_with_the_twin_as_the_way_on(caplog):
     assert "ignores its stimulation. For tissue with such cells, use estimator=twin" in caplog.text
 
 
-@pytest.mark.parametrize("trait", [{"opsin": 0.05}, {"opsin": 0.5, "counting": True}])
-def test_the_default_estimator_points_to_the_twin_right_after_the_survey(caplog, trait):
+@pytest.mark.parametrize(
+    ("trait", "cause"),
+    [({"opsin": 0.05}, "contradict the model"), ({"counting": True}, "counts are too noisy")],
+)
+def test_the_default_estimator_points_to_the_twin_right_after_the_survey(caplog, trait, cause):
     task = digits(40)
     train(task, culture(task, **OFF | trait), cycles=0)
-    (warning,) = (message for message in caplog.messages if "contradict the model" in message)
+    (warning,) = (message for message in caplog.messages if cause in message)
     assert "estimator=twin" in warning
 
 
