@@ -23,9 +23,10 @@ def closing_lines(result: Result, description: dict[str, Any]) -> list[str]:
         f"{verdict} after {cycles} cycles (judged on {result.judged_on}): "
         f"{result.tissue_minutes:,.1f} minutes of tissue time, {_duration(result.wall_seconds)} of wall time."
         + (f" Reason: {result.reason}." if result.reason else ""),
-        ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in metrics.items()),
-        *accuracy,
     ]
+    if metrics:
+        lines.append(", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in metrics.items()))
+    lines += accuracy
     if result.success and result.confidence:
         lines.append(f"Fresh recordings confirm it with a confidence of {min(result.confidence, 0.999):.1%}.")
     elif result.success and result.learned_at is None:
@@ -82,6 +83,8 @@ def _take_accuracy(metrics: dict[str, float]) -> list[str]:
     if "test_accuracy" in metrics:
         middle, low, high = (metrics.pop(f"test_accuracy{end}") for end in ("", "_low", "_high"))
         line += f"; on held-out rows {middle:.2f} (95% interval {low:.2f} to {high:.2f})"
+    if bursts := metrics.pop("test_bursts", 0):
+        line += f", without the {bursts:.0f} of their trials that held a burst"
     return [line + "."]
 
 

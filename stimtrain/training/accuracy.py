@@ -34,7 +34,8 @@ def record(recorder: Recorder, task: Classification, name: str, seed: int) -> Tr
 
 
 def as_arrays(name: str, trials: Trials) -> dict[str, np.ndarray]:
-    return {f"{name}/{part}": getattr(trials, part).numpy() for part in PARTS}
+    arrays = {f"{name}/{part}": getattr(trials, part).numpy() for part in PARTS}
+    return arrays | {f"{name}/bursts": np.array(trials.left_out["bursts"])}
 
 
 def metrics(arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
@@ -47,6 +48,8 @@ def metrics(arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
     if "test_accuracy" in figures:
         low, high = wilson_interval(figures["test_accuracy"], len(np.unique(arrays["test/rows"])))
         figures |= {"test_accuracy_low": low, "test_accuracy_high": high}
+        if bursts := int(arrays["test/bursts"]):
+            figures["test_bursts"] = bursts
     return figures
 
 

@@ -60,6 +60,23 @@ def test_a_tissue_that_answers_well_is_confirmed_and_scored_on_held_out_rows(tmp
     assert "accuracy/logistic_regression_held_out" in logged
 
 
+def test_held_out_trials_with_a_burst_are_left_out_and_counted(tmp_path):
+    task = table()
+
+    class Bursting(Rig):
+        def probe(self, stimulation):
+            rates = super().probe(stimulation)
+            if holds_held_out(task, stimulation):
+                rates[::20] += 0.1
+            return rates
+
+    result = run(task, Bursting(wired(task, 0.5)), folder=tmp_path, report=True)
+    assert result.metrics["test_accuracy"] == pytest.approx(2 / 3, abs=0.01)
+    assert (result.metrics["test_bursts"], len(load_run(tmp_path).answers["test/rows"])) == (11, 190)
+    assert "without the 11 of their trials" in "".join(closing_lines(result, task.describe()))
+    assert "without 11 trials in a burst" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_exact_recordings_are_scored_as_the_counts_that_they_would_give():
     task = table()
     tissue = wired(task, 0.02)  # every mean rate is right, but a probe holds only a spike or two

@@ -91,7 +91,10 @@ def header(replay: Replay) -> Html:
         marks[judged] = (judged.replace("_", " "), "", "at least", replay.task["accuracy"])
         if metrics.get("test_accuracy") is not None:
             value, low, high = (metrics.pop(f"test_accuracy{end}") for end in ("", "_low", "_high"))
-            metrics = {"held-out accuracy": f"{value:.3f} ({low:.2f} to {high:.2f})"} | metrics
+            shown = f"{value:.3f} ({low:.2f} to {high:.2f})"
+            if bursts := metrics.pop("test_bursts", 0):
+                shown += f", without {count(bursts, 'trial')} in a burst"
+            metrics = {"held-out accuracy": shown} | metrics
     checks = [_check(name, value, is_builtin, marks) for name, value in metrics.items()]
     return join(
         tag(
@@ -192,8 +195,8 @@ def _notices(replay: Replay) -> list[str]:
             "the accuracies and the trials" if is_classification else "the outputs' pictures and their traces"
         )
         notices.append(
-            f"The verdict, {own} are the tissue's own responses. The costs "
-            "and all other responses are those of the rate model with the weights among the seen cells."
+            f"The verdict, the task's cost, {own} are the tissue's own responses. All "
+            "other responses are those of the rate model with the weights among the seen cells."
         )
     if not len(replay.run.snapshots):
         notices.append("The run stopped before its first estimate, so there is nothing to draw.")
