@@ -13,10 +13,15 @@ SIDE, HEADING, BINS = 240, 28, 40
 DEAF = (40, 110, 200)
 
 
-def calibration_images(arrays: Mapping[str, np.ndarray], full_count: float | None) -> dict[str, np.ndarray]:
+def calibration_images(
+    arrays: Mapping[str, np.ndarray], full_count: float | None, has_array: bool = False
+) -> dict[str, np.ndarray]:
     """Return RGB bytes by TensorBoard name. `full_count` is a probe's spikes at r_max, if counted."""
     images = {}
-    if cells := CellMap.of(arrays):
+    if has_array and "reach" in arrays:
+        heading = f"Darkest: {np.abs(arrays['reach']).max():.2g}\nAcross: electrode. Down: channel"
+        images["calibration/reach"] = headed(weight_image(arrays["reach"]), heading)
+    elif cells := CellMap.of(arrays):
         heading = f"Darkest: {np.abs(cells.stray).max():.2g}\nFrom the column's channel to the row's"
         images["calibration/gains"] = _gain_map(cells)
         images["calibration/stray_light"] = headed(weight_image(cells.stray), heading)
@@ -53,7 +58,7 @@ def _density(predictions: Predictions, full_count: float | None) -> np.ndarray:
 
 
 def headed(pixels: np.ndarray, heading: str, diagonal: bool = False) -> np.ndarray:
-    height = round(SIDE * pixels.shape[0] / pixels.shape[1])
+    height = round(SIDE * min(pixels.shape[0] / pixels.shape[1], 1.5))
     image = Image.new("RGB", (SIDE, HEADING + height), "white")
     body = Image.fromarray(pixels.round().astype(np.uint8)).resize((SIDE, height), Image.Resampling.NEAREST)
     image.paste(body, (0, HEADING))

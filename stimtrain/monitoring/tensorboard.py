@@ -39,6 +39,7 @@ class Board(Observer):
         folder, position, self._description = self._folder, self._earlier, run.setup.task.describe()
         clock = run.setup.clock
         self._full_count = clock.max_hertz * clock.probe_seconds if run.bench.observation.counting else None
+        self._has_array = bool(run.setup.electrodes.count)
         self._minute = int(run.measurements.history.latest("tissue/").get("minutes", -1))
         for file in folder.event_files():
             with suppress(OSError):  # on Windows, while TensorBoard is reading it
@@ -106,9 +107,8 @@ class Board(Observer):
         values.append(_image("weights/matrix", weight_image(scores.weights)))
         if scores.responses is not None:
             values.append(_image("outputs", output_image(scores.responses, self._description)))
-        values += [
-            _image(*named) for named in calibration_images(scores.diagnostics, self._full_count).items()
-        ]
+        pictures = calibration_images(scores.diagnostics, self._full_count, self._has_array)
+        values += [_image(*named) for named in pictures.items()]
         self._write(step=scores.cycle, summary=Summary(value=values))
 
     def _add_classification(self, cycle: int, trials: Mapping[str, np.ndarray]) -> None:

@@ -1,7 +1,7 @@
 """The report's main figures, drawn on a matplotlib axis: `stimtrain.plot.accuracy(folder, ax)`.
 
-Each takes a run's folder, or what `load_run` returns, and an axis, by default pyplot's current one. It
-returns the axis, and raises `InputError` if the run holds no such figure.
+Each takes a run's folder, its result or what `load_run` returns, and an axis, by default pyplot's current
+one. It returns the axis, and raises `InputError` if the run holds no such figure.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,11 @@ from stimtrain.report.run.replay import Replay
 from stimtrain.report.run.weights import matrix_chart
 from stimtrain.report.tasks import association, classification
 from stimtrain.runs.stored_run import StoredRun, load_run
+from stimtrain.training.result import Result
 
 __all__ = ["accuracy", "confusion", "cost", "protocol", "reach", "responses", "weights"]
 
-Run = StoredRun | str | Path
+Run = StoredRun | Result | str | Path
 
 
 def cost(run: Run, ax: Axes | None = None) -> Axes:
@@ -69,9 +70,10 @@ def reach(run: Run, ax: Axes | None = None) -> Axes:
 
 
 def _replay(run: Run, *kinds: str) -> Replay:
-    stored = load_run(run) if isinstance(run, str | Path) else run
+    source = run.folder if isinstance(run, Result) else run
+    stored = load_run(source) if isinstance(source, str | Path) else source
     if not isinstance(stored, StoredRun):
-        raise InputError("a figure is drawn from a run's folder: pass folder= to train, and then that folder")
+        raise InputError("a figure is drawn from a run's folder: pass folder= to train")
     if not len(stored.snapshots):
         raise InputError(f"{stored.path} stopped before its first estimate, so there is nothing to draw")
     if kinds and stored.task["kind"] not in kinds:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import rig_client
 from doubles import Rig
-from harness import command
+from harness import command, events
 from matplotlib.figure import Figure
 
 import stimtrain
@@ -72,7 +72,7 @@ def test_the_figures_draw_the_runs_numbers_on_a_users_axes(taught):
     first, second = np.reshape([bar.get_height() for bar in axes["responses"].patches], (2, 2))
     assert first[0] > second[0] and second[1] > first[1]
     with pytest.raises(InputError, match="estimator=twin"):
-        plot.reach(folder, axes["cost"])
+        plot.reach(result, axes["cost"])
 
 
 def test_a_sweep_compares_it_with_the_control(taught, table, tmp_path, read_page):
@@ -131,3 +131,4 @@ def test_a_page_on_an_array_shows_reach_gaps_bursts_and_drift(tmp_path, read_pag
     assert {"The reach that was found", "The true reach", "Bursts", "Drift"} < set(page.within("h3"))
     assert "What each electrode delivered" in page.text and "not recorded (" in page.text
     assert plot.reach(tmp_path, Figure().subplots()).images[0].get_array().shape[:2] == (20, 16)
+    assert {"calibration/reach", "twin/burst_share", "twin/drift"} <= {tag for tag, _, _ in events(tmp_path)}
