@@ -44,7 +44,7 @@ def build_setup(run_config: RunConfig) -> Setup:
             config["tissue"], builder.count if run_config.choices["tissue"] == "remote" else None
         )
         n_neurons, count = config["n_neurons"] or int(tissue.n_neurons), _count(config["electrodes"], tissue)
-        if (n_neurons, count) != (builder.task.n_neurons, builder.count):
+        if (n_neurons, count) != (builder.task.n_neurons, builder.count) or config["electrodes"].get("file"):
             builder = _Builder(run_config, {}, n_neurons, count)
     else:
         tissue = builder.simulate()
@@ -104,6 +104,8 @@ class _Builder:
         self.true_rule = self.rule
         if has_true_rule(run_config):
             self.true_rule = attempt("true_rule", lambda: make_rule("true_rule", config["true_rule"], base))
+        if run_config.is_external and not n_neurons:  # the file's shape can be checked once the rig is known
+            config = config | {"electrodes": {k: v for k, v in config["electrodes"].items() if k != "file"}}
         self.electrodes = attempt(
             "electrodes",
             lambda: make_electrodes(config, first, self._seed, self.count or None),

@@ -7,10 +7,13 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from stimtrain.configuration.keys import own_values
 from stimtrain.configuration.trust import is_own_part
 from stimtrain.errors import InputError
 from stimtrain.estimation.base import Estimator
+from stimtrain.files.reach import read_reach
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tasks.base import Task
@@ -72,6 +75,7 @@ def make_electrodes(config: Section, task: Task, seed: int, count: int | None = 
     limits = {name: layout.pop(name) for name in ("positive_only", "levels") if name in layout}
     reach = None
     layout.pop("count", None)
+    file = layout.pop("file", None) if count else None
     if layout:
         make_reach = factory("electrodes", layout)
         reach = make_reach(task.n_neurons, **{"seed": seed} if takes(make_reach, "seed") else {})
@@ -79,7 +83,8 @@ def make_electrodes(config: Section, task: Task, seed: int, count: int | None = 
         own if config["stimulation"][end] is None else config["stimulation"][end]
         for end, own in zip(("min", "max"), task.physics.stimulation_range, strict=True)
     )
-    return Electrodes(task.n_neurons, (low, high), reach=reach, count=count, **limits)
+    known = torch.as_tensor(read_reach(file, task.n_neurons, count)) if file and count else None
+    return Electrodes(task.n_neurons, (low, high), reach=reach, count=count, known_reach=known, **limits)
 
 
 def make_estimator(config: Section, name: str) -> Estimator:

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 TISSUE_FILE_KEYS = ("wiring", "weights", "connectome.labels")
-FILE_KEYS = ("task.file", "task.test_file", "controller.file", *TISSUE_FILE_KEYS)
+FILE_KEYS = ("task.file", "task.test_file", "controller.file", "electrodes.file", *TISSUE_FILE_KEYS)
 
 
 def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

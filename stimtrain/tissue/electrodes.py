@@ -23,12 +23,15 @@ class Electrodes(nn.Module):
         levels: how many evenly spaced amplitudes there are; 2 with `positive_only` is on/off.
         count: so many electrodes that are not the recorded channels, and whose reach is not known, as on a
             multi-electrode array. A stimulation is then their amplitudes [..., count], and not [..., N].
+        known_reach: [N, count], what is known of that reach beforehand, where 1 passes the whole amplitude
+            on. The twin starts from it, and corrects it by the recordings.
 
     Attributes:
         total: the most that a stimulation's absolute values may sum to; see `Limits.total`.
     """
 
     reach: Tensor | None
+    known_reach: Tensor | None
 
     def __init__(
         self,
@@ -39,6 +42,7 @@ class Electrodes(nn.Module):
         positive_only: bool = False,
         levels: int | None = None,
         count: int | None = None,
+        known_reach: Tensor | None = None,
     ) -> None:
         super().__init__()
         low, high = stimulation_range
@@ -57,6 +61,10 @@ class Electrodes(nn.Module):
             problems.append(f"electrodes.count must be a whole number of at least 1, got {count!r}")
         elif count and reach is not None:
             problems.append("electrodes.count is for a reach that is not known, so it excludes a reach")
+        if known_reach is not None and not (
+            known_reach.shape == (n_neurons, count) and known_reach.min() >= 0
+        ):
+            problems.append("known_reach needs a count, and [n_neurons, count] numbers of at least 0")
         refuse(problems)
         self.n_neurons = n_neurons
         self.count, self.total = count, math.inf
@@ -64,6 +72,7 @@ class Electrodes(nn.Module):
         self.low, self.high = 0.0 if positive_only else float(low), float(high)
         self.levels = levels
         self.register_buffer("reach", reach)
+        self.register_buffer("known_reach", known_reach)
 
     @property
     def width(self) -> int:

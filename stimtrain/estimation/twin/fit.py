@@ -36,6 +36,7 @@ class TissueFit(nn.Module):
         super().__init__()
         n, electrodes = bench.task.n_neurons, bench.electrodes
         self._settings, self._clock, self._by_cell = settings, bench.clock, electrodes.count is None
+        self._known_reach = electrodes.known_reach
         self.potential = PotentialSynapses(n, bench.rule, top_rate(bench), learn_rule)
         shared, activation = len(self.potential.constants) + 1, bench.task.physics.activation
         self.posterior = Posterior(n, electrodes.width, settings.electrodes_a_cell, shared, activation)
@@ -79,7 +80,8 @@ class TissueFit(nn.Module):
         driven = (rows.stimulation > rows.stimulation.max() / 2).to(seen)
         # A channel that is blind whenever an electrode is driven lies right beside it.
         blanked = (seen.T @ driven == 0) & (seen.sum(0) > 0)[:, None] & (driven.sum(0) > 0)
-        posterior.own = (torch.eye(*blanked.shape) if self._by_cell else blanked).to(seen)
+        own = torch.eye(*blanked.shape) if self._by_cell else blanked
+        posterior.own = (own if self._known_reach is None else self._known_reach).to(seen)
         errors = (rows.recorded - rows.recorded.nanmean(0)).nan_to_num(0)
         posterior.screen(rows.stimulation, errors, seen / (errors.var(0) + 1e-6))
         for error in (0.04, 0.02, 0.01, 0.005):
