@@ -3,9 +3,11 @@
 import copy
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
 
@@ -49,13 +51,20 @@ class Network(nn.Module):
     def n_neurons(self) -> int:
         return len(self.signs)
 
-    def forward(self, stimulation: Tensor) -> Tensor:
+    def forward(self, stimulation: Tensor | np.ndarray) -> Tensor:
         """Return the stationary rates r = phi(J r + f), reached from rest (Eq. 5).
 
         Args:
             stimulation: f, [..., N], in units of the maximal rate.
         """
-        return self.solver(self.weights, self.currents(stimulation), self.activation).rates
+        currents = self.currents(
+            stimulation if isinstance(stimulation, Tensor) else self.weights.new_tensor(stimulation)
+        )
+        if currents.shape[-1:] != (self.n_neurons,):
+            raise InputError(
+                f"a stimulation needs the shape [..., {self.n_neurons}], got {list(currents.shape)}"
+            )
+        return self.solver(self.weights, currents, self.activation).rates
 
     def currents(self, stimulation: Tensor) -> Tensor:
         """Return the currents [..., N] from outside the network under `stimulation`: in the model, itself."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from stimtrain.errors import InputError
@@ -9,7 +11,7 @@ from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 
 
-def roll_out(network: Network, rule: PlasticityRule, stimulation: Tensor) -> Tensor:
+def roll_out(network: Network, rule: PlasticityRule, stimulation: Tensor | np.ndarray) -> Tensor:
     """Return the weights [N, N] after a protocol (Eq. 18), and leave `network` and `rule` as they are.
 
     The result is differentiable in the stimulation, the network's weights and the rule's tensors.
@@ -18,7 +20,7 @@ def roll_out(network: Network, rule: PlasticityRule, stimulation: Tensor) -> Ten
         stimulation: [cycles, electrodes], each row as `network` takes it. A row of zeros is a cycle of rest.
     """
     weights = network.weights.clone()
-    for after in weights_by_cycle(network, rule, stimulation):
+    for after in weights_by_cycle(network, rule, torch.as_tensor(stimulation)):
         weights = after
     return weights
 

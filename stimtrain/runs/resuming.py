@@ -4,6 +4,8 @@ import math
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from stimtrain.errors import InputError, refuse
 from stimtrain.runs.run_folder import MAY_CHANGE, RunFolder, plain, read_file
 from stimtrain.runs.stored_run import load_run
@@ -20,7 +22,11 @@ def refuse_changes(folder: RunFolder, setup: Setup) -> None:
         | {key: about[key] for key in ("stimulation_range", "electrode_count") if key in about}
         for about in (earlier, present)
     )
-    for about, task in ((stored, read_file(folder.path / "task.npz")), (settings, setup.task.describe())):
+    before, now = read_file(folder.path / "task.npz"), setup.task.describe()
+    rows = [key for key in ("features", "labels", "test_features") if key in before and key in now]
+    if not all(np.array_equal(before[key], now[key]) for key in rows):  # it would train on held-out rows
+        raise InputError(f"{folder.path} holds a run on other rows, or on another split of them")
+    for about, task in ((stored, before), (settings, now)):
         for role in ("input", "output"):
             if f"{role}_neurons" in task:
                 about[f"task.{role}_channels"] = plain(task[f"{role}_neurons"])

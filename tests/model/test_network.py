@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
+from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.model.network import Network, relaxation_time
 
@@ -55,3 +56,10 @@ def test_relaxation_time_matches_a_simulated_decay():
 def test_relaxation_time_is_one_when_silent_and_infinite_when_unstable():
     times = relaxation_time(torch.tensor([[2.0]]), torch.tensor([[0.0], [1.0]]), Activation.relu())
     assert times.tolist() == [1, torch.inf]
+
+
+def test_it_takes_an_array_and_refuses_a_wrong_width():
+    network = Network(torch.zeros(2, 2).double(), torch.ones(2, 2), torch.ones(2))
+    assert network(np.array([0.2, 0.2])).tolist() == pytest.approx([1 / 6, 1 / 6], abs=1e-6)
+    with pytest.raises(InputError, match=r"shape \[..., 2\], got \[4\]"):
+        network(torch.zeros(4).double())

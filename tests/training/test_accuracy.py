@@ -7,7 +7,7 @@ from doubles import Drive, Rig, Watched
 from harness import assert_same_run, events
 from scipy.stats import binom
 
-from stimtrain import Lookahead, Noise, TwinEstimator, load_run, train
+from stimtrain import InputError, Lookahead, Noise, RateTissue, TwinEstimator, load_run, train
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.network import Network
 from stimtrain.monitoring.summary import closing_lines
@@ -180,3 +180,14 @@ def test_the_bounds_are_those_of_the_binomial_distribution():
     assert binom.sf(189, 200, lower_bound(0.95, 200, 3.0)) == pytest.approx(0.00135, rel=1e-3)
     assert wilson_interval(0.9, 50) == pytest.approx((0.7864, 0.9565), abs=1e-4)
     assert max(np.ptp(wilson_interval(share, 45)) for share in np.linspace(0, 1, 46)) < 0.3
+
+
+def test_a_run_is_not_resumed_on_another_split(tmp_path):
+    def run(split_seed, **options):
+        task = Classification(np.arange(20)[:, None], [0, 1] * 10, split_seed=split_seed, n_neurons=20)
+        tissue = RateTissue(task.naive_network(), task.physics.rule)
+        return train(task, tissue, folder=tmp_path, report=False, **options)
+
+    run(0, cycles=0)
+    with pytest.raises(InputError, match="another split"):
+        run(1, cycles=1, resume=True)
