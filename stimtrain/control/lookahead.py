@@ -25,6 +25,7 @@ from stimtrain.control.planning.upkeep import upkeep_plan
 from stimtrain.control.planning.variables import VARIABLES, amplitudes_for, obstacles_to_rates
 from stimtrain.errors import refuse
 from stimtrain.estimation.base import Bench
+from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
@@ -88,9 +89,7 @@ class Lookahead(Controller):
             refuse(obstacles_to_rates(bench.electrodes))
 
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
-        search = HorizonSearch(self._descent(estimate, rule), cycles_left, self.segments, self.steps)
-        horizon = self.horizon or self.bench.task.horizon
-        replanner = Replanner(search, horizon, self.search_rounds, self.review_steps)
+        replanner = self._replanner(estimate, rule, cycles_left)
         if self._state.first_weights is None:
             self._state = replace(self._state, first_weights=estimate.weights.clone())
         with count_unconverged() as unconverged:
@@ -148,6 +147,14 @@ class Lookahead(Controller):
     def restore(self, state: dict[str, Any]) -> None:
         self._state = State.restored(state, self.bench.device)
         self._backoff.restore(state["backoff"])
+
+    def _replanner(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Replanner:
+        steps, rounds, spare, settings = self.steps, self.search_rounds, 1.0, self.settings.replanning
+        # Some synapses that a plan counts on will turn out not to exist, which outweighs a fine search.
+        if isinstance(estimate, CalibratedNetwork) and not self.bench.observation.is_exact:
+            steps, rounds, spare = math.ceil(steps / 2), min(rounds, settings.fitted_rounds), settings.spare
+        search = HorizonSearch(self._descent(estimate, rule), cycles_left, self.segments, steps)
+        return Replanner(search, self.horizon or self.bench.task.horizon, rounds, self.review_steps, spare)
 
     def _descent(self, estimate: Network, rule: PlasticityRule, effort: float = 0.0) -> Descent:
         check_forward(estimate, self.bench.electrodes)

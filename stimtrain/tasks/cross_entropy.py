@@ -17,6 +17,7 @@ WAKING = 0.2  # what the right class's logit loses for each spike's worth of cur
 AIM = 0.5  # the cross-entropy at which the objective is 0, over the share of errors that is allowed
 HIGHEST_RATE, RATE_PRICE = 0.3, 30.0  # of a response; the price is that of the squared excess
 RECURRENT_RATE = 0.1  # that a cell may add to what its input alone evokes, where that is more
+SQUARED_NORM = 0.13  # see `instability`; a lead needs smaller weights than an association's marks do
 VARIANCE_PRICE = 10.0  # of a cell's current, if each synapse were off by its own size
 
 
@@ -63,7 +64,7 @@ class CrossEntropy:
         scores = logits(self._exposure * rates[:, self._channels].sum(-1)) - WAKING * self._exposure * lacking
         entropy = torch.nn.functional.cross_entropy(scores, self._labels)
         loss = ((entropy - self._aim).relu() / math.log(len(self._channels))).square()
-        loss = loss + instability(weights, self._rates, self._activation)
+        loss = loss + instability(weights, self._rates, self._activation, squared_norm=SQUARED_NORM)
         # Sparse responses suffer least from errors in the weights, and teach least when they are evoked.
         loss = loss + VARIANCE_PRICE * (weights.square() @ rates.square().mean(0)).mean()
         return loss + RATE_PRICE / len(rates) * (rates - self._highest).relu().square().sum()

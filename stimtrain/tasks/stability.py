@@ -36,7 +36,13 @@ def loop_gains(weights: Tensor, rates: Tensor, activation: Activation) -> Tensor
     return 1 + (growth - 1) / STEP
 
 
-def instability(weights: Tensor, rates: Tensor, activation: Activation, limit: float = LOOP_GAIN) -> Tensor:
+def instability(
+    weights: Tensor,
+    rates: Tensor,
+    activation: Activation,
+    limit: float = LOOP_GAIN,
+    squared_norm: float = SQUARED_NORM,
+) -> Tensor:
     """Return what a plan pays for `loop_gains` that would exceed `limit` if the weights were a little off.
 
     It also pays for large weights. Left free, descent sets strong excitation against strong inhibition,
@@ -45,5 +51,5 @@ def instability(weights: Tensor, rates: Tensor, activation: Activation, limit: f
     gains = loop_gains(weights + ROOM * weights.abs(), rates, activation)
     size = weights.square().sum() / len(weights)
     return (
-        GAIN_PRICE * (gains - limit).relu().square().mean() + NORM_PRICE * (size - SQUARED_NORM).relu() ** 2
+        GAIN_PRICE * (gains - limit).relu().square().mean() + NORM_PRICE * (size - squared_norm).relu() ** 2
     )

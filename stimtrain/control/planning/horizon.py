@@ -38,7 +38,7 @@ class HorizonSearch:
     def again(self, plan: Plan, rounds: int) -> tuple[Outcome, bool]:
         """Search anew after the estimate has changed, from the better of `plan` and a random start."""
         afresh = self.descent(self.random_plan(plan.cycles, strong=False), self.steps, explore=1.0)
-        return self.bracket(min(self._warm_start(plan, plan.cycles), afresh, key=_loss), rounds)
+        return self.bracket(min(self.warm_start(plan, plan.cycles), afresh, key=_loss), rounds)
 
     def bracket(self, first: Outcome, rounds: int) -> tuple[Outcome, bool]:
         """Search on from the descent that gave `first`, whose history the result keeps."""
@@ -82,7 +82,7 @@ class HorizonSearch:
                 or (done and wanted == cycles == self.budget)
             ):
                 break
-            outcome = self._warm_start(outcome.plan, wanted, borrow=hopeless)
+            outcome = self.warm_start(outcome.plan, wanted, borrow=hopeless)
             if hopeless and outcome.loss > settings.hopeless_loss:
                 outcome = min(outcome, self._strong_start(wanted), key=_loss)
         return shortest or closest, shortest is not None
@@ -92,7 +92,7 @@ class HorizonSearch:
         settings = self._settings
         for _ in range(rounds // 2):
             before = edge.plan.cycles
-            outcome = self._warm_start(
+            outcome = self.warm_start(
                 edge.plan, max(settings.shortest, round(before / settings.first_stride))
             )
             edge = min(edge, self._trim(outcome) or edge, key=_cycles)
@@ -105,7 +105,8 @@ class HorizonSearch:
             return None
         return trim(self.descent, outcome.plan, self.budget, self.steps // 2)
 
-    def _warm_start(self, plan: Plan, cycles: int, borrow: bool = False) -> Outcome:
+    def warm_start(self, plan: Plan, cycles: int, borrow: bool = False) -> Outcome:
+        """Optimise `plan` for another number of `cycles`."""
         stretched, share = plan.stretched(cycles).refined(self.segments), self._settings.warm_share
         return self.descent(stretched, self.steps // 2, share, explore=share, borrow=borrow)
 

@@ -23,6 +23,7 @@ class Replanner:
     horizon: int
     search_rounds: int
     review_steps: int
+    spare: float = 1.0  # factor on the first plan's cycles
 
     def __call__(self, state: State, alarmed: bool) -> tuple[State, list[float]]:
         """Return the state to go on from, and the loss at each step of its descent, if there was one.
@@ -38,10 +39,22 @@ class Replanner:
             return self._review(state, state.plan.refined(self.search.segments // 2))
         return state, []
 
+    @property
+    def _is_exact(self) -> bool:
+        return self.search.descent.bench.observation.is_exact
+
+    def _first_plan(self) -> tuple[Outcome, bool]:
+        search = self.search
+        outcome, works = find_plan(search, self.horizon, self.search_rounds, is_first=True)
+        if self.spare == 1:
+            return outcome, works
+        longer = search.warm_start(outcome.plan, min(search.budget, round(self.spare * outcome.plan.cycles)))
+        return longer._replace(history=outcome.history), search.descent.works(longer.weights)
+
     def _next_plan(self, state: State) -> tuple[State, list[float]]:
         if state.plan is None:
-            return self._accept(state, *find_plan(self.search, self.horizon, self.search_rounds, True))
-        (search, rounds), horizon, descent = self._later_search(), self.horizon, self.search.descent
+            return self._accept(state, *self._first_plan())
+        search, horizon, descent = self.search, self.horizon, self.search.descent
         if state.loss_when_accepted is not None:  # the last plan should have worked, so little is missing
             settings = descent.settings.replanning
             sequel = round(settings.sequel * min(horizon, settings.sequel_reach * state.whole_cycles))
@@ -49,20 +62,11 @@ class Replanner:
             horizon = max(descent.settings.horizon.shortest, 0 if is_unconfirmed else sequel)
             steps = min(search.steps // 2, settings.sequel_work // descent.estimate.n_neurons**2)
             search = replace(search, steps=max(1, steps))
-        return self._accept(state, *find_plan(search, horizon, rounds, False))
-
-    def _later_search(self) -> tuple[HorizonSearch, int]:
-        """Return the search after the first, and its rounds.
-
-        Under noise it stays short. A long plan leaves its work to its last cycles, and only doing that work
-        shows what the estimate has wrong.
-        """
-        search, settings = self.search, self.search.descent.settings.replanning
-        if search.descent.bench.observation.is_exact:
-            return search, self.search_rounds
-        longest = math.ceil(settings.noisy_share * self.horizon)
-        budget = search.budget if search.budget < 1.25 * longest else longest  # a stub would be of no use
-        return replace(search, budget=budget), min(self.search_rounds, settings.noisy_rounds)
+        longest = math.ceil(descent.settings.replanning.longest_sequel * self.horizon)
+        # Under noise, only a plan's last cycles show what the estimate has wrong, so they should come soon.
+        if not self._is_exact and search.budget > 1.25 * longest:
+            search = replace(search, budget=longest)
+        return self._accept(state, *find_plan(search, horizon, self.search_rounds, False))
 
     def _accept(self, state: State, outcome: Outcome, works: bool) -> tuple[State, list[float]]:
         if not works:
@@ -79,8 +83,7 @@ class Replanner:
         """Optimise the rest of the plan again if it has become worse, and go further if that fails."""
         descent, budget = self.search.descent, self.search.budget
         settings, hopeless = descent.settings.replanning, descent.settings.horizon.hopeless_loss
-        is_exact = descent.bench.observation.is_exact
-        whole = state.whole_cycles if is_exact else max(state.whole_cycles, self.horizon)
+        whole = state.whole_cycles if self._is_exact else max(state.whole_cycles, self.horizon)
         is_closing = plan.cycles <= settings.closing * whole
         if plan.cycles > budget:  # probes have taken more of the minutes than was foreseen
             plan = plan.stretched(budget)
@@ -93,12 +96,10 @@ class Replanner:
         outcome, accepted = self._revised(plan), state.loss_when_accepted
         if accepted is not None and outcome.loss > max(settings.fatal_rise * accepted, hopeless):
             log.info("The plan no longer fits what the recordings show; planning anew.")
-            search, rounds = self._later_search()
-            search = replace(search, budget=max(search.budget, plan.cycles))
-            return self._accept(state, *search.again(outcome.plan, rounds))
+            return self._accept(state, *self.search.again(outcome.plan, self.search_rounds))
         # Under noise some output always seems to fall short, and the end would be put off again and again.
         is_behind = accepted is not None and outcome.loss > descent.settings.horizon.near_loss
-        if is_exact if is_closing else is_behind:
+        if self._is_exact if is_closing else is_behind:
             outcome = self._prolonged(outcome)
         whole_cycles = state.whole_cycles + outcome.plan.cycles - state.cycles_left
         return state.following(outcome, whole_cycles=whole_cycles), outcome.history

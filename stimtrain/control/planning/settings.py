@@ -80,8 +80,9 @@ class ReplanningSettings(Validated):
     least_gain: Share = 0.25  # of the loss, without which a longer plan that still fails is not taken
     sequel: Share = 0.12  # of the task's horizon: the first guess when a plan has run out just short
     sequel_reach: Positive = 4.0  # that horizon counts as at most this many times the last plan's cycles
-    noisy_share: Positive = 0.5  # of the task's horizon: the longest plan after the first, under noise
-    noisy_rounds: Count = 3  # of the search for it, which the estimate's error would make no finer
+    longest_sequel: Positive = 0.5  # of the task's horizon, under noise
+    fitted_rounds: Count = 3  # of a search, on a tissue that was fitted to noisy recordings
+    spare: Factor = 1.4  # on the cycles of the first plan there, which falls about so far behind
     sequel_work: PositiveCount = 50_000_000  # a sequel's most steps times N^2, since the tissue is waiting
 
 

@@ -14,7 +14,7 @@ class TwinSettings(Validated):
     burst_seconds: Positive = 0.3  # how long a network burst lasts, which a count of spikes cannot show
     electrodes_a_cell: PositiveCount = 12  # the most whose reach is fitted at a time
     block: Positive = 1.2  # probes a channel, between two fits of a survey
-    most_blocks: PositiveCount = 12  # in a survey
+    most_blocks: PositiveCount = 20  # in a survey
     survey_error: Share = 0.2  # a survey ends once the weights' relative error is expected to be below this
     visible_spread: Positive = 0.19  # of the cells' summed weights, at which counts show synapses plainly
     exploration: PositiveCount = 24  # cycles at varied rates, from which the rule's form is first fitted

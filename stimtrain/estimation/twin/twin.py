@@ -248,10 +248,10 @@ class TwinEstimator(Estimator):
     def _fit_block(self) -> None:
         progress, fit, settings = self.progress, self.fit, self.settings
         assert progress.blocks is not None
-        if progress.is_calibrated:
-            fit.refit(3)
-        else:
+        if not progress.is_calibrated:
             fit.begin()
+        elif progress.blocks % (1 + progress.blocks // 5) == 0:  # each costs more, and a block adds less
+            fit.refit(3)
         progress.blocks, progress.probes, progress.is_calibrated = progress.blocks + 1, 0, True
         is_weak = not progress.cycles and progress.blocks > 1 and self._spread() < settings.visible_spread / 2
         is_clear = progress.blocks > 1 and self._expected_error() < settings.survey_error

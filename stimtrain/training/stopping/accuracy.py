@@ -12,7 +12,8 @@ from stimtrain.tasks.classification import Classification
 from stimtrain.training.stopping.recorder import Recorder, left_out
 from stimtrain.training.stopping.sequential import Look
 
-TRIALS = (100, 150, 200, 300, 400, 600, 800, 1200, 1600)
+TRIALS = (100, 150, 200, 300, 400, 600, 800)  # no more, since in living tissue they teach too
+MOST_ROWS = 1600  # that are all sent, if recordings are exact
 HOPE = 1.5  # standard errors by which the rest of a look might still raise the accuracy
 
 
@@ -84,7 +85,7 @@ class AccuracyLook(Look):
         self._recorder, self._task, self._still_expected = recorder, task, still_expected
         self.trials = Trials(recorder, task, task.inputs, task.labels, recorder.bench.rng)
         self.stages, rows = TRIALS, len(task.inputs)
-        if recorder.is_exact and rows <= TRIALS[-1]:  # one pass then tells all; a second fills its holes
+        if recorder.is_exact and rows <= MOST_ROWS:  # one pass then tells all; a second fills its holes
             self.stages = (*(size for size in TRIALS if 1.5 * size < rows), rows, 2 * rows)
 
     def extend(self, size: int) -> None:
@@ -114,7 +115,7 @@ def effective_trials(recorder: Recorder, task: Classification, count: int) -> fl
     """Return how many independent trials `count` are worth. Exact ones leave only the unsent rows open."""
     if not recorder.is_exact:
         return count
-    unsent = 1 - count / len(task.inputs)
+    unsent = 1 - count / len(task.features)
     return count / unsent if unsent > 0 else math.inf
 
 

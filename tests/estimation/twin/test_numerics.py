@@ -10,13 +10,13 @@ from stimtrain.estimation.twin.prior import REACHES, WIDTH, ReachPrior, _slabs
 from stimtrain.estimation.twin.reading import Linearised
 from stimtrain.estimation.twin.record import Rows
 from stimtrain.estimation.twin.responses import Offsets
-from stimtrain.tasks.association import Association
-from stimtrain.tasks.classification import Classification
 from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.model.activation import Activation
 from stimtrain.model.network import Network
 from stimtrain.model.observation import Observation
 from stimtrain.model.rules import BCMRule, HebbianRule
+from stimtrain.tasks.association import Association
+from stimtrain.tasks.classification import Classification
 
 SIGNS = torch.tensor([1.0, 1, 1, -1])
 
