@@ -4,6 +4,9 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from stimtrain.kernels.dispatch import overrides
+from stimtrain.model.network import Network
+
 # The clock of a simulator that counts spikes, unless it says otherwise.
 COUNTING_TIMING = {"cycle_seconds": 30.0, "probe_seconds": 0.5, "settling_seconds": 0.0, "max_hertz": 200.0}
 
@@ -36,6 +39,15 @@ class SimulatedTissue(Tissue, Protocol):
     def state_dict(self) -> dict[str, Any]: ...
 
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+def own_forward_problems(network: Network) -> list[str]:
+    """For a simulator with dynamics of its own, which would ignore how a subclass answers stimulation."""
+    return [
+        f"this tissue has cells of its own, and cannot obey {type(network).__name__}.{name}: use tissue=rate"
+        for name in ("forward", "currents")
+        if overrides(network, name, getattr(Network, name))
+    ]
 
 
 def checked_stimulation(stimulation: np.ndarray, axes: int, n_neurons: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.randomness import stream
 from stimtrain.tissue.array import draw_reach, own_channels
-from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation
+from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation, own_forward_problems
 from stimtrain.tissue.cells import Calibration, with_hidden
 from stimtrain.tissue.fluctuations import Fluctuations
 from stimtrain.tissue.maturity import Maturity, grown, shuffled, with_density
@@ -97,7 +97,7 @@ class Culture(RateTissue):
             problems.append(f"n_electrodes must be a whole number of at least 1, got {n_electrodes!r}")
         if traits.blanking is True and not noise.missing:
             problems.append("tissue.blanking leaves gaps in the readings: add noise.missing=true")
-        refuse(problems)
+        refuse(problems + own_forward_problems(network))
         self.true_rule = copy.deepcopy(rule)
         self.true_rule.gain *= pace
         self.wiring = _rewired(network, traits, task_cells, seed)

@@ -12,6 +12,7 @@ from stimtrain.errors import InputError, refuse
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.randomness import stream
+from stimtrain.tissue.base import own_forward_problems
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.tissue.spiking_circuit import MAX_RATE, Circuit, import_brian
@@ -55,7 +56,7 @@ class SpikingTissue(RateTissue):
                 "tissue=spiking needs an activation that saturates at r_max, as a refractory neuron does; "
                 f"this task's has saturation {network.activation.saturation:g}, so use tissue=rate"
             )
-        refuse(problems)
+        refuse(problems + own_forward_problems(network))
         import_brian()
         super().__init__(network, rule, mismatch=mismatch, noise=noise, seed=seed)
         self._window, self._settling = round(window * MAX_RATE), round(settling * MAX_RATE)

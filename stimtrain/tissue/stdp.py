@@ -10,7 +10,7 @@ from stimtrain.kernels import stdp as kernels
 from stimtrain.model.network import Network
 from stimtrain.model.observation import Observation
 from stimtrain.randomness import stream
-from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation
+from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation, own_forward_problems
 from stimtrain.tissue.noise import Noise
 
 CYCLE_SECONDS, SCORING_SECONDS, PREDECESSOR_SECONDS = COUNTING_TIMING["cycle_seconds"], 180.0, 1.0
@@ -73,7 +73,7 @@ class STDPTissue:
             problems.append("spiking neurons saturate at r_max, and this task's do not: use tissue=rate")
         if np.abs(weights).max() > kernels.LARGEST_WEIGHT:
             problems.append(f"STDP keeps every weight within {kernels.LARGEST_WEIGHT}, and some start beyond")
-        refuse(problems)
+        refuse(problems + own_forward_problems(network))
         self.n_neurons, self.peak_rate = network.n_neurons, 0.0
         self._window, self._settling = (round(t / kernels.STEP) * kernels.STEP for t in (window, settling))
         own = {"probe_seconds": self._window, "settling_seconds": self._settling, "max_hertz": MAX_HERTZ}

@@ -217,3 +217,14 @@ def test_a_runs_curves_show_the_true_responses():
     outputs = tissue.true_responses(task.inputs.numpy())[:, task.outputs]
     np.testing.assert_allclose(result.responses[-1], outputs, rtol=1e-5)
     assert result.scalars["metrics/min_lit"][1][-1] == pytest.approx(outputs.diagonal().min())
+
+
+def test_a_network_with_a_forward_of_its_own_is_refused():
+    plain = TASK.naive_network(100)
+
+    class Halved(type(plain)):
+        def forward(self, stimulation):
+            return super().forward(stimulation) / 2
+
+    with pytest.raises(InputError, match=r"cannot obey Halved\.forward"):
+        Culture(Halved(plain.weights, plain.mask, plain.signs), TASK.physics.rule)
