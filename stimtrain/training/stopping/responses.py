@@ -12,7 +12,7 @@ from stimtrain.tasks.base import Task
 from stimtrain.training.stopping.recorder import Recorder, left_out
 from stimtrain.training.stopping.sequential import Look
 
-REPEATS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192)  # of each input
+REPEATS = (8, 16, 32, 48, 64, 96)  # of each input; no more, since in living tissue they teach too
 REPEATS_IF_EXACT = (1, 2, 3, 4)  # more than one only to make up for bursts and gaps
 HOPE = 2.5  # standard errors by which the rest of a look might still move a mean
 SAME = 0.002  # rates that differ by less are one response
@@ -56,7 +56,8 @@ class ResponseLook(Look):
     def passes(self, z: float) -> bool:
         if not self._counts.all():
             return False
-        return self._clears(z * self._spread / self._counts.sqrt()) and self._still_expected(0.0)
+        # The recordings show the look's mean, and only the estimate shows how it has left the tissue.
+        return self._clears(z * self._spread / self._counts.sqrt()) and self._still_expected(z / 2)
 
     def is_hopeless(self, z: float) -> bool:
         if not self._counts.all():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 RISK = 0.005  # that a run ever confirms a task which is not learned
-HALF_SPENT = 20  # decisions after which half of it is used up
+HALF_SPENT = 8  # decisions after which half of it is used up
 
 
 @dataclass
