@@ -22,11 +22,13 @@ class Forecast:
         progress: from 0 to 1, how far the estimated weights have come on their way from where training
             started to where the plan is predicted to end.
         works: whether the plan is predicted to teach the task.
+        improves: false if a plan that has just been found would leave the task no better than it is.
     """
 
     cycles_left: int
     progress: float
     works: bool
+    improves: bool = True
 
 
 class Controller(ABC):

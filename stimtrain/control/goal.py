@@ -21,6 +21,7 @@ __all__ = ["goal_for", "obstacle"]
 REPEATS = 32  # of each input, in which the test of "learned" should pass; it teaches too, and more undo it
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
 BEYOND = 0.004  # the current by which a plan aims further still, against the estimate's error
+EXCITATION_ALONE = 0.72  # on a classification's squared weights, as nothing could then stop them running away
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 
 
@@ -33,12 +34,14 @@ class Goal:
         test_cycles: for how long the test's own probes of each input will change the synapses.
         pace: of plasticity, relative to the one for which the task's horizon was guessed.
         highest_rate: that a plan may evoke.
+        can_inhibit: whether the rig has amplitudes below 0.
     """
 
     margins: tuple[float, float]
     test_cycles: float
     pace: float
     highest_rate: float
+    can_inhibit: bool
 
     @classmethod
     def of(cls, bench: Bench, twin: TwinEstimator) -> "Goal":
@@ -47,9 +50,15 @@ class Goal:
         lit, dark = (
             STANDARD_ERRORS * (twin.fit.scatter(marks, clock.probe_seconds) / REPEATS).sqrt()
         ).tolist()
-        repeats = 1 if twin.observation.is_exact else REPEATS
+        repeats = 1 if twin.observation.is_exact else 2 * REPEATS  # as a test may need more
         test_cycles = potential.during_probes * clock.seconds(probes=repeats) / clock.cycle_seconds
-        return cls((lit, dark), test_cycles, float(potential.pace.mean()), highest_rate(bench))
+        return cls(
+            (lit, dark),
+            test_cycles,
+            float(potential.pace.mean()),
+            highest_rate(bench),
+            bench.electrodes.low < 0,
+        )
 
     def applied(self, task: Task, twin: TwinEstimator) -> Task:
         """Return a copy of `task`, whose inputs are currents, that asks for this much more."""
@@ -57,6 +66,7 @@ class Goal:
         if isinstance(task, Joint):
             task = task.with_parts(self.applied(task.new, twin), self.applied(task.kept, twin))
         elif isinstance(task, Classification):
+            task.squared_norm *= 1 if self.can_inhibit else EXCITATION_ALONE
             task = _more_accurate(task)
         elif isinstance(task, Association):
             task.aims, task.loop_gain = self._aims(task, twin), LOOP_GAIN
@@ -75,7 +85,7 @@ class Goal:
         # Errors of the weights are errors of current, and as large for a dark output as for a lit one.
         room = self.margins[0] + BEYOND
         # The tissue must pass both as the test finds it and as the test leaves it.
-        shift = self._current_shift_from_test_probes(task.inputs, twin)[:, task.outputs].clamp(-0.01, 0.01)
+        shift = self._current_shift_from_test_probes(task.inputs, twin)[:, task.outputs].clamp(-0.02, 0.02)
         aims = torch.where(
             task.lit.to(shift.device), at_lit + room + (-shift).relu(), at_dark - room - shift.relu()
         )

@@ -127,7 +127,8 @@ class Lookahead(Controller):
         state = self._state
         if state.final_weights is None or state.is_upkeep:
             return None
-        return Forecast(state.cycles_left, self._last.progress, state.loss_when_accepted is not None)
+        works = state.loss_when_accepted is not None
+        return Forecast(state.cycles_left, self._last.progress, works, state.improves)
 
     def diagnostics(self) -> dict[str, float]:
         return {
@@ -152,7 +153,8 @@ class Lookahead(Controller):
         steps, rounds, spare, settings = self.steps, self.search_rounds, 1.0, self.settings.replanning
         # Some synapses that a plan counts on will turn out not to exist, which outweighs a fine search.
         if isinstance(estimate, CalibratedNetwork) and not self.bench.observation.is_exact:
-            steps, rounds, spare = math.ceil(steps / 2), min(rounds, settings.fitted_rounds), settings.spare
+            steps, spare = math.ceil(steps / 2), settings.spare
+            rounds = rounds if self._state.plan is None else min(rounds, settings.fitted_rounds)
         search = HorizonSearch(self._descent(estimate, rule), cycles_left, self.segments, steps)
         return Replanner(search, self.horizon or self.bench.task.horizon, rounds, self.review_steps, spare)
 

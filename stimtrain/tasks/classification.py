@@ -63,6 +63,7 @@ class Classification(ChannelTask):
     horizon = 150
     scaffold = 0.4
     exposure = 100.0
+    squared_norm = 0.18  # see `instability`; a lead needs smaller weights than an association's marks do
     accuracy: float
     classes: list[Any]
     names: list[str]
@@ -188,7 +189,14 @@ class Classification(ChannelTask):
 
     def objective(self) -> Objective:
         rows = self.inputs[self.batch], self.labels[self.batch]
-        return CrossEntropy(*rows, self.class_channels, self.physics.activation, self.exposure, self.accuracy)
+        return CrossEntropy(
+            *rows,
+            self.class_channels,
+            self.physics.activation,
+            self.exposure,
+            self.accuracy,
+            self.squared_norm,
+        )
 
     @torch.no_grad()
     def assess(self, weights: Tensor) -> Assessment:

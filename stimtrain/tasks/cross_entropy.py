@@ -17,7 +17,6 @@ WAKING = 0.2  # what the right class's logit loses for each spike's worth of cur
 AIM = 0.5  # the cross-entropy at which the objective is 0, over the share of errors that is allowed
 HIGHEST_RATE, RATE_PRICE = 0.3, 30.0  # of a response; the price is that of the squared excess
 RECURRENT_RATE = 0.1  # that a cell may add to what its input alone evokes, where that is more
-SQUARED_NORM = 0.13  # see `instability`; a lead needs smaller weights than an association's marks do
 VARIANCE_PRICE = 10.0  # of a cell's current, if each synapse were off by its own size
 
 
@@ -38,6 +37,7 @@ class CrossEntropy:
         class_channels: [classes, channels each].
         exposure: the spikes that a channel at the maximal rate gives in one probe.
         accuracy: the higher it is, the lower the cross-entropy at which the objective reaches 0.
+        squared_norm: see `instability`.
     """
 
     def __init__(
@@ -48,9 +48,11 @@ class CrossEntropy:
         activation: Activation,
         exposure: float,
         accuracy: float,
+        squared_norm: float,
     ) -> None:
         self._inputs, self._labels, self._channels = inputs, labels, class_channels
         self._activation, self._exposure, self._aim = activation, exposure, AIM * (1 - accuracy)
+        self._squared_norm = squared_norm
         self._solver = Solver(1e-4, max_steps=30, step=0.85, strict=False, compiled=False)
         self._rates: Tensor | None = None
 
@@ -64,7 +66,7 @@ class CrossEntropy:
         scores = logits(self._exposure * rates[:, self._channels].sum(-1)) - WAKING * self._exposure * lacking
         entropy = torch.nn.functional.cross_entropy(scores, self._labels)
         loss = ((entropy - self._aim).relu() / math.log(len(self._channels))).square()
-        loss = loss + instability(weights, self._rates, self._activation, squared_norm=SQUARED_NORM)
+        loss = loss + instability(weights, self._rates, self._activation, squared_norm=self._squared_norm)
         # Sparse responses suffer least from errors in the weights, and teach least when they are evoked.
         loss = loss + VARIANCE_PRICE * (weights.square() @ rates.square().mean(0)).mean()
         return loss + RATE_PRICE / len(rates) * (rates - self._highest).relu().square().sum()

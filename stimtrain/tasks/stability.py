@@ -47,6 +47,9 @@ def instability(
 
     It also pays for large weights. Left free, descent sets strong excitation against strong inhibition,
     and the errors of an estimate upset that balance.
+
+    Args:
+        squared_norm: of a cell's incoming weights, on average, from which they are paid for.
     """
     gains = loop_gains(weights + ROOM * weights.abs(), rates, activation)
     size = weights.square().sum() / len(weights)

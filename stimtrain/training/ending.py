@@ -6,7 +6,7 @@ from stimtrain.rig.gate import OutOfTime, StopRun
 from stimtrain.tasks.classification import Classification
 from stimtrain.training import accuracy
 from stimtrain.training.parts import parts_of
-from stimtrain.training.run import Run
+from stimtrain.training.run import AtItsBest, Run
 from stimtrain.training.stopping.forecast import minutes_to_ignition
 
 log = logging.getLogger(__name__)
@@ -32,8 +32,8 @@ def conclude(run: Run) -> tuple[bool, str | None]:
 
 
 def _ran_its_course(run: Run) -> bool:
-    """Say whether only success or a budget ended the run, and no fault."""
-    return run.stopped_by is None or isinstance(run.stopped_by, OutOfTime)
+    """Say whether no fault ended the run."""
+    return run.stopped_by is None or isinstance(run.stopped_by, OutOfTime | AtItsBest)
 
 
 def _record_last_accuracy(run: Run) -> None:

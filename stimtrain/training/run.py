@@ -31,6 +31,10 @@ from stimtrain.training.stopping.learned import LearnedTest
 from stimtrain.training.trained import trained_network
 
 
+class AtItsBest(StopRun):
+    """The task is not learned, and training on would make it no better."""
+
+
 class Run:
     """All that the loop works on. Given a `checkpoint`, which is an earlier `snapshot`, it goes on from it.
 
@@ -163,7 +167,12 @@ class Run:
         if (aim := goal_for(self.bench, estimator)) is not None:
             controller.aim(aim)
         choose = controller.hold if phase.name == "upkeep" else controller.plan
-        return self.bench.electrodes.deliver(choose(estimator.network, estimator.rule, phase.cycles_left))
+        amplitudes = choose(estimator.network, estimator.rule, phase.cycles_left)
+        plan, may_stop = controller.forecast(), self.setup.stop_when_learned
+        if may_stop and isinstance(self.setup.task, Classification) and plan and not plan.improves:
+            # Further training would only risk what the tissue has learned.
+            raise AtItsBest("no plan within the budget is predicted to raise the accuracy")
+        return self.bench.electrodes.deliver(amplitudes)
 
     @contextmanager
     def controller_at_work(self, phase: Phase) -> Iterator[None]:

@@ -7,7 +7,7 @@ from doubles import Drive, Rig, Watched
 from harness import assert_same_run, events
 from scipy.stats import binom
 
-from stimtrain import InputError, Lookahead, Noise, RateTissue, TwinEstimator, load_run, train
+from stimtrain import InputError, Lookahead, Noise, TwinEstimator, load_run, train
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.network import Network
 from stimtrain.monitoring.summary import closing_lines

@@ -31,6 +31,7 @@ class Replanner:
         Args:
             alarmed: the last cycle's rates were far from the predicted ones.
         """
+        state = replace(state, improves=True)
         if state.plan is None or not state.cycles_left or state.is_upkeep:
             return self._next_plan(state)
         settings, left = self.search.descent.settings, state.cycles_left
@@ -46,7 +47,7 @@ class Replanner:
     def _first_plan(self) -> tuple[Outcome, bool]:
         search = self.search
         outcome, works = find_plan(search, self.horizon, self.search_rounds, is_first=True)
-        if self.spare == 1:
+        if self.spare == 1 or not works:
             return outcome, works
         longer = search.warm_start(outcome.plan, min(search.budget, round(self.spare * outcome.plan.cycles)))
         return longer._replace(history=outcome.history), search.descent.works(longer.weights)
@@ -66,7 +67,16 @@ class Replanner:
         # Under noise, only a plan's last cycles show what the estimate has wrong, so they should come soon.
         if not self._is_exact and search.budget > 1.25 * longest:
             search = replace(search, budget=longest)
-        return self._accept(state, *find_plan(search, horizon, self.search_rounds, False))
+        outcome, works = find_plan(search, horizon, self.search_rounds, is_first=False)
+        return self._accept(replace(state, improves=works or self._improves(outcome)), outcome, works)
+
+    def _improves(self, outcome: Outcome) -> bool:
+        """Whether a plan ends better than the estimate is now, as far as the two losses compare."""
+        descent, task = self.search.descent, self.search.descent.bench.task
+        if task.lasts or task.kept:
+            return True
+        present = float(task.objective()(descent.estimate.weights.detach().to(outcome.weights)))
+        return outcome.loss < descent.settings.replanning.least_progress * present
 
     def _accept(self, state: State, outcome: Outcome, works: bool) -> tuple[State, list[float]]:
         if not works:

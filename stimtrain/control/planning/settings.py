@@ -80,9 +80,10 @@ class ReplanningSettings(Validated):
     least_gain: Share = 0.25  # of the loss, without which a longer plan that still fails is not taken
     sequel: Share = 0.12  # of the task's horizon: the first guess when a plan has run out just short
     sequel_reach: Positive = 4.0  # that horizon counts as at most this many times the last plan's cycles
+    least_progress: Share = 0.85  # of the present loss, below which a sequel must end to be worth its risk
     longest_sequel: Positive = 0.5  # of the task's horizon, under noise
-    fitted_rounds: Count = 3  # of a search, on a tissue that was fitted to noisy recordings
-    spare: Factor = 1.4  # on the cycles of the first plan there, which falls about so far behind
+    fitted_rounds: Count = 3  # of a later search, on a tissue that was fitted to noisy recordings
+    spare: Factor = 1.25  # on the cycles of the first plan there, which falls about so far behind
     sequel_work: PositiveCount = 50_000_000  # a sequel's most steps times N^2, since the tissue is waiting
 
 

@@ -28,6 +28,7 @@ class State:
         loss: when it was last optimised.
         whole_cycles: its length, with the cycles already applied.
         loss_when_accepted: when it was first predicted to work; None if it never was.
+        improves: false if it has just been found, and is predicted to leave the task no better than it is.
         is_upkeep: whether it holds a task that is learned.
         rounding_error: [E], that dithering has yet to make up for.
         first_weights: [N, N], the estimate when training started.
@@ -38,6 +39,7 @@ class State:
     loss: float = 0.0
     whole_cycles: int = 1
     loss_when_accepted: float | None = None
+    improves: bool = True
     is_upkeep: bool = False
     rounding_error: Tensor | None = None
     first_weights: Tensor | None = None

@@ -17,6 +17,8 @@ class TwinSettings(Validated):
     most_blocks: PositiveCount = 20  # in a survey
     survey_error: Share = 0.2  # a survey ends once the weights' relative error is expected to be below this
     visible_spread: Positive = 0.19  # of the cells' summed weights, at which counts show synapses plainly
+    excitable: Positive = 0.45  # a cell's mean summed weight, from which the tissue is surveyed as it is
+    longest_wait: PositiveCount = 80  # cycles, after which it is too
     exploration: PositiveCount = 24  # cycles at varied rates, from which the rule's form is first fitted
     revision: PositiveCount = 4  # cycles between updates of the fit
     input_error: Positive = 0.003  # the current that the fit may miss in an output, under a task's input

@@ -123,7 +123,8 @@ class TwinEstimator(Estimator):
     def rest(self, seconds: float) -> None:
         if not (seconds and self.progress.is_calibrated):  # before that, it is part of the starting weights
             return
-        count, network = min(200, math.ceil(seconds / self.bench.clock.cycle_seconds / 4)), self.network
+        cycles, network = seconds / self.bench.clock.cycle_seconds, self.network
+        count = min(200, math.ceil(cycles if self.rule.has_state(network.signs) else cycles / 4))
         silence = network.weights.new_zeros(count, self.bench.electrodes.width)
         unread = silence.new_full((count, network.n_neurons), torch.nan)
         self._absorb(silence, unread, seconds / count, is_probe=False)
@@ -273,8 +274,8 @@ class TwinEstimator(Estimator):
         if progress.lacks == "rule":
             return waited >= settings.exploration
         # A tissue with little inhibition would ignite first, and one that hardly learns cannot be waited for.
-        is_excitable = float(self.network.weights.sum(1).mean()) > 0.45
-        return self._spread() >= settings.visible_spread or is_excitable or waited >= 80
+        is_excitable = float(self.network.weights.sum(1).mean()) > settings.excitable
+        return self._spread() >= settings.visible_spread or is_excitable or waited >= settings.longest_wait
 
     def _spread(self) -> float:
         """The standard deviation to expect of a cell's summed weights."""

@@ -232,3 +232,15 @@ def test_a_network_too_large_to_fit_is_refused_before_any_probe():
     with pytest.raises(InputError, match="up to 400 neurons"):
         run(task, rig)
     assert rig.probes == [0]
+
+
+def test_the_estimate_is_carried_through_a_pause():
+    task = pairs()
+    tissue = culture(task, grown=0.5, spontaneous=0.05, cells=0.0)
+    twin, _ = run(task, tissue, cycles=0)
+    found, true = twin.network.weights.numpy().copy(), tissue.true_weights()
+    for _ in range(40):
+        tissue.stimulate(np.zeros(N))
+    twin.rest(40 * 30.0)
+    predicted, change = twin.network.weights.numpy() - found, tissue.true_weights() - true
+    assert np.corrcoef(predicted.ravel(), change.ravel())[0, 1] > 0.5
