@@ -39,10 +39,10 @@ class Trials:
                 )
                 return cls(labels, votes, answers, f"{count(trials, 'recorded trial')} of {kind} rows")
         rows, channels = evenly(len(task["labels"]), MOST_ROWS), torch.as_tensor(task["class_channels"])
-        votes = mean_votes(torch.as_tensor(replay.settle(replay.weights, task["inputs"][rows])), channels)
-        answers = highest_poisson(votes * task["exposure"] * channels.shape[1])
+        means = mean_votes(torch.as_tensor(replay.settle(replay.weights, task["inputs"][rows])), channels)
+        chances = highest_poisson(means * task["exposure"] * channels.shape[1])
         source = f"the model's responses to {count(len(rows), 'training row')}, with the last weights"
-        return cls(task["labels"][rows], votes.numpy(), answers.numpy(), source)
+        return cls(task["labels"][rows], means.numpy(), chances.numpy(), source)
 
     def by_label(self, values: np.ndarray) -> np.ndarray:
         """Return the mean [classes, ...] of `values` over each class's trials, or NaN if it had none."""
