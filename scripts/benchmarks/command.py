@@ -80,15 +80,19 @@ def _measure(space: Workspace, names: set[str], again: bool) -> None:
 
 def _publish(space: Workspace) -> None:
     """Print each seed's figures, and put their medians on the page."""
-    texts = {}
+    texts, records = {}, [outcome for case in CASES for outcome in space.outcomes(case)]
     for table in TABLES:
         if text := render(space, table, CASES):
             texts[table] = text
             print(f"## {table}\n\n{render(space, table, CASES, by_seed=True)}\n", flush=True)
     for name, timing in TIMINGS.items():
         if record := space.read(name):
-            texts[name] = markdown(timing.rows(record), [record["hardware"]])
+            texts[name] = markdown(timing.rows(record))
+            records.append(record)
             print(f"## {name}\n\n{texts[name]}\n", flush=True)
+    written = len(texts)
+    if machines := sorted({record["hardware"] for record in records if "hardware" in record}):
+        texts["machine"] = f"Measured on {'; '.join(machines)}."
     target = space.root / PAGE.name if space.quick else space.project / PAGE
     rewrite(space.project / PAGE, target, texts)
-    print(f"Wrote {len(texts)} of the {len(TABLES) + len(TIMINGS)} tables in {target}", file=sys.stderr)
+    print(f"Wrote {written} of the {len(TABLES) + len(TIMINGS)} tables in {target}", file=sys.stderr)

@@ -14,7 +14,7 @@ def rewrite(source: Path, target: Path, tables: dict[str, str]) -> None:
         found = re.search(f"{re.escape(opening)}((?:(?!<!--).)*)<!-- end -->", text, re.DOTALL)
         if not found:
             raise InputError(f"{source} has no place for a table: add {opening} and <!-- end -->")
-        text = f"{text[: found.start(1)]}\n{table}\n{text[found.end(1) :]}"
+        text = f"{text[: found.start(1)]}\n\n{table}\n\n{text[found.end(1) :]}"
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.partial")
     draft.write_text(text, encoding="utf-8")

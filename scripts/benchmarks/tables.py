@@ -56,20 +56,18 @@ TABLES: dict[str, dict[str, Column]] = {
 
 def render(space: Workspace, table: str, cases: Sequence[Case], by_seed: bool = False) -> str | None:
     """Return a row for each case that has been run, or for each of its seeds; None if there is none."""
-    rows, machines = [], []
+    rows = []
     for case in (case for case in cases if table in case.tables):
         ended = {seed: outcome for seed, outcome in enumerate(space.outcomes(case)) if outcome}
-        machines += [outcome.get("hardware", "") for outcome in ended.values()]
         groups = [({"Case": case.name, "Seed": str(seed)}, [outcome]) for seed, outcome in ended.items()]
         if ended and not by_seed:
             groups = [({"Case": case.name, "Overrides": f"`{case.own}`"}, list(ended.values()))]
         rows += [head | {name: cell(group) for name, cell in TABLES[table].items()} for head, group in groups]
-    return markdown(rows, machines) if rows else None
+    return markdown(rows) if rows else None
 
 
-def markdown(rows: Sequence[Row], machines: Sequence[str]) -> str:
+def markdown(rows: Sequence[Row]) -> str:
     header = list(dict.fromkeys(name for row in rows for name in row))
     lines = [header, *([row.get(name, "") for name in header] for row in rows)]
     titles, *body = (f"| {' | '.join(line)} |" for line in lines)
-    table = "\n".join([titles, "|---" * len(header) + "|", *body])
-    return f"{table}\n\nMeasured on: {'; '.join(sorted(set(filter(None, machines))))}."
+    return "\n".join([titles, "|---" * len(header) + "|", *body])

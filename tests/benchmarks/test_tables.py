@@ -70,7 +70,7 @@ def test_a_changed_case_is_not_taken_for_done(space):
 def test_only_the_marked_tables_change(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("a\n<!-- table x -->\nold\n<!-- end -->\nb\n<!-- table y -->\nkept\n<!-- end -->\n")
-    expected = page.read_text().replace("old", r"new \1")
+    expected = page.read_text().replace("old", "\nnew \\1\n")
     rewrite(page, page, {"x": r"new \1"})
     assert page.read_text() == expected
     with pytest.raises(InputError, match="table z"):
@@ -79,7 +79,9 @@ def test_only_the_marked_tables_change(tmp_path):
 
 
 def test_every_table_has_its_place_and_its_cases_and_every_case_its_own_name():
-    assert sorted(re.findall(r"<!-- table (\S+) -->", PAGE.read_text())) == sorted([*TABLES, *TIMINGS])
+    assert sorted(re.findall(r"<!-- table (\S+) -->", PAGE.read_text())) == sorted(
+        [*TABLES, *TIMINGS, "machine"]
+    )
     assert {table for case in CASES for table in case.tables} == set(TABLES)
     assert len(set(NAMES)) == len(NAMES)
 
