@@ -21,7 +21,8 @@ __all__ = ["goal_for", "obstacle"]
 REPEATS = 32  # of each input, in which the test of "learned" should pass; it teaches too, and more undo it
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
 BEYOND = 0.004  # the current by which a plan aims further still, against the estimate's error
-EXCITATION_ALONE = 0.72  # on a classification's squared weights, as nothing could then stop them running away
+# Activity also grows the synapses that no recording shows, whose runaway excitation alone cannot stop.
+SQUARED_NORM, ACTIVITY_PRICE = 0.13, 0.04
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 
 
@@ -66,7 +67,8 @@ class Goal:
         if isinstance(task, Joint):
             task = task.with_parts(self.applied(task.new, twin), self.applied(task.kept, twin))
         elif isinstance(task, Classification):
-            task.squared_norm *= 1 if self.can_inhibit else EXCITATION_ALONE
+            if not self.can_inhibit:
+                task.squared_norm, task.activity_price = SQUARED_NORM, ACTIVITY_PRICE
             task = _more_accurate(task)
         elif isinstance(task, Association):
             task.aims, task.loop_gain = self._aims(task, twin), LOOP_GAIN

@@ -60,6 +60,7 @@ class PlanLoss:
         drive = torch.full_like(plan.modes[0], max(2 * bench.electrodes.high, settings.highest_drive))
         highest = settings.usable_rate * bench.task.highest_rate
         self.highest_rates = estimate.activation(drive).detach().clamp_max(highest)
+        self._activity_price = bench.task.activity_price
         self._substeps = self._count_substeps(rule, plan)
         self.take_lengths(plan)
         self._steps = self._substeps * self._segments  # of the roll-out, before the rest
@@ -88,6 +89,8 @@ class PlanLoss:
         reached = weights.unbind()
         on_the_way, ends = reached[: len(checked)], reached[len(checked) :]
         loss = self.penalty(self.trajectory)
+        if self._activity_price:
+            loss = loss + self._activity_price * self.trajectory.rates.square().mean(1) @ self._lengths
         for objective, end in zip(self._objectives, ends, strict=True):
             loss = loss.add(objective(end), alpha=1 / len(ends))
         for objective, waypoint in zip(self._kept_objectives, on_the_way, strict=True):
