@@ -106,7 +106,9 @@ class Stepper:
         bench, estimate, settings = descent.bench, descent.estimate, descent.settings
         self._descent, self._by_rates, self._controls = descent, plan.by_rates, plan.controls.clone()
         self.values, electrodes = self._controls.detach(), bench.electrodes
-        self.loss_of = PlanLoss(bench, estimate, descent.rule, plan, descent.effort, settings.loss)
+        self.loss_of = PlanLoss(
+            bench, estimate, descent.rule, plan, descent.effort, settings.loss, settings.descent.highest_drive
+        )
         bounds: tuple[float, float | Tensor] = (0.0, self.loss_of.highest_rates)
         step_size, dose = descent.step_size, None
         if not plan.by_rates:

@@ -42,6 +42,7 @@ class PlanLoss:
         plan: Plan,
         effort: float = 0.0,
         settings: LossSettings = DEFAULTS.loss,
+        highest_drive: float = DEFAULTS.descent.highest_drive,
     ) -> None:
         self._electrodes, self._estimate, self._settings = bench.electrodes, estimate, settings
         self._effort, self.borrowed, self.turn = effort / bench.electrodes.high, 0.0, 0
@@ -57,7 +58,7 @@ class PlanLoss:
         self._objectives = [bench.task.objective() for _ in self._rested]
         self._kept_objectives = [kept.objective() for _ in range(count) if kept]
         # Recurrent excitation may add to the electrodes' drive, but not so far as to near saturation.
-        drive = torch.full_like(plan.modes[0], max(2 * bench.electrodes.high, settings.highest_drive))
+        drive = torch.full_like(plan.modes[0], max(2 * bench.electrodes.high, highest_drive))
         highest = settings.usable_rate * bench.task.highest_rate
         self.highest_rates = estimate.activation(drive).detach().clamp_max(highest)
         self._activity_price = bench.task.activity_price

@@ -14,7 +14,6 @@ class LossSettings(Validated):
     range_price: Amount = 0.3  # loss for each squared amplitude outside the electrodes' range
     usable_low: Share = 0.9  # of the lowest amplitude, since true silence needs more than the threshold
     dose_price: Amount = 0.1  # loss for each squared excess of a row's dose, in a plan of rates
-    highest_drive: Positive = 0.8  # current behind the highest planned rate, well short of saturation
     usable_rate: Share = 0.95  # of the task's highest rate, so that small errors do not set off the back-off
     rate_price: Amount = 10.0  # loss for each squared rate above those, in a plan of amplitudes
     keeping_price: Amount = 2.0  # factor on a kept task's objective along the way
@@ -36,6 +35,7 @@ class DescentSettings(Validated):
     least_explore: Amount = 0.5  # even a small revision needs some leak, or dead synapses stall it
     continuation: Share = 0.6  # of the steps, over which the extra weights fade; the rest refine without
     rounding: Share = 0.6  # of the steps, the last, over which amplitudes are fixed to levels
+    highest_drive: Positive = 0.8  # current behind the highest planned rate, well short of saturation
     amplitude_step: Positive = 4.0  # factor on the step size; good amplitudes lie at the ends of their range
     first_retreat: Share = 0.1  # of the way to rest, from a start that ignites the network
     retreat: Share = 0.5  # of the way back to the last calm plan, from a step that does

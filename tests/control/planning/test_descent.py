@@ -5,14 +5,14 @@ import pytest
 import torch
 
 from stimtrain import Electrodes, Noise, RateTissue, digits
-from stimtrain.control.planning.descent import Descent
+from stimtrain.control.planning.descent import Descent, Stepper
 from stimtrain.control.planning.effort import improve
 from stimtrain.control.planning.halving import best_of_starts, halving_search
 from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.levels import dither, must_round
 from stimtrain.control.planning.loss import PlanLoss
 from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.settings import EffortSettings, Settings
+from stimtrain.control.planning.settings import DescentSettings, EffortSettings, Settings
 from stimtrain.control.planning.trimming import trim
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
@@ -146,3 +146,9 @@ def test_the_loss_that_a_descent_reports_is_without_borrowed_weights():
     loss_of = PlanLoss(descent.bench, descent.estimate, descent.rule, outcome.plan, 0.0)
     assert outcome.loss == pytest.approx(loss_of(outcome.plan.controls).item(), rel=1e-3)
     assert outcome.history[0] != pytest.approx(outcome.loss, rel=1e-2)
+
+
+def test_the_highest_drive_bounds_planned_rates_from_where_it_was_released():
+    descent = replace(descent_for(), settings=Settings(descent=DescentSettings(highest_drive=0.5)))
+    highest = Stepper(descent, random_plan(0.1, 40, by_rates=True)).loss_of.highest_rates
+    assert highest.numpy() == pytest.approx(0.5 / 1.5, abs=1e-4)
