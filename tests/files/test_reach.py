@@ -11,17 +11,32 @@ REACH = np.array([[0.9, 0], [0.25, 1.1], [0, 0]])
 
 
 @pytest.mark.parametrize("text", ["0.9,0\n0.25,1.1\n0,0\n", "channel;E1;E2\na;0,9;0\nb;0,25;1,1\nc;0;0\n"])
-def test_a_table_is_read_with_or_without_labels(tmp_path, text):
+def test_a_table_is_read_with_or_without_labels(tmp_path, caplog, text):
     (tmp_path / "reach.csv").write_text(text)
     np.testing.assert_array_equal(read_reach(tmp_path / "reach.csv", 3, 2), REACH)
+    assert "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("channel,E10,E2\na,0.9,0\nb,0.25,1.1\nc,0,0\n", "columns are taken in the file's order"),
+        ("channel,E1,E2\nc1,0.9,0\nc10,0.25,1.1\nc2,0,0\n", "rows are taken in the file's order"),
+        ("channel,E1,E2,total\na,0.9,0,0.9\nb,0.25,1.1,1.35\nc,0,0,0\n", "ignored"),
+    ],
+)
+def test_labels_out_of_order_and_columns_left_out_get_a_warning(tmp_path, caplog, text, warning):
+    (tmp_path / "reach.csv").write_text(text)
+    np.testing.assert_array_equal(read_reach(tmp_path / "reach.csv", 3, 2), REACH)
+    assert warning in caplog.text
 
 
 @pytest.mark.parametrize(
     ("values", "cause"),
     [
         (REACH.T, r"a row for each of 3 channels.*\[2, 3\]"),
-        (100 * REACH, "electrode 0 on channel 0 is 90"),
-        (REACH * [[1], [np.nan], [1]], "electrode 0 on channel 1 is nan"),
+        (100 * REACH, "electrode 0 on channel 0 .* is 90"),
+        (REACH * [[1], [np.nan], [1]], "electrode 0 on channel 1 .* is empty or no number"),
         (0 * REACH, "no electrode reaches"),
     ],
 )
