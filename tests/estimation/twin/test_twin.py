@@ -23,6 +23,7 @@ from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.tasks.base import Physics
+from stimtrain.tasks.joint import Joint
 from stimtrain.tissue.culture import Culture
 from stimtrain.tissue.maturity import MATURE
 from stimtrain.training.stopping.learned import LearnedTest
@@ -244,3 +245,18 @@ def test_the_estimate_is_carried_through_a_pause():
     twin.rest(40 * 30.0)
     predicted, change = twin.network.weights.numpy() - found, tissue.true_weights() - true
     assert np.corrcoef(predicted.ravel(), change.ravel())[0, 1] > 0.5
+
+
+def test_a_kept_task_is_planned_for_with_room_too_and_neither_task_is_changed():
+    kept = Association([[1]], [[1]], input_channels=[0], output_channels=[1], n_neurons=16)
+    channels = {"input_channels": [2, 3], "output_channels": [4, 5], "n_neurons": 16}
+    new = Classification(np.eye(2), ["a", "b"], encoding="direct", test_share=0, **channels)
+    tissue, controller = culture(new, 100, grown=0.5, deaf=0), Lookahead(steps=2, search_rounds=0, horizon=4)
+    options = {"controller": controller, "electrodes": Electrodes(16, (0, 0.2)), "stop_when_learned": False}
+    _, result = run(Joint(new, kept), tissue, cycles=2, **options)
+    goal = controller.bench.task
+    assert (result.cycles, result.test) == (2, "recorded accuracy and recorded responses")
+    assert goal.kept.marks[0] > kept.marks[0] == Association.marks[0]
+    assert (goal.new.accuracy, new.accuracy) == (0.95, 0.9)
+    assert goal.new.squared_norm < new.squared_norm == Classification.squared_norm
+    assert goal.new.activity_price > new.activity_price == 0

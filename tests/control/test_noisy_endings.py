@@ -1,0 +1,138 @@
+"""How plans are sized and ended under noise, and how a classification ends once none would improve it."""
+
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from doubles import Rig
+
+from stimtrain import Association, Classification, Electrodes, Lookahead, Noise, RateTissue, train
+from stimtrain.control.planning.descent import Descent, Outcome
+from stimtrain.control.planning.horizon import HorizonSearch
+from stimtrain.control.planning.replanning import Replanner
+from stimtrain.control.planning.state import State
+from stimtrain.estimation.base import Bench
+from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.tasks.joint import Joint
+
+N, HORIZON = 12, 40
+EXACT, COUNTED = Noise(), Noise(counting=True)
+
+
+def two_classes(**options):
+    options |= {"input_channels": "0-1", "output_channels": "2-3", "n_neurons": N, "encoding": "direct"}
+    return Classification(np.eye(2), ["a", "b"], test_features=[[0.9, 0.1]], test_labels=["a"], **options)
+
+
+def bench_for(noise, task=None):
+    task = task or Association([[1]], [[1]], copies=2, n_neurons=N)
+    electrodes, rng = Electrodes(N, (-0.2, 0.2)), np.random.default_rng(100)
+    return Bench(task, task.physics.rule, electrodes, noise, None, rng, "cpu", lambda *_: None)
+
+
+def search_for(noise, loss, works_from=np.inf, task=None):
+    """A search whose descents end at `loss(cycles)`, and teach the task from so many cycles on."""
+
+    class Scripted(Descent):
+        def __call__(self, plan, steps, *_, **__):
+            return Outcome(plan, loss(plan.cycles), torch.full((N, N), float(plan.cycles)), [])
+
+        def works(self, weights):
+            return bool(weights.min() >= works_from)
+
+    bench = bench_for(noise, task)
+    return HorizonSearch(Scripted(bench, bench.task.naive_network(100), bench.rule), 400, 40, 10)
+
+
+def following(search, cycles, **known):
+    return State(search.random_plan(cycles, strong=False), **known)
+
+
+def run_out(search):
+    """The state after the last cycle of a plan that was never predicted to work."""
+    state = following(search, 1)
+    return replace(state, plan=state.plan.advanced())
+
+
+@pytest.mark.parametrize(("noise", "cycles"), [(EXACT, 400), (COUNTED, HORIZON // 2)])
+def test_under_noise_a_later_plan_is_kept_short_though_a_longer_one_would_end_better(noise, cycles):
+    search = search_for(noise, lambda cycles: 2 - cycles / 400)
+    replanner = Replanner(search, HORIZON, 7, 5)
+    assert replanner(State(), alarmed=False)[0].cycles_left == 400
+    assert replanner(run_out(search), alarmed=False)[0].cycles_left == cycles
+
+
+@pytest.mark.parametrize(("noise", "cycles"), [(EXACT, 400), (COUNTED, HORIZON)])
+def test_under_noise_more_cycles_must_be_worth_their_time_if_no_plan_works(noise, cycles):
+    outcome, works = search_for(noise, lambda cycles: 1 - 1e-5 * cycles)(HORIZON, 7)
+    assert (outcome.plan.cycles, works) == (cycles, False)
+
+
+@pytest.mark.parametrize(
+    ("noise", "left", "is_prolonged"),
+    [(EXACT, 3, True), (COUNTED, 3, False), (EXACT, 30, True), (COUNTED, 30, True)],
+)
+def test_under_noise_a_plan_that_falls_short_is_prolonged_early_but_not_at_its_end(noise, left, is_prolonged):
+    search = search_for(noise, lambda cycles: 0.1)
+    state = following(search, left, loss=0.01, loss_when_accepted=0.01, whole_cycles=HORIZON)
+    longer = search.descent(state.plan.stretched(left + 5), 0)
+    with mock.patch("stimtrain.control.planning.replanning.move_horizon", return_value=(longer, None)):
+        state, _ = Replanner(search, HORIZON, 7, 5)(state, alarmed=False)
+    assert (state.cycles_left, state.whole_cycles) == (left + 5 * is_prolonged, HORIZON + 5 * is_prolonged)
+
+
+@pytest.mark.parametrize(
+    ("noise", "is_fitted", "cycles"), [(COUNTED, True, 50), (COUNTED, False, 40), (EXACT, True, 40)]
+)
+def test_the_first_plan_has_cycles_to_spare_on_a_tissue_fitted_under_noise(noise, is_fitted, cycles):
+    descent = search_for(noise, lambda cycles: 0.1, works_from=HORIZON).descent
+    estimate, controller = descent.estimate, Lookahead(horizon=HORIZON, search_rounds=0)
+    if is_fitted:
+        parts = estimate.weights, estimate.mask, estimate.signs, estimate.activation
+        estimate = CalibratedNetwork(*parts, torch.eye(N), torch.zeros(N))
+    controller.attach(descent.bench)
+    with mock.patch("stimtrain.control.lookahead.Descent", type(descent)):
+        controller.plan(estimate, descent.rule, 400)
+    assert (controller.forecast().cycles_left, controller.forecast().works) == (cycles - 1, True)
+
+
+@pytest.mark.parametrize(
+    ("task", "share", "improves"),
+    [
+        (two_classes(), 0.5, True),
+        (two_classes(), 0.95, False),
+        (two_classes(lasts=10), 0.95, True),  # its plans' losses hold more than the objective
+        (Joint(two_classes(), two_classes()), 0.95, True),
+    ],
+)
+def test_a_later_plan_improves_if_it_ends_well_below_the_present_loss(task, share, improves):
+    present = float(task.objective()(task.naive_network(100).weights))
+    search = search_for(COUNTED, lambda cycles: share * present, task=task)
+    replanner = Replanner(search, HORIZON, 0, 5)
+    state, _ = replanner(run_out(search), alarmed=False)
+    assert state.improves == improves
+    assert replanner(state, alarmed=False)[0].improves  # it is said only of a plan that was just found
+
+
+def on_rigid_tissue(**options):
+    task = two_classes()
+    rule = task.physics.rule.replace(gain=1e-9)
+    rig = Rig(RateTissue(task.naive_network(100), rule, noise=COUNTED, seed=100))
+    controller = Lookahead(horizon=4, search_rounds=0, segments=2, steps=2, review_steps=1)
+    options = {"controller": controller, "rule": rule, "noise": COUNTED, "cycles": 9} | options
+    return rig, train(task, rig, seed=100, report=False, **options)
+
+
+def test_a_classification_that_no_plan_improves_ends_unlearned_and_is_still_scored():
+    rig, result = on_rigid_tissue()
+    assert (result.status, result.success, result.learned_at) == ("finished", False, None)
+    assert result.cycles == rig.cycles == 4
+    assert "is predicted to raise the accuracy" in result.reason
+    assert result.metrics["accuracy"] < 0.7
+    assert "test_accuracy" in result.metrics
+
+
+def test_it_spends_its_whole_budget_if_asked_to():
+    assert on_rigid_tissue(stop_when_learned=False)[1].cycles == 9
