@@ -22,7 +22,7 @@ class Forecast:
         progress: from 0 to 1, how far the estimated weights have come on their way from where training
             started to where the plan is predicted to end.
         works: whether the plan is predicted to teach the task.
-        improves: false if a plan that has just been found would leave the task no better than it is.
+        improves: false if a plan that has just been found would leave the task hardly any better.
     """
 
     cycles_left: int

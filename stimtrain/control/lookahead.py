@@ -48,7 +48,8 @@ class Lookahead(Controller):
         horizon: the first number of cycles to try; by default the task's own.
         search_rounds: the most descents after the first, in search of the shortest horizon.
         segments: how many different stimuli a plan holds.
-        steps: of the optimiser, on the first horizon; each further round takes half as many.
+        steps: of the optimiser, on the first horizon; each further round takes half as many. All are halved
+            on a tissue that was fitted to noisy recordings.
         step_size: the typical move of a planned rate in one step, in units of r_max. Amplitudes move further.
         review_steps: of the optimiser, to replan when recordings show that the plan has become worse.
         upkeep_effort: what stimulation costs against the task's objective while a task is held.

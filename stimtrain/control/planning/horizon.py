@@ -30,7 +30,7 @@ class HorizonSearch:
     steps: int
 
     def __call__(self, horizon: int, rounds: int, borrow: bool = False) -> tuple[Outcome, bool]:
-        """Return the shortest plan found that works and True, or else the one of lowest loss and False."""
+        """Return the shortest plan found that works and True, or else the closest one and False."""
         start = self.random_plan(min(horizon, self.budget), strong=False)
         first = self.descent(start, self.steps, explore=1.0, borrow=borrow)
         return self.bracket(first, rounds)
