@@ -191,3 +191,17 @@ def test_a_run_is_not_resumed_on_another_split(tmp_path):
     run(0, cycles=0)
     with pytest.raises(InputError, match="another split"):
         run(1, cycles=1, resume=True)
+
+
+def test_rows_that_always_set_the_whole_network_off_are_not_left_out_as_bursts():
+    task, noise = table(), Noise(counting=True)
+
+    class Igniting(Rig):
+        def probe(self, stimulation):
+            rates = super().probe(stimulation)
+            rates[(stimulation[:, None] == task.inputs[-6:].numpy()).all(-1).any(1)] = 0.3
+            return rates
+
+    result = run(task, Igniting(wired(task, 0.5, noise=noise)), noise=noise)
+    assert not result.success
+    assert result.metrics["accuracy"] == pytest.approx(0.85, abs=0.05)  # 6 of 20 rows are ties

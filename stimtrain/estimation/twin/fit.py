@@ -16,6 +16,7 @@ from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.estimation.twin.settings import TwinSettings
 from stimtrain.model.calibrated import CalibratedNetwork
 
+FAINT = 0.02  # a known reach below this is left to the recordings
 CHUNK = 1_200_000  # rows times N^2 that are read at once
 
 
@@ -82,6 +83,9 @@ class TissueFit(nn.Module):
         blanked = (seen.T @ driven == 0) & (seen.sum(0) > 0)[:, None] & (driven.sum(0) > 0)
         own = torch.eye(*blanked.shape) if self._by_cell else blanked
         posterior.own = (own if self._known_reach is None else self._known_reach).to(seen)
+        if self._known_reach is not None:  # a measured one is seldom exactly 0, and only a few are fitted
+            posterior.own = posterior.own * (posterior.own > FAINT)
+            posterior.candidates = posterior.own.topk(posterior.candidates.shape[1]).indices
         errors = (rows.recorded - rows.recorded.nanmean(0)).nan_to_num(0)
         posterior.screen(rows.stimulation, errors, seen / (errors.var(0) + 1e-6))
         for error in (0.04, 0.02, 0.01, 0.005):

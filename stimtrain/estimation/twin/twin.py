@@ -83,7 +83,8 @@ class TwinEstimator(Estimator):
         if self.learn_rule and not isinstance(bench.rule, PolynomialRule):
             raise InputError(f"learn_rule=true needs a PolynomialRule, not {type(bench.rule).__name__}")
         self.fit, self.progress = TissueFit(bench, self.learn_rule, self.settings), Progress()
-        self.offsets = Offsets(task, self.settings.input_error)
+        self._judged = task.on_rows(task.sample) if isinstance(task, Classification) else task
+        self.offsets = Offsets(self._judged, self.settings.input_error)
         self.register_buffer("held_out", torch.full((2, SHOWN, n), torch.nan))
         self.register_buffer("surveyed_bias", torch.zeros(n))
         self._block = round(self.settings.block * max(n, 60))  # tiny networks need as many for their curves
@@ -143,7 +144,7 @@ class TwinEstimator(Estimator):
     def seen_task(self) -> Task:
         if not len(self.offsets.inputs):
             return super().seen_task()
-        return self.bench.task.in_currents(self.offsets(self.network), self.network.activation)
+        return self._judged.in_currents(self.offsets(self.network), self.network.activation)
 
     def plausible_weights(self, count: int) -> list[Tensor]:
         return [draw.to(self.network.weights) for draw in self.fit.draw_weights(count, self.bench.rng)]

@@ -52,9 +52,12 @@ class Trials:
         self._expected = torch.cat([self._expected, recorder.expected(sent).cpu()])
         self._readings = readings = torch.cat([self._readings, recorder.present(sent).cpu()])
         bursts, voters = recorder.bursts(readings, self._expected), readings[:, task.class_channels]
+        rows = torch.as_tensor(self._order[:size])
+        counts, calm = rows.bincount(), rows.bincount((~bursts).double())
+        bursts = bursts & ((counts < 2) | (calm > 0))[rows]  # what a row always evokes is its answer
         self.left_out = left_out(bursts, voters)
         kept = ~bursts & voters.isfinite().any(-1).all(-1)
-        self.rows, self.votes = torch.as_tensor(self._order[:size])[kept], task.votes(readings[kept])
+        self.rows, self.votes = rows[kept], task.votes(readings[kept])
         # Readings that are not counts stand for mean rates, of which a probe would count Poisson spikes.
         self.answers = task.answers(readings[kept], exact=not recorder.observation.counting)
 

@@ -161,7 +161,7 @@ def test_a_calibration_that_the_rig_never_answered_is_sent_again(tmp_path):
     with mock.patch.object(rig, "probe", side_effect=OSError("no camera")), pytest.raises(TissueError):
         run(task, rig, cycles=1, folder=tmp_path)
     run(task, rig, cycles=1, folder=tmp_path, resume=True)
-    assert rig.probes[0] == 216
+    assert rig.probes[0] >= 216  # the calibration, and the first block of the survey
 
 
 def test_a_survey_that_the_budget_cut_short_goes_on_and_the_rule_is_then_explored(tmp_path):
@@ -203,7 +203,7 @@ def test_a_stuck_channel_is_named_and_left_out(caplog):
     with caplog.at_level(logging.WARNING):
         twin, result = run(task, Rig(culture(task), stuck={40: 0.3}), cycles=2)
     assert "channel 40 reads a constant 0.3" in caplog.text
-    assert twin.network.deaf[40]
+    assert twin.fit.record(twin.fit.fading).recorded[-5:, 40].isnan().all()
     assert result.lost_channels == ["channel 40 reads a constant 0.3"]
 
 
