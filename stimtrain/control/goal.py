@@ -22,7 +22,7 @@ REPEATS = 32  # of each input, in which the test of "learned" should pass; it te
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
 BEYOND = 0.004  # the current by which a plan aims further still, against the estimate's error
 # Activity also grows the synapses that no recording shows, whose runaway excitation alone cannot stop.
-SQUARED_NORM, ACTIVITY_PRICE = 0.13, 0.04
+SQUARED_NORM, ACTIVITY_PRICE = 0.13, 0.02
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 
 

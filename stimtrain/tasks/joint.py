@@ -29,6 +29,7 @@ class Joint(Task):
         self.name, self.cycles, self.horizon = new.name, new.cycles, new.horizon
         self.lasts, self.n_electrodes = max(new.lasts, kept.lasts), new.n_electrodes
         self.highest_rate = min(new.highest_rate, kept.highest_rate)
+        self.activity_price = new.activity_price
         self.revival, self.scaffold = new.revival, new.scaffold
         self.rests_on_estimate = new.rests_on_estimate or kept.rests_on_estimate
 

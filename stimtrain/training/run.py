@@ -171,7 +171,7 @@ class Run:
         plan, may_stop = controller.forecast(), self.setup.stop_when_learned
         if may_stop and isinstance(self.setup.task, Classification) and plan and not plan.improves:
             # Further training would only risk what the tissue has learned.
-            raise AtItsBest("no plan within the budget is predicted to raise the accuracy")
+            raise AtItsBest("no further plan is predicted to raise the accuracy")
         return self.bench.electrodes.deliver(amplitudes)
 
     @contextmanager

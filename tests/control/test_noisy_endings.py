@@ -11,6 +11,8 @@ from doubles import Rig
 from stimtrain import Association, Classification, Electrodes, Lookahead, Noise, RateTissue, train
 from stimtrain.control.planning.descent import Descent, Outcome
 from stimtrain.control.planning.horizon import HorizonSearch
+from stimtrain.control.planning.loss import PlanLoss
+from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.replanning import Replanner
 from stimtrain.control.planning.state import State
 from stimtrain.estimation.base import Bench
@@ -107,9 +109,10 @@ def test_the_first_plan_has_cycles_to_spare_on_a_tissue_fitted_under_noise(noise
         (Joint(two_classes(), two_classes()), 0.95, True),
     ],
 )
-def test_a_later_plan_improves_if_it_ends_well_below_the_present_loss(task, share, improves):
-    present = float(task.objective()(task.naive_network(100).weights))
-    search = search_for(COUNTED, lambda cycles: share * present, task=task)
+def test_a_later_plan_improves_if_it_ends_well_below_the_present_loss(task, share, improves, monkeypatch):
+    search = search_for(COUNTED, lambda cycles: 5.0, task=task)  # what the plan itself costs does not count
+    present_and_planned = iter([1.0, share])
+    monkeypatch.setattr(type(task), "objective", lambda _: lambda weights: next(present_and_planned))
     replanner = Replanner(search, HORIZON, 0, 5)
     state, _ = replanner(run_out(search), alarmed=False)
     assert state.improves == improves
@@ -136,3 +139,14 @@ def test_a_classification_that_no_plan_improves_ends_unlearned_and_is_still_scor
 
 def test_it_spends_its_whole_budget_if_asked_to():
     assert on_rigid_tissue(stop_when_learned=False)[1].cycles == 9
+
+
+def test_a_plan_pays_for_each_cycle_of_activity():
+    task = two_classes()
+    descent = search_for(COUNTED, lambda cycles: 0.0, task=task).descent
+    plan = Plan.starting_from(torch.full((2, task.n_neurons), 0.1), task.n_neurons, True).stretched(10)
+    losses = []
+    for task.activity_price in (0, 2):
+        loss = PlanLoss(replace(descent.bench, task=task), descent.estimate, task.physics.rule, plan)
+        losses.append(float(loss(plan.controls)))
+    assert losses[1] - losses[0] == pytest.approx(2 * 10 * 0.1**2, rel=1e-3)

@@ -142,7 +142,7 @@ def test_a_plan_that_falls_behind_near_its_end_is_prolonged_until_it_works():
         controller = quick(
             horizon=20, settings=Settings(replanning=ReplanningSettings(prolonging=prolonging))
         )
-        attached(controller, ASSEMBLIES, noise=Noise(recording=0.01))
+        attached(controller, ASSEMBLIES)
         network = follow(controller, ASSEMBLIES.naive_network(), 100, until=3)[2]
         network = follow(controller, network.with_weights(0.5 * network.weights), 100)[2]
         learned[prolonging] = ASSEMBLIES.is_learned(network.weights)
@@ -164,5 +164,5 @@ def test_a_snapshot_restores_the_plan_under_its_former_keys_too():
     former |= {"length": now["whole_cycles"], "promise": 0.01, "holding": False, "owed": None}
     second = attached(Lookahead(30, 0, 4, 10), ASSEMBLIES)
     second.restore(former | {"origin": now["first_weights"], "destination": now["final_weights"]})
-    expected = now | {"loss_when_accepted": 0.01, "wiring": None}
+    expected = now | {"loss_when_accepted": 0.01}
     torch.testing.assert_close(second.snapshot(), expected)

@@ -137,7 +137,8 @@ def test_assessment_and_objective_agree_on_what_is_learned():
     assert task.assess(relay(0)).metrics["accuracy"] == pytest.approx(0.5)
     assert [task.is_learned(relay(strength)) for strength in (0, 0.05, 0.4)] == [False, False, True]
     losses = [float(task.objective()(relay(strength))) for strength in (0, 0.05, 0.2, 0.6)]
-    assert losses == sorted(losses, reverse=True) and losses[0] > 0.5 and losses[-1] == 0
+    assert losses[0] > 0.5 > losses[1] > 0.01 > losses[2]
+    assert losses[3] > losses[2]  # weights beyond what the task needs only add error
     strict = copy.copy(task)
     strict.accuracy = 0.9999
     assert not strict.is_learned(relay(0.2)) and strict.objective()(relay(0.2)) > losses[2]

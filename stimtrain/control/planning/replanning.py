@@ -50,7 +50,9 @@ class Replanner:
         if self.spare == 1 or not works:
             return outcome, works
         longer = search.warm_start(outcome.plan, min(search.budget, round(self.spare * outcome.plan.cycles)))
-        return longer._replace(history=outcome.history), search.descent.works(longer.weights)
+        if search.descent.works(longer.weights):
+            outcome = longer._replace(history=outcome.history)
+        return outcome, True
 
     def _next_plan(self, state: State) -> tuple[State, list[float]]:
         if state.plan is None:
@@ -71,12 +73,13 @@ class Replanner:
         return self._accept(replace(state, improves=works or self._improves(outcome)), outcome, works)
 
     def _improves(self, outcome: Outcome) -> bool:
-        """Whether a plan ends better than the estimate is now, as far as the two losses compare."""
+        """Whether a plan ends better than the estimate is now. One for a rest or a kept task counts."""
         descent, task = self.search.descent, self.search.descent.bench.task
         if task.lasts or task.kept:
             return True
-        present = float(task.objective()(descent.estimate.weights.detach().to(outcome.weights)))
-        return outcome.loss < descent.settings.replanning.least_progress * present
+        ends = descent.estimate.weights.detach().to(outcome.weights), outcome.weights
+        present, planned = (float(task.objective()(weights)) for weights in ends)
+        return planned < descent.settings.replanning.least_progress * present
 
     def _accept(self, state: State, outcome: Outcome, works: bool) -> tuple[State, list[float]]:
         if not works:
