@@ -17,7 +17,6 @@ METHODS: dict[str, dict[str, tuple[str, ...]]] = {
     "digits": {
         "paper": ("cycles=1500",),
         "paper, tracking": (_TRACKING, "cycles=1000"),
-        "greedy": ("controller=greedy", _TRACKING, "cycles=1000"),
         "lookahead": _LOOKAHEAD,
     },
     "ring": {
