@@ -21,6 +21,8 @@ from stimtrain.tissue.electrodes import Electrodes
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.training.stopping.learned import PATIENCE, LearnedTest
+from stimtrain.training.stopping.recorder import Recorder
+from stimtrain.training.stopping.responses import ResponseLook
 from stimtrain.training.stopping.sequential import RISK, Risk
 
 N, INPUT, HIDDEN, LIT = 10, 0, 5, 1
@@ -313,3 +315,20 @@ def test_behind_a_light_that_fades_a_structure_is_truly_taught():
     assert train(BLOCKS, rig, controller=controller, estimator=estimator, noise=noise, cycles=250).success
     assert rig.truly_learned(BLOCKS)
     assert float(estimator.calibration.drift) == pytest.approx(-0.02, abs=0.007)
+
+
+@pytest.mark.parametrize(("last", "learned"), [(0.008, True), (0.012, False)])
+def test_a_dark_output_that_the_look_itself_lifts_over_its_mark_does_not_pass(last, learned):
+    dark, sent = TASK.output_channels[1], []
+
+    def probe(stimulation):
+        rates = Network(LEARNED, LEARNED != 0, torch.ones(N))(stimulation)
+        sent.append(len(rates))
+        rates[:, dark] = torch.linspace(0, last, len(rates)) if len(sent) == 1 else last
+        return rates
+
+    rig, rng = Electrodes(N, (-0.2, 0.2)), np.random.default_rng(0)
+    bench = Bench(TASK, TASK.physics.rule, rig, Noise(recording=0.002), probe, rng)
+    look = ResponseLook(Recorder(bench, Fixed(LEARNED, []), probe), TASK, 0.0, lambda z: True)
+    look.extend(16)
+    assert look.passes(3.0) == learned

@@ -221,7 +221,7 @@ class TissueFit(nn.Module):
         """Take one Gauss-Newton step on the rule's constants and the fading, within their limits."""
         values = torch.cat([self.potential.constants, self.fading[None]]).double()
         usual, spread, low, high = (torch.full_like(values, value) for value in (0, 1, -math.inf, math.inf))
-        usual[-2], spread[-2], low[-2], high[-2] = 0.5, 0.5, 0, 1  # the share of plasticity in probes
+        usual[-2], spread[-2], low[-2], high[-2] = 1, 0.5, 0, 1  # plasticity is taken to go on in probes
         spread[-1] = 0.1
         if self.potential.learn_rule:
             high[-4:-2] = 0  # a correction that turned the bound around would make large synapses explode

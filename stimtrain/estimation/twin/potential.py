@@ -50,7 +50,7 @@ class PotentialSynapses(nn.Module):
         self.register_buffer("directions", _directions(self.rule, top_rate, learn_rule), persistent=False)
         corrections = len(self.directions) - 1
         self.register_buffer("pace", torch.ones(2))
-        self.register_buffer("constants", torch.tensor([0.0] * 2 * corrections + [0.5]))
+        self.register_buffer("constants", torch.tensor([0.0] * 2 * corrections + [1.0]))
         self.register_buffer("sensitivity", torch.zeros(corrections + 3, n, n + 2))
         for name in ("start", "sizes", "signs"):
             self.register_buffer(name, None)

@@ -20,7 +20,7 @@ _SETTLE = Solver(tolerance=1e-5, max_steps=600, strict=False)
 
 
 class ResponseLook(Look):
-    """Presents each of the task's `confirming_inputs` equally often, in random order.
+    """Presents each of the task's `confirming_inputs` in rounds, each in a random order.
 
     Args:
         gain_error: the share by which the rig's gain may be off, which no number of repeats averages out.
@@ -42,7 +42,8 @@ class ResponseLook(Look):
 
     def extend(self, size: int) -> None:
         recorder, repeats = self._recorder, size - len(self._readings)
-        order = torch.as_tensor(recorder.bench.rng.permutation(repeats * len(self._inputs)))
+        count, rng = len(self._inputs), recorder.bench.rng
+        order = torch.as_tensor([k * count + i for k in range(repeats) for i in rng.permutation(count)])
         fresh = recorder.present(self._inputs.repeat(repeats, 1)[order])[order.argsort()]
         self._readings = torch.cat([self._readings, fresh.unflatten(0, (repeats, -1))])
         rows = self._readings.flatten(0, 1)
@@ -52,11 +53,12 @@ class ResponseLook(Look):
         self._means = kept.nanmean(0).nan_to_num(0)
         self._counts = kept[..., self._outputs].isfinite().sum(0)
         self._spread = self._spread_of(kept[..., self._outputs])
+        self._ends_dark = self._recorder.is_exact or self._trend_ends_dark(kept[..., self._outputs])
 
     def passes(self, z: float) -> bool:
-        if not self._counts.all():
+        if not (self._counts.all() and self._ends_dark):
             return False
-        # The recordings show the look's mean, and only the estimate shows how it has left the tissue.
+        # The means are those of the whole look, so the estimate must also pass as the look leaves it.
         return self._clears(z * self._spread / self._counts.sqrt()) and self._still_expected(z / 2)
 
     def is_hopeless(self, z: float) -> bool:
@@ -69,6 +71,14 @@ class ResponseLook(Look):
         errors = self._spread / self._counts.sqrt()
         needed = errors * (z * math.sqrt(share) - HOPE * math.sqrt(1 - share))
         return not (self._clears(needed) and self._still_expected(z))
+
+    def _trend_ends_dark(self, readings: Tensor) -> bool:
+        """Say whether the dark outputs' trend ends below their mark, since repeats can teach them to fire."""
+        if not isinstance(self._task, Association):
+            return True
+        early, late = (half.nanmean(0) for half in readings.chunk(2))
+        is_above = late + (late - early) / 2 >= self._task.marks[1]
+        return not (is_above & ~self._task.lit.to(is_above.device)).any()
 
     def _spread_of(self, readings: Tensor) -> Tensor:
         """Return the standard deviation [inputs, outputs] of one of `readings` [repeats, inputs, outputs].
