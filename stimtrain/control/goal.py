@@ -21,8 +21,8 @@ __all__ = ["goal_for", "obstacle"]
 REPEATS = 32  # of each input, in which the test of "learned" should pass; it teaches too, and more undo it
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
 BEYOND = 0.004  # the current by which a plan aims further still, against the estimate's error
-# Activity also grows the synapses that no recording shows, whose runaway excitation alone cannot stop.
-SQUARED_NORM, ACTIVITY_PRICE = 0.13, 0.02
+SQUARED_NORM = 0.13  # of a classification's weights, where no stimulus could stop a runaway
+ACTIVITY_PRICE = 0.02  # on an array, where activity grows many synapses that the recordings do not resolve
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 
 
@@ -68,7 +68,9 @@ class Goal:
             task = task.with_parts(self.applied(task.new, twin), self.applied(task.kept, twin))
         elif isinstance(task, Classification):
             if not self.can_inhibit:
-                task.squared_norm, task.activity_price = SQUARED_NORM, ACTIVITY_PRICE
+                task.squared_norm = SQUARED_NORM
+            if task.n_electrodes:
+                task.activity_price = ACTIVITY_PRICE
             task = _more_accurate(task)
         elif isinstance(task, Association):
             task.aims, task.loop_gain = self._aims(task, twin), LOOP_GAIN

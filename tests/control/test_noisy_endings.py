@@ -150,3 +150,16 @@ def test_a_plan_pays_for_each_cycle_of_activity():
         loss = PlanLoss(replace(descent.bench, task=task), descent.estimate, task.physics.rule, plan)
         losses.append(float(loss(plan.controls)))
     assert losses[1] - losses[0] == pytest.approx(2 * 10 * 0.1**2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("cycles", "before", "improves"), [(30, 0.9, False), (30, 1.1, True), (5, 0.9, True)]
+)
+def test_a_promised_gain_is_not_believed_after_a_sequel_that_brought_none(
+    cycles, before, improves, monkeypatch
+):
+    task, present_and_planned = two_classes(), iter([1.0, 0.1])
+    search = search_for(COUNTED, lambda cycles: 0.1, task=task)
+    monkeypatch.setattr(Classification, "objective", lambda _: lambda weights: next(present_and_planned))
+    state = replace(run_out(search), whole_cycles=cycles, objective_before=before)
+    assert Replanner(search, HORIZON, 0, 5)(state, alarmed=False)[0].improves == improves

@@ -70,16 +70,20 @@ class Replanner:
         if not self._is_exact and search.budget > 1.25 * longest:
             search = replace(search, budget=longest)
         outcome, works = find_plan(search, horizon, self.search_rounds, is_first=False)
-        return self._accept(replace(state, improves=works or self._improves(outcome)), outcome, works)
+        return self._accept(self._with_outlook(state, outcome, works), outcome, works)
 
-    def _improves(self, outcome: Outcome) -> bool:
-        """Whether a plan ends better than the estimate is now. One for a rest or a kept task counts."""
+    def _with_outlook(self, state: State, outcome: Outcome, works: bool) -> State:
+        """Note whether a sequel `improves` on the estimate. One for a rest or a kept task always counts."""
         descent, task = self.search.descent, self.search.descent.bench.task
         if task.lasts or task.kept:
-            return True
+            return state
+        settings = descent.settings.replanning
         ends = descent.estimate.weights.detach().to(outcome.weights), outcome.weights
         present, planned = (float(task.objective()(weights)) for weights in ends)
-        return planned < descent.settings.replanning.least_progress * present
+        # If the last one promised a gain too and brought none, the estimate misses what the tissue does.
+        has_failed = state.whole_cycles >= settings.telling_sequel and present > state.objective_before
+        improves = (works or planned < settings.least_progress * present) and not has_failed
+        return replace(state, improves=improves, objective_before=present)
 
     def _accept(self, state: State, outcome: Outcome, works: bool) -> tuple[State, list[float]]:
         if not works:

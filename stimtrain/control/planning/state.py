@@ -1,5 +1,6 @@
 """All that the look-ahead carries from one cycle to the next."""
 
+import math
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
@@ -29,6 +30,7 @@ class State:
         whole_cycles: its length, with the cycles already applied.
         loss_when_accepted: when it was first predicted to work; None if it never was.
         improves: false if it has just been found, and is predicted to leave the task hardly any better.
+        objective_before: the task's, on the estimate, when the latest sequel began.
         is_upkeep: whether it holds a task that is learned.
         rounding_error: [E], that dithering has yet to make up for.
         first_weights: [N, N], the estimate when training started.
@@ -40,6 +42,7 @@ class State:
     whole_cycles: int = 1
     loss_when_accepted: float | None = None
     improves: bool = True
+    objective_before: float = math.inf
     is_upkeep: bool = False
     rounding_error: Tensor | None = None
     first_weights: Tensor | None = None
