@@ -50,7 +50,7 @@ class Lookahead(Controller):
         segments: how many different stimuli a plan holds.
         steps: of the optimiser, on the first horizon; each further round takes half as many. All are halved
             on a tissue that was fitted to noisy recordings.
-        step_size: the typical move of a planned rate in one step, in units of r_max. Amplitudes move further.
+        step_size: scales the learning rate. Under Adam, a planned rate moves about this far in one step.
         review_steps: of the optimiser, to replan when recordings show that the plan has become worse.
         upkeep_effort: what stimulation costs against the task's objective while a task is held.
         optimizer: a `torch.optim.Optimizer` class, or a `functools.partial` of one with its arguments.

@@ -33,7 +33,7 @@ class Descent:
     """Improves plans for one estimate of the network.
 
     Attributes:
-        step_size: the typical move of a control in one full step, in units of r_max.
+        step_size: see `ProjectedOptimizer`.
         variables: what new plans hold; see `plans_rates`.
         effort: above 0, the task is to be held all along the plan, and this weighs the mean amplitude.
     """

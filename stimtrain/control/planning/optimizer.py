@@ -38,8 +38,8 @@ class ProjectedOptimizer:
     """Steps a torch optimiser on `controls`, and keeps them between `low` and `high`, and within a `dose`.
 
     The loss falls by orders of magnitude in a descent, so each gradient is scaled to a root mean square of 1.
-    `step_size`, in units of r_max, is then the typical move of a control, whichever the optimiser. An `lr`
-    that the user gave the optimiser takes its place.
+    `step_size`, in units of r_max, is then about the move of a control under Adam, and `_PACES` brings other
+    optimisers near that. An `lr` that the user gave the optimiser takes its place.
     """
 
     def __init__(
