@@ -198,7 +198,8 @@ class TissueFit(nn.Module):
             [(epoch.strength, epoch.hours) for epoch in epochs for _ in range(epoch.rows)]
         )
         sent = rows.stimulation * when[:, :1]
-        reading = Reader(posterior, self.scatter, rows._replace(stimulation=sent), epochs, error).read()
+        reader = Reader(posterior, self.scatter, rows._replace(stimulation=sent), epochs, error)
+        reading = reader.read(trusts_softness=not self.potential.learn_rule)
         rows.rates.copy_(reading.rates)
 
         # The multipliers of doubtful synapses fit noise, which would pass for evidence on the rule.

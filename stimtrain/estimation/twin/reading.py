@@ -86,8 +86,13 @@ class Reader:
         self._uncertainty = posterior.variance(regressors) + error**2
         self._from_bursts = torch.zeros_like(self._given)
 
-    def read(self) -> Reading:
-        """Set bursts aside, denoise the rates, and linearise each cell's curve around the result."""
+    def read(self, trusts_softness: bool = True) -> Reading:
+        """Set bursts aside, denoise the rates, and linearise each cell's curve around the result.
+
+        Args:
+            trusts_softness: the model's is kept until the currents are well known. In spiking tissue it is so
+                far off that they never would be.
+        """
         rows, uncertainty, activation = self._rows, self._uncertainty, self._activation
         guess, misfit, _ = self._denoise(torch.full_like(rows.rates, torch.nan), rows.rates)
         calm = Linearised.at(activation, self._currents(guess), uncertainty + misfit)
@@ -112,7 +117,7 @@ class Reader:
         precision /= (sigmas / OUTLIER).clamp_min(1)  # Huber's weights
 
         by_curve = torch.stack([curve.by_softness.T, curve.by_saturation.T], 2) / curve.slope.T[..., None]
-        by_curve[..., 0] *= uncertainty.median() < SHARP**2
+        by_curve[..., 0] *= not trusts_softness or bool(uncertainty.median() < SHARP**2)
         by_curve *= not self._error
         synaptic = synaptic_regressors(self._epochs, rates)
         return Reading(
