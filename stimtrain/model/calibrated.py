@@ -56,6 +56,8 @@ class CalibratedNetwork(Network):
 
     def stimulation_for(self, rates: Tensor, low: float, high: float) -> Tensor:
         wanted = self.activation.inverse(rates.clamp_min(NEARLY_SILENT / 10)) - SILENCING * (rates == 0)
+        # A later fit may put a cell's ceiling below a rate that was planned for it.
+        wanted = wanted.where(self.activation.headroom(rates) > 0, 1.0)
         needed = wanted - rates @ self.weights.T.to(rates) - self.bias.to(rates)
         if not self._is_by_cell:  # each electrode gets the mean of what its cells need
             reach = self.reach.to(rates).relu()

@@ -43,3 +43,10 @@ def test_only_rates_out_of_reach_fall_short():
     shortfall = network.shortfall(rates, network.weights @ rates, -0.2, 0.2)
     assert shortfall.nonzero().flatten().tolist() == [0, DEAF]
     assert shortfall[DEAF] > 0.04
+
+
+def test_a_rate_above_a_cells_ceiling_gets_the_strongest_stimulus():
+    zeros, curves = torch.zeros(2, 2), Activation(0.004, torch.tensor([1.0, 2.5]))
+    network = CalibratedNetwork(zeros, zeros, torch.ones(2), curves, torch.eye(2), torch.zeros(2))
+    stimulation = network.stimulation_for(torch.tensor([0.1, 0.42]), -0.2, 0.2)
+    assert stimulation.tolist() == pytest.approx([1 / 9, 0.2], abs=1e-4)
