@@ -133,6 +133,7 @@ class Called(HebbianRule):
 def followed(rule=None, learn_rule=False, change=0.0, start=0.02, gain=1.0, low=0.15):
     torch.manual_seed(0)
     potential = PotentialSynapses(4, rule or HebbianRule(bound=0.03), 0.17, learn_rule).double()
+    potential.constants[-1] = 0.5  # the share of its pace at which plasticity acts in a probe
     potential.constants += change
     potential.restart(SIGNS.double(), torch.full((2, 4, 4), start).double())
     rates = (low + 0.1 * torch.rand(20, 4)).double()

@@ -87,6 +87,7 @@ def test_a_small_mature_culture_is_taught_two_sites_through_an_array():
     twin, result = run(task, tissue, controller=controller, electrodes=electrodes, minutes=240)
     assert result.success, result.reason
     assert true_accuracy() > 0.9
+    assert controller.bench.task.activity_price > task.activity_price == 0
     assert tissue.peak_rate < 0.7
     assert "priming" not in result.minutes_by_phase
     assert 0.02 < twin.fit.scatter.burst_share < 0.1  # 7 a minute fall into 5.7% of the probes
@@ -259,4 +260,4 @@ def test_a_kept_task_is_planned_for_with_room_too_and_neither_task_is_changed():
     assert goal.kept.marks[0] > kept.marks[0] == Association.marks[0]
     assert (goal.new.accuracy, new.accuracy) == (0.95, 0.9)
     assert goal.new.squared_norm < new.squared_norm == Classification.squared_norm
-    assert goal.new.activity_price > new.activity_price == 0
+    assert goal.activity_price == 0  # that is for arrays
