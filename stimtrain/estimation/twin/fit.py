@@ -81,10 +81,11 @@ class TissueFit(nn.Module):
         driven = (rows.stimulation > rows.stimulation.max() / 2).to(seen)
         # A channel that is blind whenever an electrode is driven lies right beside it.
         blanked = (seen.T @ driven == 0) & (seen.sum(0) > 0)[:, None] & (driven.sum(0) > 0)
-        own = torch.eye(*blanked.shape) if self._by_cell else blanked
-        posterior.own = (own if self._known_reach is None else self._known_reach).to(seen)
-        if self._known_reach is not None:  # a measured one is seldom exactly 0, and only a few are fitted
-            posterior.own = posterior.own * (posterior.own > FAINT)
+        if self._known_reach is None:
+            posterior.own = (torch.eye(*blanked.shape) if self._by_cell else blanked).to(seen)
+        else:  # a measured one is seldom exactly 0, and only a few are fitted
+            known = self._known_reach.to(seen)
+            posterior.own = known * (known > FAINT)
             posterior.candidates = posterior.own.topk(posterior.candidates.shape[1]).indices
         errors = (rows.recorded - rows.recorded.nanmean(0)).nan_to_num(0)
         posterior.screen(rows.stimulation, errors, seen / (errors.var(0) + 1e-6))

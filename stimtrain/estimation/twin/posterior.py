@@ -141,9 +141,7 @@ class Posterior(nn.Module):
         """
         score = self.screening[0] / self.screening[1].sqrt().clamp_min(1e-9)
         best = (
-            score.where(
-                self.own == 0, 1e6 * (1 + self.own)
-            )  # first those that are known, the strongest first
+            score.masked_fill(self.own > 0, torch.inf)
             .scatter(1, self.candidates, -1)
             .topk(self.candidates.shape[1])
         )
