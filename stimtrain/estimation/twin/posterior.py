@@ -252,7 +252,9 @@ class Posterior(nn.Module):
         sites[:2, :, reaching] = both.where(own == 0, torch.stack([known, known * own]))
 
         self.sites.lerp_(sites, DAMPING)
-        usual, spread = self.cells(mean[:, self.cell], variance[:, self.cell])
+        constants = mean[:, self.cell].clone()
+        constants[:, -3:].clamp_(*self.limits)  # or a few cells that fit nothing would lead all others astray
+        usual, spread = self.cells(constants, variance[:, self.cell])
         self.sites[0, :, self.cell], self.sites[1, :, self.cell] = 1 / spread, usual / spread
 
 

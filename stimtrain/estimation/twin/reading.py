@@ -14,6 +14,7 @@ from stimtrain.model.activation import Activation
 
 OUTLIER = 4.0  # standard deviations, beyond which an error counts no more
 SHARP = 0.005  # the softness is fitted only to currents that are known to within this
+ROUNDS = 4  # of denoising
 _NODES, _WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(5))
 
 
@@ -99,7 +100,7 @@ class Reader:
         recorded, self._from_bursts = self._scatter.without_bursts(
             rows, calm.rate, calm.scatter + self._noise(calm.rate)
         )
-        rates, misfit, surprising = self._denoise(recorded, recorded.where(recorded.isfinite(), guess))
+        rates, misfit, surprising = self._denoise(recorded, guess)
 
         # Where a silent cell was predicted and a firing one recorded, the curve is linearised at the latter.
         predicted, doubt = self._currents(rates), uncertainty + misfit
@@ -127,7 +128,8 @@ class Reader:
     def _denoise(self, recorded: Tensor, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Weigh each recording against what the other cells' `rates` predict of it, a few times over.
 
-        The full fixed point of a noisy estimate could ignite.
+        The full fixed point of a noisy estimate could ignite. Little of a noisy count is passed on to other
+        cells. Their rates would otherwise hold its noise, and two cells would seem to drive each other.
 
         Returns:
             The rates, the variance that their errors and the model's put on each current, and where a
@@ -138,7 +140,7 @@ class Reader:
         highest = 0.9 / activation.saturation.clamp_min(0.1)  # nearer to saturation, no current can be read
         rates, passed_on = rates.minimum(highest), self._weights[len(self._weights) // 2][:, :-2].square().T
         misfit, noise = scatter.current_variance().expand_as(rates), self._noise(recorded)
-        for _ in range(4):
+        for _ in range(ROUNDS):
             current, spread = self._currents(rates), (self._uncertainty + misfit).sqrt()
             low, high = activation(
                 torch.stack([current - spread, current + spread]).maximum(-15 * activation.softness)
@@ -147,10 +149,13 @@ class Reader:
             gain = seen * variance / (variance + self._noise(expected))
             # A rate far above its prediction shows that the prediction is wrong, however sure it was.
             excess = recorded - expected - OUTLIER * (variance + noise).sqrt()
-            estimate = expected + (gain * (recorded - expected)).maximum(excess)
-            rates = torch.lerp(rates, estimate.minimum(highest), 0.7)
+            estimate, cautious = (
+                (expected + (share * (recorded - expected)).maximum(excess)).minimum(highest)
+                for share in (gain, gain.square())
+            )
+            rates = torch.lerp(rates, cautious, 0.8)
             misfit = scatter.current_variance() + ((1 - gain) * variance) @ passed_on
-        return rates, misfit, excess > 0
+        return estimate, misfit, excess > 0
 
     def _noise(self, rates: Tensor) -> Tensor:
         return self._scatter(rates, self._rows.seconds) + self._from_bursts
