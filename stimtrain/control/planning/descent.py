@@ -14,7 +14,7 @@ from stimtrain.control.planning.levels import must_round
 from stimtrain.control.planning.loss import PlanLoss
 from stimtrain.control.planning.optimizer import OptimizerFactory, ProjectedOptimizer
 from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.rest import weights_at_rest
+from stimtrain.control.planning.rest import later_weights
 from stimtrain.control.planning.settings import DEFAULTS, Settings
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
@@ -91,8 +91,8 @@ class Descent:
 
     def works(self, weights: Tensor) -> bool:
         """Return whether a plan that is predicted to end on `weights` teaches the task, so that it lasts."""
-        rested = weights_at_rest(self.bench, self.estimate.with_weights(weights), self.rule)
-        return all(self.bench.task.is_learned(each.double()) for each in chain([weights], rested))
+        later = later_weights(self.bench, self.estimate.with_weights(weights), self.rule)
+        return all(self.bench.task.is_learned(each.double()) for each in chain([weights], later))
 
 
 class Stepper:

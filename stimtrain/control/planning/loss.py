@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.rest import rest_segments
+from stimtrain.control.planning.rest import Aftermath
 from stimtrain.control.planning.rollout import Trajectory, make_rollout
 from stimtrain.control.planning.settings import DEFAULTS, LossSettings
 from stimtrain.estimation.base import Bench
@@ -20,8 +20,8 @@ class PlanLoss:
     """The task's objective where a protocol ends, plus what keeps the protocol feasible and stable.
 
     A task to keep, or with `effort` the task itself, also counts on the way. Checking it after every
-    segment would be slow, so the segments take `turns`; only losses of the same turn compare. A task that
-    must last counts equally before, during and after its rest.
+    segment would be slow, so the segments take `turns`; only losses of the same turn compare. The task
+    counts equally as the protocol ends and at the checks of its `Aftermath`.
 
     Attributes:
         borrowed: the total weight that is added onto each neuron from neurons of the other type, in the
@@ -50,11 +50,11 @@ class PlanLoss:
         count = min(settings.waypoints, self._segments - 1) if kept else 0
         self._spans = [(self._segments - 1) * k // max(count, 1) for k in range(count + 1)]
         self.turns = math.ceil((self._segments - 1) / count) if count else 1
-        self._rest_currents, self._rest_lengths = rest_segments(bench, estimate, plan.controls)
+        aftermath = Aftermath.of(bench, estimate, plan.controls)
+        self._rest_currents, self._rest_lengths = aftermath.currents, aftermath.lengths
         rests = len(self._rest_lengths)
         # Weak synapses die before strong ones have grown, so responses may be worst in mid-rest.
-        checks = range(settings.rest_checks + 1)
-        self._rested = sorted({math.ceil(rests * k / settings.rest_checks) for k in checks})
+        self._rested = aftermath.checks(settings.rest_checks)
         self._objectives = [bench.task.objective() for _ in self._rested]
         self._kept_objectives = [kept.objective() for _ in range(count) if kept]
         # Recurrent excitation may add to the electrodes' drive, but not so far as to near saturation.

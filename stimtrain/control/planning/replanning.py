@@ -58,7 +58,8 @@ class Replanner:
         if state.plan is None:
             return self._accept(state, *self._first_plan())
         search, horizon, descent = self.search, self.horizon, self.search.descent
-        if state.loss_when_accepted is not None:  # the last plan should have worked, so little is missing
+        was_near = not self._is_exact and state.loss < descent.settings.horizon.hopeless_loss
+        if state.loss_when_accepted is not None or was_near:  # little is missing
             settings = descent.settings.replanning
             sequel = round(settings.sequel * min(horizon, settings.sequel_reach * state.whole_cycles))
             is_unconfirmed = descent.works(descent.estimate.weights)  # only the recordings still doubt it

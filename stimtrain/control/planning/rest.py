@@ -1,7 +1,8 @@
-"""The rest through which a task must last, as segments of a roll-out."""
+"""What a plan's result must outlast, as segments of a roll-out: the test's own probes, and then a rest."""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,18 +15,32 @@ from stimtrain.model.plasticity import PlasticityRule
 SHORTEST, MOST = 5, 12  # cycles in a segment, since weights drift slowly at rest; and segments
 
 
-def rest_segments(bench: Bench, estimate: Network, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the currents [segments, N] and the lengths [segments] of `Task.lasts`. There may be none."""
-    cycles = math.ceil(60 * bench.task.lasts / bench.clock.cycle_seconds)
-    ends = torch.linspace(0, cycles, min(math.ceil(cycles / SHORTEST), MOST) + 1).round()
-    silence = like.new_zeros(len(ends) - 1, bench.electrodes.width)
-    return estimate.currents(silence).detach(), ends.diff().to(like)
+class Aftermath(NamedTuple):
+    """The segments that follow a plan. There may be none."""
+
+    currents: Tensor  # [segments, N]
+    lengths: Tensor  # [segments], in cycles
+    tested: int  # the first so many hold `Task.test_probes`, and the others `Task.lasts`
+
+    @classmethod
+    def of(cls, bench: Bench, estimate: Network, like: Tensor) -> "Aftermath":
+        cycles = math.ceil(60 * bench.task.lasts / bench.clock.cycle_seconds)
+        ends = torch.linspace(0, cycles, min(math.ceil(cycles / SHORTEST), MOST) + 1).round()
+        currents = estimate.currents(like.new_zeros(len(ends) - 1, bench.electrodes.width)).detach()
+        probed, held = bench.task.test_probes or (currents[:0], 0.0)
+        lengths = torch.cat([torch.full((len(probed),), held), ends.diff()])
+        return cls(torch.cat([probed.to(currents), currents]), lengths.to(like), len(probed))
+
+    def checks(self, count: int) -> list[int]:
+        """Return after how many segments to judge the task: at once, when tested, and `count` times at rest."""
+        rests = len(self.lengths) - self.tested
+        return sorted({0, *(self.tested + math.ceil(rests * k / count) for k in range(count + 1))})
 
 
-def weights_at_rest(bench: Bench, estimate: Network, rule: PlasticityRule) -> Iterator[Tensor]:
-    """Yield the weights [N, N] after each of those segments, the last first."""
-    currents, lengths = rest_segments(bench, estimate, estimate.weights)
-    if count := len(lengths):
-        modes = torch.full_like(currents, estimate.n_neurons**-0.5)
-        rollout = make_rollout(estimate, rule, modes, by_rates=False, waypoints=list(range(1, count + 1)))
-        yield from rollout(currents, lengths).weights.detach().flip(0)
+def later_weights(bench: Bench, estimate: Network, rule: PlasticityRule) -> Iterator[Tensor]:
+    """Yield the weights [N, N] after the test and after each segment of the rest, the last first."""
+    aftermath = Aftermath.of(bench, estimate, estimate.weights)
+    if waypoints := aftermath.checks(MOST)[1:]:
+        modes = torch.full_like(aftermath.currents, estimate.n_neurons**-0.5)
+        rollout = make_rollout(estimate, rule, modes, by_rates=False, waypoints=waypoints)
+        yield from rollout(aftermath.currents, aftermath.lengths).weights.detach().flip(0)

@@ -70,7 +70,7 @@ class ResponseLook(Look):
         share = len(self._readings) / self.stages[-1]
         errors = self._spread / self._counts.sqrt()
         needed = errors * (z * math.sqrt(share) - HOPE * math.sqrt(1 - share))
-        return not (self._clears(needed) and self._still_expected(z))
+        return not (self._clears(needed) and self._still_expected(0.0))
 
     def _trend_ends_dark(self, readings: Tensor) -> bool:
         """Say whether the dark outputs' trend ends below their mark, since repeats can teach them to fire."""
