@@ -18,9 +18,11 @@ from stimtrain.tasks.stability import LOOP_GAIN
 
 __all__ = ["goal_for", "obstacle"]
 
-REPEATS = 40  # of each input, in which the test of "learned" should pass; it teaches too, and more undo it
+REPEATS = 48  # of each input, in which the test of "learned" should pass; it teaches too, and more undo it
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
-BEYOND = 0.006  # the current by which a plan aims further still, against the estimate's error
+# The currents by which a plan aims beyond a lit and a dark mark, against the estimate's error. That of a
+# silent cell is the larger, since no recording shows it.
+BEYOND = (0.006, 0.012)
 SQUARED_NORM = 0.13  # of a classification's weights, where no stimulus could stop a runaway
 ACTIVITY_PRICE = 0.02  # on an array, where activity grows many synapses that the recordings do not resolve
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
@@ -88,7 +90,7 @@ def _aims(task: Association) -> Tensor:
         task.physics.activation.inverse(torch.full_like(task.inputs[0], mark))[task.outputs]
         for mark in task.marks
     )
-    aims = torch.where(task.lit.to(at_lit.device), at_lit + BEYOND, at_dark - BEYOND)
+    aims = torch.where(task.lit.to(at_lit.device), at_lit + BEYOND[0], at_dark - BEYOND[1])
     return aims - task.inputs[:, task.outputs]
 
 

@@ -57,21 +57,34 @@ class Replanner:
     def _next_plan(self, state: State) -> tuple[State, list[float]]:
         if state.plan is None:
             return self._accept(state, *self._first_plan())
-        search, horizon, descent = self.search, self.horizon, self.search.descent
-        was_near = not self._is_exact and state.loss < descent.settings.horizon.hopeless_loss
-        if state.loss_when_accepted is not None or was_near:  # little is missing
-            settings = descent.settings.replanning
-            sequel = round(settings.sequel * min(horizon, settings.sequel_reach * state.whole_cycles))
-            is_unconfirmed = descent.works(descent.estimate.weights)  # only the recordings still doubt it
-            horizon = max(descent.settings.horizon.shortest, 0 if is_unconfirmed else sequel)
-            steps = min(search.steps // 2, settings.sequel_work // descent.estimate.n_neurons**2)
-            search = replace(search, steps=max(1, steps))
-        longest = math.ceil(descent.settings.replanning.longest_sequel * self.horizon)
-        # Under noise, only a plan's last cycles show what the estimate has wrong, so they should come soon.
-        if not self._is_exact and search.budget > 1.25 * longest:
-            search = replace(search, budget=longest)
+        search, horizon = self._exact_sequel(state) if self._is_exact else self._noisy_sequel()
         outcome, works = find_plan(search, horizon, self.search_rounds, is_first=False)
         return self._accept(self._with_outlook(state, outcome, works), outcome, works)
+
+    def _exact_sequel(self, state: State) -> tuple[HorizonSearch, int]:
+        """Return the search for the next plan, and its first horizon."""
+        if state.loss_when_accepted is None:
+            return self.search, self.horizon
+        descent = self.search.descent  # the last plan should have worked, so little is missing
+        settings = descent.settings.replanning
+        sequel = round(settings.sequel * min(self.horizon, settings.sequel_reach * state.whole_cycles))
+        is_unconfirmed = descent.works(descent.estimate.weights)  # only the recordings still doubt it
+        return self._quick(), max(descent.settings.horizon.shortest, 0 if is_unconfirmed else sequel)
+
+    def _noisy_sequel(self) -> tuple[HorizonSearch, int]:
+        """The same under noise. It is never trimmed, since a plan that only just works will just miss."""
+        search, settings = self._quick(), self.search.descent.settings
+        cycles = round(settings.replanning.sequel * search.descent.bench.cycles())
+        # Only a plan's last cycles show what the estimate has wrong, so they should come soon.
+        budget = min(search.budget, math.ceil(settings.replanning.longest_sequel * self.horizon))
+        cycles = min(budget, max(settings.horizon.shortest, cycles))
+        untrimmed = replace(settings, horizon=replace(settings.horizon, shortest=cycles))
+        return replace(search, descent=replace(search.descent, settings=untrimmed), budget=budget), cycles
+
+    def _quick(self) -> HorizonSearch:
+        search, settings = self.search, self.search.descent.settings.replanning
+        steps = min(search.steps // 2, settings.sequel_work // search.descent.estimate.n_neurons**2)
+        return replace(search, steps=max(1, steps))
 
     def _with_outlook(self, state: State, outcome: Outcome, works: bool) -> State:
         """Note whether a sequel `improves` on the estimate. One for a rest or a kept task always counts."""

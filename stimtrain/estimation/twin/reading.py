@@ -15,6 +15,8 @@ from stimtrain.model.activation import Activation
 OUTLIER = 4.0  # standard deviations, beyond which an error counts no more
 SHARP = 0.005  # the softness is fitted only to currents that are known to within this
 ROUNDS = 4  # of denoising
+RELATIVE_ERROR = 0.08  # of a predicted rate, so that the count of a whole cycle outweighs it
+INHERITED = 0.7  # the share of the other cells' errors that is taken off a reading; all would add more noise
 _NODES, _WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(5))
 
 
@@ -113,6 +115,8 @@ class Reader:
             variance = (self._noise(curve.rate) + bent) / curve.slope**2
             trust = doubt / (doubt + variance)
             current, blur = predicted + trust * errors, (1 - trust) * doubt
+        inherited, its_variance = self._inherited(recorded, rates)
+        errors, variance = errors - inherited, variance + its_variance
         precision = recorded.isfinite() / (variance + misfit + self._error**2)
         sigmas = errors.abs() / (1 / precision + uncertainty).sqrt()
         precision /= (sigmas / OUTLIER).clamp_min(1)  # Huber's weights
@@ -128,8 +132,8 @@ class Reader:
     def _denoise(self, recorded: Tensor, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Weigh each recording against what the other cells' `rates` predict of it, a few times over.
 
-        The full fixed point of a noisy estimate could ignite. Little of a noisy count is passed on to other
-        cells. Their rates would otherwise hold its noise, and two cells would seem to drive each other.
+        The full fixed point of a noisy estimate could ignite. A count weighs by the square of its Kalman
+        gain, or the other cells' rates would hold its noise, and two cells would seem to drive each other.
 
         Returns:
             The rates, the variance that their errors and the model's put on each current, and where a
@@ -146,20 +150,32 @@ class Reader:
                 torch.stack([current - spread, current + spread]).maximum(-15 * activation.softness)
             )
             expected, variance = (low + high) / 2, (high - low).square() / 4
-            gain = seen * variance / (variance + self._noise(expected))
+            doubt = variance + (RELATIVE_ERROR * expected).square()
+            gain = seen * doubt / (doubt + self._noise(expected))
             # A rate far above its prediction shows that the prediction is wrong, however sure it was.
             excess = recorded - expected - OUTLIER * (variance + noise).sqrt()
-            estimate, cautious = (
-                (expected + (share * (recorded - expected)).maximum(excess)).minimum(highest)
-                for share in (gain, gain.square())
-            )
-            rates = torch.lerp(rates, cautious, 0.8)
+            estimate = (expected + (gain.square() * (recorded - expected)).maximum(excess)).minimum(highest)
+            rates = torch.lerp(rates, estimate, 0.8)
             misfit = scatter.current_variance() + ((1 - gain) * variance) @ passed_on
         return estimate, misfit, excess > 0
+
+    def _inherited(self, recorded: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the error of each current that comes from errors in the other cells' `rates`, and its noise.
+
+        Those are the other cells' to explain. If each cell explained them too, a fit would overshoot by the
+        network's loop gain, and successive fits of a strongly recurrent one would swing ever further.
+        """
+        weights = [INHERITED * each for each in self._weights]
+        noise = self._through([each.square() for each in weights], self._noise(rates) * recorded.isfinite())
+        return self._through(weights, (recorded - rates).nan_to_num(0)), noise
 
     def _noise(self, rates: Tensor) -> Tensor:
         return self._scatter(rates, self._rows.seconds) + self._from_bursts
 
     def _currents(self, rates: Tensor) -> Tensor:
-        parts = with_unseen(rates).split([epoch.rows for epoch in self._epochs])
-        return torch.cat([part @ w.T for part, w in zip(parts, self._weights, strict=True)]) + self._given
+        return self._through(self._weights, with_unseen(rates)) + self._given
+
+    def _through(self, weights: list[Tensor], rates: Tensor) -> Tensor:
+        """Return the sums [rows, N] of `rates` [rows, N or N + 2] times each epoch's `weights`."""
+        parts = zip(rates.split([epoch.rows for epoch in self._epochs]), weights, strict=True)
+        return torch.cat([part @ each[:, : rates.shape[1]].T for part, each in parts])
