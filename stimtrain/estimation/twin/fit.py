@@ -17,6 +17,7 @@ from stimtrain.estimation.twin.settings import TwinSettings
 from stimtrain.model.calibrated import CalibratedNetwork
 
 FAINT = 0.02  # a known reach below this is left to the recordings
+PAUSE_SPREAD = 0.05  # plasticity goes on in probes, unless they show otherwise: misfit mimics a weak pause
 CHUNK = 1_200_000  # rows times N^2 that are read at once
 
 
@@ -95,9 +96,12 @@ class TissueFit(nn.Module):
             self.refit(3)
 
     def revise(self, rounds: int = 1) -> None:
+        posterior, potential = self.posterior, self.potential
         self._age()
-        self.posterior(self.signs, rounds, self._fit_shared)
-        self.posterior.constrain(self.potential.left[:, :-2], self.potential.added[:, :-2], self.signs)
+        gains = posterior.constants[:, 3].clone()
+        posterior(self.signs, rounds, self._fit_shared)
+        posterior.constrain(potential.left[:, :-2], potential.added[:, :-2], self.signs)
+        potential.shift_gains(posterior.constants[:, 3] - gains)
 
     def refit(self, rounds: int, error: float = 0.0) -> None:
         """Read all rows afresh, taking predicted currents to be off by `error` more than the fit says."""
@@ -223,7 +227,7 @@ class TissueFit(nn.Module):
         """Take one Gauss-Newton step on the rule's constants and the fading, within their limits."""
         values = torch.cat([self.potential.constants, self.fading[None]]).double()
         usual, spread, low, high = (torch.full_like(values, value) for value in (0, 1, -math.inf, math.inf))
-        usual[-2], spread[-2], low[-2], high[-2] = 1, 0.5, 0, 1  # plasticity is taken to go on in probes
+        usual[-2], spread[-2], low[-2], high[-2] = 1, PAUSE_SPREAD, 0, 1
         spread[-1] = 0.1
         if self.potential.learn_rule:
             high[-4:-2] = 0  # a correction that turned the bound around would make large synapses explode
@@ -231,7 +235,7 @@ class TissueFit(nn.Module):
         step, free = torch.zeros_like(values), torch.ones_like(values).bool()
         for _ in range(2):  # the second time, the others make up for those at a limit
             rest = torch.linalg.solve(curvature[free][:, free], (slope - curvature @ (step * ~free))[free])
-            step[free] = rest / (rest.abs() / spread[free]).max().clamp_min(1)  # as far as a line holds
+            step[free] = rest / (rest.abs() / spread[free].clamp_min(0.25)).max().clamp_min(1)  # as far as a line holds
             free, step = (
                 (low <= values + step) & (values + step <= high),
                 step.clamp(low - values, high - values),

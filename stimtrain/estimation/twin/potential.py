@@ -117,6 +117,10 @@ class PotentialSynapses(nn.Module):
         by_column = torch.cat([self._by_type(step[:-1].view(-1, 2)), step[-1].expand(1, len(self.signs))])
         self.sizes = (self.sizes + (by_column[:, None] * self.sensitivity[:-2]).sum(0)).relu()
 
+    def shift_gains(self, step: Tensor) -> None:
+        """Change the sizes to first order, as if the logarithms of `post_gain` had been `step` [N] higher."""
+        self.sizes = (self.sizes + step[:, None] * self.sensitivity[-2]).relu()
+
     def fitted_rule(self) -> PlasticityRule:
         """Return the rule to plan with. Its change is to be multiplied by `column_pace`."""
         if not self.learn_rule:

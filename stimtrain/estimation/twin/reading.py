@@ -16,7 +16,7 @@ OUTLIER = 4.0  # standard deviations, beyond which an error counts no more
 SHARP = 0.005  # the softness is fitted only to currents that are known to within this
 ROUNDS = 4  # of denoising
 RELATIVE_ERROR = 0.08  # of a predicted rate, so that the count of a whole cycle outweighs it
-INHERITED = 0.7  # the share of the other cells' errors that is taken off a reading; all would add more noise
+INHERITED = 0.8  # the share of the other cells' errors that is taken off a reading; all would add more noise
 _NODES, _WEIGHTS = (torch.tensor(part) for part in np.polynomial.hermite_e.hermegauss(5))
 
 
