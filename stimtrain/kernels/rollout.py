@@ -2,7 +2,7 @@
 
 `control/planning/rollout.py` states the same computation in plain torch. The weights are laid out as in
 `plasticity.py`, so that a segment takes one pass over them each way. A name that starts with `on_` is the
-gradient of the loss on what follows.
+gradient of the loss on what follows. `units` and `gains` are the two parts of `model.units.Units`.
 """
 
 import numpy as np
@@ -42,13 +42,29 @@ def _settle(
 
 
 @kernel
+def _unit(units: np.ndarray | None, j: int, i: int) -> float:
+    """Numba compiles this branch away, so a network without units pays nothing."""
+    if units is None:
+        return ONE
+    return units[j, i]
+
+
+@kernel
 def _predict(
-    sizes: np.ndarray, mask: np.ndarray, terms: np.ndarray, bound: float, rates: np.ndarray, later: np.ndarray
+    sizes: np.ndarray,
+    mask: np.ndarray,
+    units: np.ndarray | None,
+    terms: np.ndarray,
+    bound: float,
+    own_rates: np.ndarray,
+    later: np.ndarray,
 ) -> None:
-    for j in range(len(rates)):
-        row, pre = row_of(terms, j, bound), rates[j]
-        for i in range(len(rates)):
-            later[j, i] = max(sizes[j, i] + mask[j, i] * change(row, sizes[j, i], rates[i], pre), ZERO)
+    for j in range(len(own_rates)):
+        row, pre = row_of(terms, j, bound), own_rates[j]
+        for i in range(len(own_rates)):
+            size = sizes[j, i]
+            step = change(row, size * _unit(units, j, i), own_rates[i], pre)
+            later[j, i] = max(size + mask[j, i] * step, ZERO)
 
 
 @kernel
@@ -56,6 +72,8 @@ def _advance(
     sizes: np.ndarray,
     mask: np.ndarray,
     signs: np.ndarray,
+    units: np.ndarray | None,
+    gains: np.ndarray,
     terms: np.ndarray,
     bound: float,
     rates: np.ndarray,
@@ -67,12 +85,14 @@ def _advance(
     """Write a segment's final sizes to `later`, J rates to `currents`, and (J + J.T) direction to `both`."""
     currents[:] = 0
     both[:] = 0
+    own_rates = gains * rates
     for j in range(len(rates)):
-        row, pre = row_of(terms, j, bound), rates[j]
+        row, pre = row_of(terms, j, bound), own_rates[j]
         output, push, sent = signs[j] * rates[j], signs[j] * direction[j], sizes.dtype.type(0)
         for i in range(len(rates)):
             size = sizes[j, i]
-            later[j, i] = max(size + mask[j, i] * change(row, size, rates[i], pre), ZERO)
+            step = change(row, size * _unit(units, j, i), own_rates[i], pre)
+            later[j, i] = max(size + mask[j, i] * step, ZERO)
             currents[i] += size * output
             both[i] += size * push
             sent += size * direction[i]
@@ -85,6 +105,8 @@ def forward(
     middles: np.ndarray,
     mask: np.ndarray,
     signs: np.ndarray,
+    units: np.ndarray | None,
+    gains: np.ndarray,
     terms: np.ndarray,
     bound: float,
     lengths: np.ndarray,
@@ -114,16 +136,16 @@ def forward(
         if k >= 0:
             if lengths[s] > 1:
                 _settle(sizes, signs, drive[k], onsets[k], shape, solving)
-                _predict(sizes, mask, terms * ((lengths[s] - ONE) / TWO), bound, onsets[k], middles[k])
+                half = terms * ((lengths[s] - ONE) / TWO)
+                _predict(sizes, mask, units, half, bound, gains * onsets[k], middles[k])
             residuals[k] = _settle(
                 middles[k] if lengths[s] > 1 else sizes, signs, drive[k], state, shape, solving
             )
         for i in range(n):
             gain[i] = state[i] / (state[i] + ONSET) * (ONE - saturation[i] * state[i])
             direction[i] = gain[i] * mode[i]
-        _advance(
-            sizes, mask, signs, terms * lengths[s], bound, state, direction, tape[s + 1], currents[s], both
-        )
+        scaled, later = terms * lengths[s], tape[s + 1]
+        _advance(sizes, mask, signs, units, gains, scaled, bound, state, direction, later, currents[s], both)
         twice = squares = sizes.dtype.type(0)
         for i in range(n):
             share = ONE / (state[i] + ONSET)
@@ -148,6 +170,8 @@ def _retreat(
     sizes: np.ndarray,
     mask: np.ndarray,
     signs: np.ndarray,
+    units: np.ndarray | None,
+    gains: np.ndarray,
     terms: np.ndarray,
     bound: float,
     rates: np.ndarray,
@@ -158,20 +182,22 @@ def _retreat(
     on_rates: np.ndarray,
 ) -> None:
     """Take `on_sizes` and `on_currents` back through `_advance`: into `on_sizes`, and added to `on_rates`."""
-    share = sizes.dtype.type(leak)
+    share, own_rates, on_own = sizes.dtype.type(leak), gains * rates, np.zeros_like(rates)
     for j in range(len(rates)):
-        row, pre, output = row_of(terms, j, bound), rates[j], signs[j] * rates[j]
+        row, pre, output = row_of(terms, j, bound), own_rates[j], signs[j] * rates[j]
         on_pre = sent = sizes.dtype.type(0)
         for i in range(len(rates)):
             size, gradient = sizes[j, i], on_sizes[j, i]
             gradient = gradient if later[j, i] > ZERO else share * min(gradient, ZERO)
-            on_change = gradient * mask[j, i]
-            by_size, by_post, by_pre = change_slopes(row, size, rates[i], pre)
-            on_sizes[j, i] = gradient + on_change * by_size + output * on_currents[i]
-            on_rates[i] += on_change * by_post
+            on_change, unit = gradient * mask[j, i], _unit(units, j, i)
+            by_size, by_post, by_pre = change_slopes(row, size * unit, own_rates[i], pre)
+            on_sizes[j, i] = gradient + on_change * by_size * unit + output * on_currents[i]
+            on_own[i] += on_change * by_post
             on_pre += on_change * by_pre
             sent += size * on_currents[i]
-        on_rates[j] += on_pre + signs[j] * sent
+        on_own[j] += on_pre
+        on_rates[j] += signs[j] * sent
+    on_rates += gains * on_own
 
 
 @kernel
@@ -202,6 +228,8 @@ def backward(
     middles: np.ndarray,
     mask: np.ndarray,
     signs: np.ndarray,
+    units: np.ndarray | None,
+    gains: np.ndarray,
     terms: np.ndarray,
     bound: float,
     lengths: np.ndarray,
@@ -233,9 +261,8 @@ def backward(
                     on_sizes[j, i] += signs[j] * on_weights[waypoint, i, j]
             waypoint -= 1
         sizes, total, scaled = tape[s], totals[s], terms * lengths[s]
-        _retreat(
-            sizes, mask, signs, scaled, bound, rates[s], tape[s + 1], leak, on_currents[s], on_sizes, total
-        )
+        network = sizes, mask, signs, units, gains
+        _retreat(*network, scaled, bound, rates[s], tape[s + 1], leak, on_currents[s], on_sizes, total)
         if on_feedback[s]:
             total += on_feedback[s] * feedback_slopes[s]
             add_outer(on_sizes, on_feedback[s] * signs * directions[s], directions[s])
@@ -248,9 +275,7 @@ def backward(
         on_middle[:] = 0
         residuals[k] = _unsettle(middles[k], signs, rates[s], slopes[0, k], solving, total, on_middle)
         scaled = terms * ((lengths[s] - ONE) / TWO)
-        _retreat(
-            sizes, mask, signs, scaled, bound, onsets[k], middles[k], leak, nothing, on_middle, on_onsets[k]
-        )
+        _retreat(*network, scaled, bound, onsets[k], middles[k], leak, nothing, on_middle, on_onsets[k])
         _unsettle(sizes, signs, onsets[k], slopes[1, k], solving, on_onsets[k], on_sizes)
         on_sizes += on_middle
     return totals, on_onsets, residuals

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
+from stimtrain.model.units import Units
 
 
 class Network(nn.Module):
@@ -23,12 +24,14 @@ class Network(nn.Module):
             does. An estimate holds other values where it is unsure, or a synapse is off the rule's pace.
         signs: [N], +1 for an excitatory neuron and -1 for an inhibitory one.
         solver: finds the stationary rates. The default raises `ConvergenceError` if they do not settle.
+        units: of the weights and the rates, if they are not those that plasticity sees.
     """
 
     weights: Tensor
     mask: Tensor
     signs: Tensor
     solver = Solver()
+    units: Units | None = None
 
     def __init__(
         self, weights: Tensor, mask: Tensor, signs: Tensor, activation: Activation | None = None

@@ -9,6 +9,7 @@ from torch import Tensor
 from stimtrain.errors import InputError
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.units import advance
 
 
 def roll_out(network: Network, rule: PlasticityRule, stimulation: Tensor | np.ndarray) -> Tensor:
@@ -33,5 +34,5 @@ def weights_by_cycle(network: Network, rule: PlasticityRule, stimulation: Tensor
     for row in stimulation.to(weights):
         rule = rule.fork() if has_state else rule  # each cycle, since a rule may write its buffers in place
         rates = network.with_weights(weights)(row)
-        weights = rule.advance(weights, rates, network.signs, network.mask).to(weights)
+        weights = advance(rule, network.units, weights, rates, network.signs, network.mask).to(weights)
         yield weights

@@ -14,6 +14,7 @@ from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import EffortSettings
 from stimtrain.control.planning.trimming import can_trim
 from stimtrain.estimation.base import Bench
+from stimtrain.model.units import advance
 from stimtrain.tasks.association import Association
 from stimtrain.tissue.noise import Noise
 
@@ -73,7 +74,7 @@ def one_cycle_on(descent: Descent, rates: Tensor) -> Descent:
     """Return `descent` for a copy of its estimate, as a cycle at `rates` [N] is predicted to leave it."""
     network, rule = copy.deepcopy(descent.estimate), descent.rule.fork()
     with torch.no_grad():
-        network.weights = rule.advance(network.weights, rates, network.signs, network.mask)
+        network.weights = advance(rule, network.units, network.weights, rates, network.signs, network.mask)
     return replace(descent, estimate=network, rule=rule)
 
 

@@ -13,6 +13,7 @@ from stimtrain.model.fixed_point import Solver
 from stimtrain.model.gradient import first_order_only
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
+from stimtrain.model.units import advance
 
 WARM_SOLVER = Solver(tolerance=1e-4, max_steps=40, step=0.8, strict=False)  # each call goes on from the last
 
@@ -59,7 +60,7 @@ class Rollout:
         self.weights, self.mask, self.signs = (
             part.detach().to(modes) for part in (estimate.weights, estimate.mask, estimate.signs)
         )
-        self.activation, self.rule, self.modes = estimate.activation, rule, modes
+        self.activation, self.units, self.rule, self.modes = estimate.activation, estimate.units, rule, modes
         self.by_rates, self.leak, self.slope_floor, self.solver = by_rates, leak, slope_floor, solver
         self._has_state = rule.has_state(self.signs)
         self.waypoints = waypoints or [len(modes)]
@@ -89,7 +90,7 @@ class Rollout:
         repeats, mask = (round(cycles), self.mask) if by_cycle else (1, cycles * self.mask)
         for _ in range(repeats):
             rule = rule.fork() if self._has_state else rule  # each cycle, since it may write buffers in place
-            weights = rule.advance(weights, rates, self.signs, mask, self.leak).to(mask)
+            weights = advance(rule, self.units, weights, rates, self.signs, mask, self.leak).to(mask)
         return weights, rule
 
     def _middle_rates(
@@ -137,7 +138,9 @@ class CompiledRollout(Rollout):
         tape[0] = (self.weights * self.signs).T
         middles = torch.empty_like(tape[1 + self.given :])
         arrays = (part.contiguous().numpy() for part in (tape, middles, self.mask.T, self.signs))
-        self.constants = (*arrays, polynomial.kernel_terms(self.signs), float(polynomial.bound))
+        sizes, gains = self.units or (None, torch.ones_like(self.signs))
+        units = None if sizes is None else sizes.T.to(tape).contiguous().numpy(), gains.to(tape).numpy()
+        self.constants = (*arrays, *units, polynomial.kernel_terms(self.signs), float(polynomial.bound))
         self.shape = self.activation.kernel_shape(len(self.signs))
 
     def __call__(self, controls: Tensor, lengths: Tensor) -> Trajectory:

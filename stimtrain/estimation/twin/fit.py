@@ -15,9 +15,11 @@ from stimtrain.estimation.twin.record import Record, Rows
 from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.estimation.twin.settings import TwinSettings
 from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.model.units import Units
 
 FAINT = 0.02  # a known reach below this is left to the recordings
 PAUSE_SPREAD = 0.05  # plasticity goes on in probes, unless they show otherwise: misfit mimics a weak pause
+SMALL = 0.05  # a size
 CHUNK = 1_200_000  # rows times N^2 that are read at once
 
 
@@ -143,11 +145,16 @@ class TissueFit(nn.Module):
         """Return the tissue as it is now, in float64."""
         posterior, signs, weights = self.posterior, self.signs, self.weights()
         sizes = (weights[:, :-2] * signs).relu()
-        pace = (posterior.multipliers[:, :-2] * signs).relu() * self.potential.column_pace()
-        mask = (pace * posterior.constants[:, 3, None].exp()).clamp_min(1e-3)
+        multipliers, gains = (posterior.multipliers[:, :-2] * signs).relu(), posterior.constants[:, 3].exp()
+        # A multiplier already holds the presynaptic gain, which the rule applies again.
+        mask = (multipliers * self.potential.column_pace() / gains).clamp_min(1e-3)
         bias = posterior.constants[:, 0] + weights @ with_unseen(0 * signs)
         reach = posterior.reach() * self._epoch(0).strength
-        return CalibratedNetwork((sizes * signs).double(), mask, signs, posterior.activation(), reach, bias)
+        network = CalibratedNetwork((sizes * signs).double(), mask, signs, posterior.activation(), reach, bias)
+        # The multiplier says most of a small synapse's scale, and the weight most of a large one's.
+        scale = (sizes + SMALL * multipliers) / (self.potential.sizes[:, :-2] + SMALL)
+        network.units = Units(1 / scale.clamp_min(0.01), gains)
+        return network
 
     def information(self, stimulation: Tensor, rates: Tensor) -> Tensor:
         """Return how much each probe [probes, E] would show, in nats, if it evoked `rates` [probes, N]."""

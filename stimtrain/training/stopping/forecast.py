@@ -9,6 +9,7 @@ from torch import Tensor
 from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.protocol import weights_by_cycle
+from stimtrain.model.units import advance
 from stimtrain.rig.ignition import IGNITED
 
 MOST_CHECKS = 64  # of the task along a rest
@@ -37,5 +38,6 @@ def minutes_to_ignition(bench: Bench, estimator: Estimator) -> float | None:
         rates = network.with_weights(weights)(weights.new_zeros(bench.electrodes.width))
         if (rates > IGNITED).sum() > 1:
             return WATCHED_MINUTES * step / steps
-        weights = rule.advance(weights, rates, network.signs, cycles / steps * network.mask).to(weights)
+        mask = cycles / steps * network.mask
+        weights = advance(rule, network.units, weights, rates, network.signs, mask).to(weights)
     return None
