@@ -20,11 +20,11 @@ __all__ = ["goal_for", "obstacle"]
 
 REPEATS = 48  # of each input, in which the test of "learned" should pass; it teaches too, and more undo it
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
-# The currents by which a plan aims beyond a lit and a dark mark, against the estimate's error. That of a
-# silent cell is the larger, since no recording shows it.
-BEYOND = (0.006, 0.012)
+BEYOND = 0.009  # the current by which a plan aims further still, against the estimate's error
 SQUARED_NORM = 0.13  # of a classification's weights, where no stimulus could stop a runaway
+HEADROOM = 0.4  # the share of the present squared norm that is added to a plan's limit on it
 ACTIVITY_PRICE = 0.02  # on an array, where activity grows many synapses that the recordings do not resolve
+ARRAY_HORIZON = 0.3  # of the usual one, since unrecorded cells soon take the tissue off any plan
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 
 
@@ -38,6 +38,8 @@ class Goal:
         pace: of plasticity, relative to the one for which the task's horizon was guessed.
         highest_rate: that a plan may evoke.
         can_inhibit: whether the rig has amplitudes below 0.
+        headroom: on the limit of the weights' squared norm. An estimate's norm rises as its wiring becomes
+            clear, and under a fixed limit the last plans would be spent on shrinking it.
     """
 
     margins: tuple[float, float]
@@ -45,6 +47,7 @@ class Goal:
     pace: float
     highest_rate: float
     can_inhibit: bool
+    headroom: float
 
     @classmethod
     def of(cls, bench: Bench, twin: TwinEstimator) -> "Goal":
@@ -54,13 +57,14 @@ class Goal:
             STANDARD_ERRORS * (twin.fit.scatter(marks, clock.probe_seconds) / REPEATS).sqrt()
         ).tolist()
         # Probes are taken to teach at the full pace, since the fit of their share is loose.
-        test_cycles = 0 if twin.observation.is_exact else clock.seconds(probes=REPEATS) / clock.cycle_seconds
+        test_cycles = 0 if twin.observation.is_exact else clock.seconds(probes=2 * REPEATS) / clock.cycle_seconds
         return cls(
             (lit, dark),
             test_cycles,
             float(potential.pace.mean()),
             highest_rate(bench),
             bench.electrodes.low < 0,
+            HEADROOM * float(twin.network.weights.square().sum(1).mean()),
         )
 
     def applied(self, task: Task) -> Task:
@@ -69,15 +73,16 @@ class Goal:
         if isinstance(task, Joint):
             task = task.with_parts(self.applied(task.new), self.applied(task.kept))
         elif isinstance(task, Classification):
-            if not self.can_inhibit:
-                task.squared_norm = SQUARED_NORM
+            task.squared_norm = (task.squared_norm if self.can_inhibit else SQUARED_NORM) + self.headroom
             if task.n_electrodes:
-                task.activity_price = ACTIVITY_PRICE
+                task.activity_price, task.recedes = ACTIVITY_PRICE, True
+                task.horizon = round(ARRAY_HORIZON * task.horizon)
             task = _more_accurate(task)
         elif isinstance(task, Association):
             (lit, dark), (lit_margin, dark_margin) = task.marks, self.margins
             task.marks = (lit + lit_margin, max(dark - dark_margin, dark / 2))
             task.aims, task.loop_gain = _aims(task), LOOP_GAIN
+            task.squared_norm += self.headroom
         if self.test_cycles and (inputs := _repeated_inputs(task)):
             task.test_probes = torch.cat(inputs), self.test_cycles
         task.highest_rate, task.horizon = self.highest_rate, max(1, round(task.horizon / self.pace))
@@ -90,7 +95,7 @@ def _aims(task: Association) -> Tensor:
         task.physics.activation.inverse(torch.full_like(task.inputs[0], mark))[task.outputs]
         for mark in task.marks
     )
-    aims = torch.where(task.lit.to(at_lit.device), at_lit + BEYOND[0], at_dark - BEYOND[1])
+    aims = torch.where(task.lit.to(at_lit.device), at_lit + BEYOND, at_dark - BEYOND)
     return aims - task.inputs[:, task.outputs]
 
 

@@ -157,8 +157,6 @@ class Lookahead(Controller):
             steps, spare = math.ceil(steps / 2), settings.spare
             rounds = rounds if self._state.plan is None else min(rounds, settings.fitted_rounds)
         horizon = self.horizon or self.bench.task.horizon
-        if self.bench.task.activity_price:  # the wiring is so uncertain that a long plan goes astray
-            cycles_left = min(cycles_left, math.ceil(settings.longest_on_array * horizon))
         search = HorizonSearch(self._descent(estimate, rule), cycles_left, self.segments, steps)
         return Replanner(search, horizon, rounds, self.review_steps, spare)
 

@@ -47,7 +47,7 @@ class Association(ChannelTask):
         marks: the rates that a lit output must exceed and a dark one stay below.
         gap: the hinge's delta r, by which every lit output should exceed every dark one.
         sharpness: a factor on the hinge's gamma = 1 / (gap / 2)^2, which makes the worst pairs count more.
-        aims, loop_gain, slack: see `CurrentHinge`.
+        aims, loop_gain, squared_norm, slack: see `CurrentHinge`.
     """
 
     name = "association"
@@ -56,6 +56,7 @@ class Association(ChannelTask):
     marks = (LIT, DARK)
     gap, sharpness = MARGIN, 1.0
     loop_gain: float | None = None
+    squared_norm = 0.33
     aims: Tensor | None = None
     slack = 1.0
     rests_on_estimate = True
@@ -131,6 +132,7 @@ class Association(ChannelTask):
             aims=self.aims,
             loop_gain=self.loop_gain,
             slack=self.slack,
+            squared_norm=self.squared_norm,
         )
 
     def assess(self, weights: Tensor) -> Assessment:

@@ -51,6 +51,7 @@ class Task(ABC):
         lasts: the minutes for which the task must go on passing while the tissue rests.
         test_probes: the currents [patterns, N] that the test of "learned" will send, and for how many cycles
             each, if plans must allow for what they teach.
+        recedes: plans always span the `horizon`, and only their first cycles are ever carried out.
         activity_price: what a plan pays for each cycle's mean squared rate.
         highest_rate: the planner asks for no higher rate.
         revival: how much gradient the planner lets through synapses at zero; see `clip_signs`.
@@ -67,6 +68,7 @@ class Task(ABC):
     n_electrodes: int | None = None
     highest_rate = float("inf")
     test_probes: tuple[Tensor, float] | None = None
+    recedes = False
     activity_price = 0.0
     revival = 1.0
     scaffold = 0.0

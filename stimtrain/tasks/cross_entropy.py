@@ -66,7 +66,7 @@ class CrossEntropy:
         scores = logits(self._exposure * rates[:, self._channels].sum(-1)) - WAKING * self._exposure * lacking
         entropy = torch.nn.functional.cross_entropy(scores, self._labels)
         loss = ((entropy - self._aim).relu() / math.log(len(self._channels))).square()
-        loss = loss + instability(weights, self._rates, self._activation, squared_norm=self._squared_norm)
+        loss = loss + instability(weights, self._rates, self._activation, self._squared_norm)
         # Sparse responses suffer least from errors in the weights, and teach least when they are evoked.
         loss = loss + VARIANCE_PRICE * (weights.square() @ rates.square().mean(0)).mean()
         return loss + RATE_PRICE / len(rates) * (rates - self._highest).relu().square().sum()

@@ -1,5 +1,6 @@
 """What planners minimise for an association."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -33,6 +34,7 @@ class CurrentHinge:
         aims: [pairs, outputs], the recurrent currents to aim for, by default a little beyond those
             at which the `activation` reaches the `marks`.
         loop_gain: a limit on `loop_gains`, which then takes the place of the singular values' limit.
+        squared_norm: goes with that limit; see `instability`.
         slack: the share of the aims' distance beyond the pass marks that is kept.
     """
 
@@ -48,6 +50,7 @@ class CurrentHinge:
         loop_gain: float | None = None,
         slack: float = 1.0,
         marks: tuple[float, float] = MARKS,
+        squared_norm: float = math.inf,
     ) -> None:
         if len(outputs) != lit.shape[1]:  # the kernel checks no index
             raise ValueError(f"expected {lit.shape[1]} output neurons, got {len(outputs)}")
@@ -60,7 +63,7 @@ class CurrentHinge:
         if aims is None:
             aims = torch.where(lit.cpu(), at_lit, at_dark) + beyond - inputs.cpu()[:, self._outputs]
         self._wanted, self._direction = aims - (1 - slack) * beyond.to(aims), sides / SCALE
-        self._loop_gain, self._spectrum_limit = loop_gain, share
+        self._loop_gain, self._squared_norm, self._spectrum_limit = loop_gain, squared_norm, share
         self._compiled = compiled and inputs.shape[1] <= MANY_NEURONS
         self._singular_values = LeadingSingularValues(compiled=self._compiled)
         self._rates: Tensor | None = None
@@ -74,7 +77,7 @@ class CurrentHinge:
         loss = self._in_one_pass(weights, self._rates) if is_compiled else self._in_torch(weights)
         if self._loop_gain is None:
             return loss
-        return loss + instability(weights, self._rates, self._activation, self._loop_gain)
+        return loss + instability(weights, self._rates, self._activation, self._squared_norm, self._loop_gain)
 
     def _in_torch(self, weights: Tensor) -> Tensor:
         rates = self._solver(weights, self._inputs, self._activation, self._rates).rates

@@ -13,7 +13,7 @@ RESPONSES = 8  # that stand for all
 STEP, SETTLING, MEASURED = 0.7, 8, 4  # in units of tau_n; the steps for transients to pass, and those after
 LOOP_GAIN, GAIN_PRICE = 0.85, 16.0  # that plans keep to; the price is that of the mean squared excess
 ROOM = 0.2  # the share by which excitation may be stronger than estimated, and inhibition weaker
-SQUARED_NORM, NORM_PRICE = 0.32, 20.0  # of a cell's incoming weights, on average; likewise
+NORM_PRICE = 20.0  # likewise, of the weights' squared norm
 
 
 def loop_gains(weights: Tensor, rates: Tensor, activation: Activation) -> Tensor:
@@ -37,11 +37,7 @@ def loop_gains(weights: Tensor, rates: Tensor, activation: Activation) -> Tensor
 
 
 def instability(
-    weights: Tensor,
-    rates: Tensor,
-    activation: Activation,
-    limit: float = LOOP_GAIN,
-    squared_norm: float = SQUARED_NORM,
+    weights: Tensor, rates: Tensor, activation: Activation, squared_norm: float, limit: float = LOOP_GAIN
 ) -> Tensor:
     """Return what a plan pays for `loop_gains` that would exceed `limit` if the weights were a little off.
 

@@ -32,6 +32,8 @@ class Replanner:
             alarmed: the last cycle's rates were far from the predicted ones.
         """
         state = replace(state, improves=True)
+        if self.search.descent.bench.task.recedes:
+            return self._receded(state)
         if state.plan is None or not state.cycles_left or state.is_upkeep:
             return self._next_plan(state)
         settings, left = self.search.descent.settings, state.cycles_left
@@ -43,6 +45,29 @@ class Replanner:
     @property
     def _is_exact(self) -> bool:
         return self.search.descent.bench.observation.is_exact
+
+    def _receded(self, state: State) -> tuple[State, list[float]]:
+        """Stretch the plan back to the whole horizon every few cycles, for as long as that promises a gain."""
+        search, descent = self.search, self.search.descent
+        cycles, settings = min(self.horizon, search.budget), descent.settings.replanning
+        if state.plan is None or not state.cycles_left or state.is_upkeep:
+            outcome = descent(search.random_plan(cycles, strong=False), search.steps, explore=1.0)
+        elif state.whole_cycles - state.cycles_left >= self.horizon / settings.receding_reviews:
+            plan = state.plan.stretched(cycles).refined(search.segments // 2)
+            outcome = descent(plan, 3 * self.review_steps // 2, settings.receding_step)
+        else:
+            return state, []
+        present, planned = self._objectives(outcome)
+        accepted = outcome.loss if descent.works(outcome.weights) else None
+        changes = {"whole_cycles": cycles, "loss_when_accepted": accepted, "improves": planned < present}
+        return state.following(outcome, is_upkeep=False, **changes), outcome.history
+
+    def _objectives(self, outcome: Outcome) -> tuple[float, float]:
+        """Return the task's objective on the estimate as it is, and as a plan would leave it."""
+        descent = self.search.descent
+        present = descent.estimate.weights.detach().to(outcome.weights)
+        objective = descent.bench.task.objective
+        return float(objective()(present)), float(objective()(outcome.weights))
 
     def _first_plan(self) -> tuple[Outcome, bool]:
         search = self.search
@@ -92,8 +117,7 @@ class Replanner:
         if task.lasts or task.kept:
             return state
         settings = descent.settings.replanning
-        ends = descent.estimate.weights.detach().to(outcome.weights), outcome.weights
-        present, planned = (float(task.objective()(weights)) for weights in ends)
+        present, planned = self._objectives(outcome)
         # If the last one promised a gain too and brought none, the estimate misses what the tissue does.
         has_failed = state.whole_cycles >= settings.telling_sequel and present > state.objective_before
         improves = (works or planned < settings.least_progress * present) and not has_failed

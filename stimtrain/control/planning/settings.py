@@ -82,10 +82,11 @@ class ReplanningSettings(Validated):
     sequel_reach: Positive = 4.0  # that horizon counts as at most this many times the last plan's cycles
     least_progress: Share = 0.85  # of the present loss, below which a sequel must end to be worth its risk
     telling_sequel: PositiveCount = 20  # cycles, in which a gain would stand out from the estimate's noise
-    longest_on_array: Positive = 0.35  # of the task's horizon, for any plan of a classification there
+    receding_reviews: PositiveCount = 6  # in the time that a receding plan spans
+    receding_step: Share = 0.5  # of the step size in those, and 1.5 times the steps, since the plan has grown
     longest_sequel: Positive = 0.5  # of the task's horizon, under noise
     fitted_rounds: Count = 3  # of a later search, on a tissue that was fitted to noisy recordings
-    spare: Factor = 1.25  # on the cycles of the first plan there, which falls about so far behind
+    spare: Factor = 1.35  # on the cycles of the first plan there, which falls about so far behind
     sequel_work: PositiveCount = 50_000_000  # a sequel's most steps times N^2, since the tissue is waiting
 
 

@@ -13,6 +13,7 @@ from stimtrain.tasks.base import Task
 from stimtrain.tasks.classification import Classification
 
 WALK = 0.03  # of an offset's prior variance, that each cycle adds
+STEEP = 0.01  # a rate; above it, a high count would only lower its own weight, and bias the offset
 
 
 class Offsets(nn.Module):
@@ -72,7 +73,8 @@ class Offsets(nn.Module):
         seen = recorded.isfinite() & ~in_burst(recorded, rates, scatter(rates, seconds))[:, None]
         errors, counts = (recorded - rates).where(seen, 0), self._summed(seen.to(rates), which)
         # A silent cell's curve is flat, but spikes show that it is on the steep part.
-        likely = rates + (self._summed(errors, which) / (counts + 2)).relu()[self.groups[which]]
+        raised = rates + (self._summed(errors, which) / (counts + 2))[self.groups[which]]
+        likely = rates.maximum(raised.clamp_max(STEEP))
         slope = activation.slope(likely.clamp_max(0.3)).to(rates)
         weight = seen * slope / scatter(likely, seconds)
         self.variance = 1 / (1 / self.variance + self._summed(weight * slope, which)[:, self.outputs])

@@ -21,4 +21,4 @@ class TwinSettings(Validated):
     longest_wait: PositiveCount = 80  # cycles, after which it is too
     exploration: PositiveCount = 24  # cycles at varied rates, from which the rule's form is first fitted
     revision: PositiveCount = 4  # cycles between updates of the fit
-    input_error: Positive = 0.003  # the current that the fit may miss in an output, under a task's input
+    input_error: Positive = 0.002  # the current that the fit may miss in an output, under a task's input

@@ -127,14 +127,14 @@ class LearnedTest(Confirmation):
             p for p in parts if p.rests_on_estimate and not (is_calibrated and isinstance(p, Association))
         ]
 
-    def _expects(self, place: int, z: float, stage: int) -> bool:
-        """Say whether the estimate expects a part of the task to pass at `z`, by that stage of a look."""
+    def _expects(self, place: int, z: float, soon: bool) -> bool:
+        """Say whether the estimate expects a part of the task to pass at `z`, `soon` or by a look's end."""
         seen, recorder = parts_of(self._estimator.seen_task())[place], self.recorder
         if isinstance(seen, Classification):
-            return accuracy.expects_accuracy(recorder, seen, z, accuracy.TRIALS[stage])
+            return accuracy.expects_accuracy(recorder, seen, z, accuracy.TRIALS[-3 if soon else -1])
         if not isinstance(seen, Association):
             return True
-        return responses.expects_clear_responses(recorder, seen, z, responses.REPEATS[stage])
+        return responses.expects_clear_responses(recorder, seen, z, responses.REPEATS[2 if soon else -1])
 
     def _objection_of_estimate(self, z: float) -> Verdict | None:
         estimator, test, is_calibrated = self._estimator, self.test, self.recorder.is_calibrated
@@ -142,7 +142,7 @@ class LearnedTest(Confirmation):
         parts, holds = parts_of(task), partial(passes, task, responses_alone=is_calibrated)
         if not holds(weights):
             return Verdict(False, test)
-        if not all(self._expects(place, z, -3) for place in range(len(parts))):
+        if not all(self._expects(place, z, soon=True) for place in range(len(parts))):
             return Verdict(False, test, "the estimate passes, but by less than recordings could confirm")
         on_weights = [
             part
@@ -178,7 +178,7 @@ class LearnedTest(Confirmation):
                 return check.objection
             gain_error = check.gain_error
         for place, part in enumerate(self._parts):
-            still_expected = partial(self._expects, place, stage=-1)
+            still_expected = partial(self._expects, place, soon=False)
             if isinstance(part, Classification):
                 answers = accuracy.AccuracyLook(self.recorder, part, still_expected)
                 if not self._passes(answers):
