@@ -24,7 +24,7 @@ BEYOND = 0.009  # the current by which a plan aims further still, against the es
 SQUARED_NORM = 0.13  # of a classification's weights, where no stimulus could stop a runaway
 HEADROOM = 0.4  # the share of the present squared norm that is added to a plan's limit on it
 ACTIVITY_PRICE = 0.02  # on an array, where activity grows many synapses that the recordings do not resolve
-ARRAY_HORIZON = 0.3  # of the usual one, since unrecorded cells soon take the tissue off any plan
+ARRAY_HORIZON = 0.2  # of the usual one, since unrecorded cells soon take the tissue off any plan
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 
 

@@ -46,6 +46,12 @@ class Replanner:
     def _is_exact(self) -> bool:
         return self.search.descent.bench.observation.is_exact
 
+    @property
+    def _longest_sequel(self) -> int:
+        """Under noise, only a plan's last cycles show what the estimate has wrong, so they should come soon."""
+        share, budget = self.search.descent.settings.replanning.longest_sequel, self.search.budget
+        return budget if self._is_exact else min(budget, math.ceil(share * self.horizon))
+
     def _receded(self, state: State) -> tuple[State, list[float]]:
         """Stretch the plan back to the whole horizon every few cycles, for as long as that promises a gain."""
         search, descent = self.search, self.search.descent
@@ -100,8 +106,7 @@ class Replanner:
         """The same under noise. It is never trimmed, since a plan that only just works will just miss."""
         search, settings = self._quick(), self.search.descent.settings
         cycles = round(settings.replanning.sequel * search.descent.bench.cycles())
-        # Only a plan's last cycles show what the estimate has wrong, so they should come soon.
-        budget = min(search.budget, math.ceil(settings.replanning.longest_sequel * self.horizon))
+        budget = self._longest_sequel
         cycles = min(budget, max(settings.horizon.shortest, cycles))
         untrimmed = replace(settings, horizon=replace(settings.horizon, shortest=cycles))
         return replace(search, descent=replace(search.descent, settings=untrimmed), budget=budget), cycles
@@ -151,7 +156,8 @@ class Replanner:
         outcome, accepted = self._revised(plan), state.loss_when_accepted
         if accepted is not None and outcome.loss > max(settings.fatal_rise * accepted, hopeless):
             log.info("The plan no longer fits what the recordings show; planning anew.")
-            return self._accept(state, *self.search.again(outcome.plan, self.search_rounds))
+            search = replace(self.search, budget=min(budget, max(2 * plan.cycles, self._longest_sequel)))
+            return self._accept(state, *search.again(outcome.plan, self.search_rounds))
         # Under noise some output always seems to fall short, and the end would be put off again and again.
         is_behind = accepted is not None and outcome.loss > descent.settings.horizon.near_loss
         if self._is_exact if is_closing else is_behind:

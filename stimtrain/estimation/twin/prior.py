@@ -197,8 +197,7 @@ class CellPrior(nn.Module):
     def forward(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Refit to each cell's posterior `mean` and `variance` [N, constants], and return the prior's."""
         usual = mean.mean(0).to(self.mean)
-        # What all cells share of the last would pass for the rule's pace, so the prior pulls it back to 0.
-        self.mean = torch.cat([usual[:-1], self.mean[-1:] - usual[-1:]])
+        self.mean = torch.cat([usual[:-1], usual.new_zeros(1)])  # readings are taken to be right on average
         squares = ((mean - usual).square() + variance).sum(0).to(self.mean)
         self.variance = (squares + self.first_variance) / (len(mean) + 3)
         return self.mean, self.variance

@@ -13,7 +13,7 @@ from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.model.activation import Activation
 
 OUTLIER = 4.0  # standard deviations, beyond which an error counts no more
-SHARP = 0.005  # the softness is fitted only to currents that are known to within this
+SHARP, QUIET = 0.005, 0.01  # the softness is fitted to readings that are this precise, at this rate
 ROUNDS = 4  # of denoising
 RELATIVE_ERROR = 0.08  # of a predicted rate, so that the count of a whole cycle outweighs it
 INHERITED = 0.8  # the share of the other cells' errors that is taken off a reading; all would add more noise
@@ -93,8 +93,8 @@ class Reader:
         """Set bursts aside, denoise the rates, and linearise each cell's curve around the result.
 
         Args:
-            trusts_softness: the model's is kept until the currents are well known. In spiking tissue it is so
-                far off that they never would be.
+            trusts_softness: the model's is kept but for precise readings of well known currents. Brief counts
+                would trade it against the weights' size. In spiking tissue it is too far off for that.
         """
         rows, uncertainty, activation = self._rows, self._uncertainty, self._activation
         guess, misfit, _ = self._denoise(torch.full_like(rows.rates, torch.nan), rows.rates)
@@ -122,7 +122,9 @@ class Reader:
         precision /= (sigmas / OUTLIER).clamp_min(1)  # Huber's weights
 
         by_curve = torch.stack([curve.by_softness.T, curve.by_saturation.T], 2) / curve.slope.T[..., None]
-        by_curve[..., 0] *= not trusts_softness or bool(uncertainty.median() < SHARP**2)
+        if trusts_softness:
+            at_threshold = self._scatter(torch.full_like(rates, QUIET), rows.seconds).T
+            by_curve[..., 0] *= (at_threshold < SHARP**2) & (uncertainty.median() < SHARP**2)
         by_curve *= not self._error
         synaptic = synaptic_regressors(self._epochs, rates)
         return Reading(
