@@ -151,14 +151,15 @@ class Lookahead(Controller):
         self._backoff.restore(state["backoff"])
 
     def _replanner(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Replanner:
-        steps, rounds, spare, settings = self.steps, self.search_rounds, 1.0, self.settings.replanning
+        steps, rounds, settings = self.steps, self.search_rounds, self.settings.replanning
+        is_fitted = isinstance(estimate, CalibratedNetwork) and not self.bench.observation.is_exact
         # Some synapses that a plan counts on will turn out not to exist, which outweighs a fine search.
-        if isinstance(estimate, CalibratedNetwork) and not self.bench.observation.is_exact:
-            steps, spare = math.ceil(steps / 2), settings.spare
+        if is_fitted:
+            steps = math.ceil(steps / 2)
             rounds = rounds if self._state.plan is None else min(rounds, settings.fitted_rounds)
         horizon = self.horizon or self.bench.task.horizon
         search = HorizonSearch(self._descent(estimate, rule), cycles_left, self.segments, steps)
-        return Replanner(search, horizon, rounds, self.review_steps, spare)
+        return Replanner(search, horizon, rounds, self.review_steps, is_fitted)
 
     def _descent(self, estimate: Network, rule: PlasticityRule, effort: float = 0.0) -> Descent:
         check_forward(estimate, self.bench.electrodes)

@@ -196,6 +196,7 @@ class Classification(ChannelTask):
             self.exposure,
             self.accuracy,
             self.squared_norm,
+            1 if self.recedes else 2,  # such plans are short, and have no gain to give away
         )
 
     @torch.no_grad()

@@ -38,6 +38,7 @@ class CrossEntropy:
         exposure: the spikes that a channel at the maximal rate gives in one probe.
         accuracy: the higher it is, the lower the cross-entropy at which the objective reaches 0.
         squared_norm: see `instability`.
+        power: of the cross-entropy. Its square gives way to the penalties as the accuracy rises.
     """
 
     def __init__(
@@ -49,10 +50,11 @@ class CrossEntropy:
         exposure: float,
         accuracy: float,
         squared_norm: float,
+        power: float = 2.0,
     ) -> None:
         self._inputs, self._labels, self._channels = inputs, labels, class_channels
         self._activation, self._exposure, self._aim = activation, exposure, AIM * (1 - accuracy)
-        self._squared_norm = squared_norm
+        self._squared_norm, self._power = squared_norm, power
         self._solver = Solver(1e-4, max_steps=30, step=0.85, strict=False, compiled=False)
         self._rates: Tensor | None = None
 
@@ -65,7 +67,7 @@ class CrossEntropy:
         lacking = (self._threshold - recurrent).relu().sum(-1) * self._is_right
         scores = logits(self._exposure * rates[:, self._channels].sum(-1)) - WAKING * self._exposure * lacking
         entropy = torch.nn.functional.cross_entropy(scores, self._labels)
-        loss = ((entropy - self._aim).relu() / math.log(len(self._channels))).square()
+        loss = ((entropy - self._aim).relu() / math.log(len(self._channels))) ** self._power
         loss = loss + instability(weights, self._rates, self._activation, self._squared_norm)
         # Sparse responses suffer least from errors in the weights, and teach least when they are evoked.
         loss = loss + VARIANCE_PRICE * (weights.square() @ rates.square().mean(0)).mean()

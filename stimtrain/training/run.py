@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.control.goal import goal_for, obstacle
+from stimtrain.control.goal import goal_for, obstacle, runaway
 from stimtrain.control.priming import priming_stimulus
 from stimtrain.estimation.base import Bench
 from stimtrain.randomness import stream
@@ -168,10 +168,8 @@ class Run:
             controller.aim(aim)
         choose = controller.hold if phase.name == "upkeep" else controller.plan
         amplitudes = choose(estimator.network, estimator.rule, phase.cycles_left)
-        plan, may_stop = controller.forecast(), self.setup.stop_when_learned
-        if may_stop and isinstance(self.setup.task, Classification) and plan and not plan.improves:
-            # Further training would only risk what the tissue has learned.
-            raise AtItsBest("no further plan is predicted to raise the accuracy")
+        if self.setup.stop_when_learned and phase.name == "training":
+            self._stop_if_at_its_best()
         return self.bench.electrodes.deliver(amplitudes)
 
     @contextmanager
@@ -309,6 +307,17 @@ class Run:
     def _plan_has_ended(self) -> bool:
         plan = self.controller.forecast()
         return plan is not None and not plan.cycles_left
+
+    def _stop_if_at_its_best(self) -> None:
+        """End a planner's run if further training would only risk what the tissue has learned."""
+        if (plan := self.controller.forecast()) is None:
+            return
+        if reason := runaway(self.bench, self.estimator):
+            raise AtItsBest(reason)
+        if not plan.improves:
+            is_graded = isinstance(self.setup.task, Classification)
+            gain = "raise the accuracy" if is_graded else "come near the task"
+            raise AtItsBest(f"no further plan is predicted to {gain}")
 
     def _follows_plan(self) -> bool:
         """Say whether a classification's plan should be finished before the test is asked.

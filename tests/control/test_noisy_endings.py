@@ -17,6 +17,7 @@ from stimtrain.control.planning.replanning import Replanner
 from stimtrain.control.planning.state import State
 from stimtrain.estimation.base import Bench
 from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.model.protocol import roll_out
 from stimtrain.tasks.joint import Joint
 
 N, HORIZON = 12, 40
@@ -28,13 +29,13 @@ def two_classes(**options):
     return Classification(np.eye(2), ["a", "b"], test_features=[[0.9, 0.1]], test_labels=["a"], **options)
 
 
-def bench_for(noise, task=None):
+def bench_for(noise, task=None, cycles=0):
     task = task or Association([[1]], [[1]], copies=2, n_neurons=N)
     electrodes, rng = Electrodes(N, (-0.2, 0.2)), np.random.default_rng(100)
-    return Bench(task, task.physics.rule, electrodes, noise, None, rng, "cpu", lambda *_: None)
+    return Bench(task, task.physics.rule, electrodes, noise, None, rng, "cpu", cycles=lambda: cycles)
 
 
-def search_for(noise, loss, works_from=np.inf, task=None):
+def search_for(noise, loss, works_from=np.inf, task=None, cycles=0):
     """A search whose descents end at `loss(cycles)`, and teach the task from so many cycles on."""
 
     class Scripted(Descent):
@@ -44,7 +45,7 @@ def search_for(noise, loss, works_from=np.inf, task=None):
         def works(self, weights):
             return bool(weights.min() >= works_from)
 
-    bench = bench_for(noise, task)
+    bench = bench_for(noise, task, cycles)
     return HorizonSearch(Scripted(bench, bench.task.naive_network(100), bench.rule), 400, 40, 10)
 
 
@@ -86,7 +87,7 @@ def test_under_noise_a_plan_that_falls_short_is_prolonged_early_but_not_at_its_e
 
 
 @pytest.mark.parametrize(
-    ("noise", "is_fitted", "cycles"), [(COUNTED, True, 50), (COUNTED, False, 40), (EXACT, True, 40)]
+    ("noise", "is_fitted", "cycles"), [(COUNTED, True, 49), (COUNTED, False, 40), (EXACT, True, 40)]
 )
 def test_the_first_plan_has_cycles_to_spare_on_a_tissue_fitted_under_noise(noise, is_fitted, cycles):
     descent = search_for(noise, lambda cycles: 0.1, works_from=HORIZON).descent
@@ -117,6 +118,52 @@ def test_a_later_plan_improves_if_it_ends_well_below_the_present_loss(task, shar
     state, _ = replanner(run_out(search), alarmed=False)
     assert state.improves == improves
     assert replanner(state, alarmed=False)[0].improves  # it is said only of a plan that was just found
+
+
+@pytest.mark.parametrize(("is_fitted", "cycles"), [(True, 18), (False, 4)])
+def test_on_a_fitted_tissue_a_sequel_is_not_trimmed_to_what_just_works(is_fitted, cycles):
+    search = search_for(COUNTED, lambda cycles: 0.0, works_from=1, cycles=200)
+    state, _ = Replanner(search, HORIZON, 7, 5, is_fitted)(run_out(search), alarmed=False)
+    assert state.cycles_left == cycles
+
+
+@pytest.mark.parametrize(
+    ("loss", "is_fitted", "improves"), [(0.1, True, True), (0.5, True, False), (0.5, False, True)]
+)
+def test_on_a_fitted_tissue_an_association_is_given_up_if_no_sequel_comes_near(loss, is_fitted, improves):
+    search = search_for(COUNTED, lambda cycles: loss, cycles=200)
+    assert Replanner(search, HORIZON, 7, 5, is_fitted)(run_out(search), False)[0].improves == improves
+
+
+@pytest.mark.parametrize(("spent", "longest"), [(0, HORIZON), (15, HORIZON - 15), (HORIZON, 20)])
+def test_on_a_fitted_tissue_a_plan_grows_no_further_than_the_horizon(spent, longest):
+    search = search_for(COUNTED, lambda cycles: 2 - cycles / 40, cycles=spent)
+    state = following(search, 20, loss=0.01, loss_when_accepted=0.01, whole_cycles=HORIZON)
+    assert Replanner(search, HORIZON, 7, 5, True)(state, alarmed=False)[0].cycles_left == longest
+
+
+def test_a_receding_plan_is_stretched_back_to_the_horizon_until_it_neither_gains_nor_promises(monkeypatch):
+    task, present_and_planned = two_classes(), iter([1.0, 0.5, 0.8, 0.9, 0.85, 0.9])
+    task.recedes = True
+    monkeypatch.setattr(Classification, "objective", lambda _: lambda weights: next(present_and_planned))
+    replanner, state, seen = Replanner(search_for(COUNTED, lambda _: 1.0, task=task), 12, 7, 5), State(), []
+    for _ in range(5):
+        state, _ = replanner(state, alarmed=False)
+        seen.append((state.cycles_left, state.improves))
+        state = replace(state, plan=state.plan.advanced())
+    assert seen == [(12, True), (11, True), (12, True), (11, True), (12, False)]
+
+
+def test_a_plan_is_judged_both_before_and_after_the_probes_of_the_test():
+    task = Association([[1]], [[1]], copies=2, n_neurons=N)
+    network, rule, probes = task.naive_network(100), task.physics.rule, torch.full((3, N), 0.3).double()
+    task.objective, task.test_probes = lambda: lambda weights: weights.square().sum(), (probes, 1.0)
+    plan = Plan.starting_from(torch.zeros(1, N), N, True)
+    loss = PlanLoss(bench_for(COUNTED, task), network, rule, plan)
+    value, before = loss(plan.controls), loss.final_weights().double()
+    after = roll_out(network.with_weights(before), rule, probes)
+    assert after.norm() > 1.2 * before.norm()
+    assert float(value) == pytest.approx(float(before.square().sum() + after.square().sum()) / 2, rel=0.01)
 
 
 def on_rigid_tissue(**options):

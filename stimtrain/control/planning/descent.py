@@ -94,6 +94,11 @@ class Descent:
         later = later_weights(self.bench, self.estimate.with_weights(weights), self.rule)
         return all(self.bench.task.is_learned(each.double()) for each in chain([weights], later))
 
+    def objectives(self, outcome: Outcome) -> tuple[float, float]:
+        """Return the task's objective on the estimate as it is, and as a plan would leave it."""
+        present, objective = self.estimate.weights.detach().to(outcome.weights), self.bench.task.objective
+        return float(objective()(present)), float(objective()(outcome.weights))
+
 
 class Stepper:
     """A copy of a plan's controls, their loss, and an optimiser on them.

@@ -9,8 +9,10 @@ from stimtrain.control.planning.effort import find_plan
 from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.levels import must_round
 from stimtrain.control.planning.plan import Plan
+from stimtrain.control.planning.receding import recede
 from stimtrain.control.planning.state import State
 from stimtrain.control.planning.trimming import move_horizon
+from stimtrain.tasks.classification import Classification
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +25,7 @@ class Replanner:
     horizon: int
     search_rounds: int
     review_steps: int
-    spare: float = 1.0  # factor on the first plan's cycles
+    is_fitted: bool = False  # the estimate is a twin's, from noisy recordings
 
     def __call__(self, state: State, alarmed: bool) -> tuple[State, list[float]]:
         """Return the state to go on from, and the loss at each step of its descent, if there was one.
@@ -33,7 +35,7 @@ class Replanner:
         """
         state = replace(state, improves=True)
         if self.search.descent.bench.task.recedes:
-            return self._receded(state)
+            return recede(state, self.search, self.horizon, self.review_steps)
         if state.plan is None or not state.cycles_left or state.is_upkeep:
             return self._next_plan(state)
         settings, left = self.search.descent.settings, state.cycles_left
@@ -46,41 +48,13 @@ class Replanner:
     def _is_exact(self) -> bool:
         return self.search.descent.bench.observation.is_exact
 
-    @property
-    def _longest_sequel(self) -> int:
-        """Under noise, only a plan's last cycles show what the estimate has wrong, so they should come soon."""
-        share, budget = self.search.descent.settings.replanning.longest_sequel, self.search.budget
-        return budget if self._is_exact else min(budget, math.ceil(share * self.horizon))
-
-    def _receded(self, state: State) -> tuple[State, list[float]]:
-        """Stretch the plan back to the whole horizon every few cycles, for as long as that promises a gain."""
-        search, descent = self.search, self.search.descent
-        cycles, settings = min(self.horizon, search.budget), descent.settings.replanning
-        if state.plan is None or not state.cycles_left or state.is_upkeep:
-            outcome = descent(search.random_plan(cycles, strong=False), search.steps, explore=1.0)
-        elif state.whole_cycles - state.cycles_left >= self.horizon / settings.receding_reviews:
-            plan = state.plan.stretched(cycles).refined(search.segments // 2)
-            outcome = descent(plan, 3 * self.review_steps // 2, settings.receding_step)
-        else:
-            return state, []
-        present, planned = self._objectives(outcome)
-        accepted = outcome.loss if descent.works(outcome.weights) else None
-        changes = {"whole_cycles": cycles, "loss_when_accepted": accepted, "improves": planned < present}
-        return state.following(outcome, is_upkeep=False, **changes), outcome.history
-
-    def _objectives(self, outcome: Outcome) -> tuple[float, float]:
-        """Return the task's objective on the estimate as it is, and as a plan would leave it."""
-        descent = self.search.descent
-        present = descent.estimate.weights.detach().to(outcome.weights)
-        objective = descent.bench.task.objective
-        return float(objective()(present)), float(objective()(outcome.weights))
-
     def _first_plan(self) -> tuple[Outcome, bool]:
         search = self.search
         outcome, works = find_plan(search, self.horizon, self.search_rounds, is_first=True)
-        if self.spare == 1 or not works:
+        if not (self.is_fitted and works):
             return outcome, works
-        longer = search.warm_start(outcome.plan, min(search.budget, round(self.spare * outcome.plan.cycles)))
+        cycles = round(search.descent.settings.replanning.spare * outcome.plan.cycles)
+        longer = search.warm_start(outcome.plan, min(search.budget, cycles))
         if search.descent.works(longer.weights):
             outcome = longer._replace(history=outcome.history)
         return outcome, True
@@ -88,11 +62,15 @@ class Replanner:
     def _next_plan(self, state: State) -> tuple[State, list[float]]:
         if state.plan is None:
             return self._accept(state, *self._first_plan())
-        search, horizon = self._exact_sequel(state) if self._is_exact else self._noisy_sequel()
+        search, horizon = self._fitted_sequel() if self.is_fitted else self._sequel(state)
+        longest = math.ceil(search.descent.settings.replanning.longest_sequel * self.horizon)
+        # Under noise, only a plan's last cycles show what the estimate has wrong, so they should come soon.
+        if not self._is_exact and search.budget > 1.25 * longest:
+            search = replace(search, budget=longest)
         outcome, works = find_plan(search, horizon, self.search_rounds, is_first=False)
         return self._accept(self._with_outlook(state, outcome, works), outcome, works)
 
-    def _exact_sequel(self, state: State) -> tuple[HorizonSearch, int]:
+    def _sequel(self, state: State) -> tuple[HorizonSearch, int]:
         """Return the search for the next plan, and its first horizon."""
         if state.loss_when_accepted is None:
             return self.search, self.horizon
@@ -102,14 +80,13 @@ class Replanner:
         is_unconfirmed = descent.works(descent.estimate.weights)  # only the recordings still doubt it
         return self._quick(), max(descent.settings.horizon.shortest, 0 if is_unconfirmed else sequel)
 
-    def _noisy_sequel(self) -> tuple[HorizonSearch, int]:
-        """The same under noise. It is never trimmed, since a plan that only just works will just miss."""
+    def _fitted_sequel(self) -> tuple[HorizonSearch, int]:
+        """The same on a fitted tissue. It is not trimmed, as a plan that only just works will just miss."""
         search, settings = self._quick(), self.search.descent.settings
-        cycles = round(settings.replanning.sequel * search.descent.bench.cycles())
-        budget = self._longest_sequel
-        cycles = min(budget, max(settings.horizon.shortest, cycles))
+        cycles = round(settings.replanning.fitted_sequel * search.descent.bench.cycles())
+        cycles = max(settings.horizon.shortest, cycles)
         untrimmed = replace(settings, horizon=replace(settings.horizon, shortest=cycles))
-        return replace(search, descent=replace(search.descent, settings=untrimmed), budget=budget), cycles
+        return replace(search, descent=replace(search.descent, settings=untrimmed)), cycles
 
     def _quick(self) -> HorizonSearch:
         search, settings = self.search, self.search.descent.settings.replanning
@@ -121,8 +98,11 @@ class Replanner:
         descent, task = self.search.descent, self.search.descent.bench.task
         if task.lasts or task.kept:
             return state
+        if not isinstance(task, Classification):  # it is either learned or not, so only hope counts
+            is_hopeless = not works and outcome.loss > descent.settings.horizon.hopeless_loss
+            return replace(state, improves=not (self.is_fitted and is_hopeless))
         settings = descent.settings.replanning
-        present, planned = self._objectives(outcome)
+        present, planned = descent.objectives(outcome)
         # If the last one promised a gain too and brought none, the estimate misses what the tissue does.
         has_failed = state.whole_cycles >= settings.telling_sequel and present > state.objective_before
         improves = (works or planned < settings.least_progress * present) and not has_failed
@@ -156,7 +136,7 @@ class Replanner:
         outcome, accepted = self._revised(plan), state.loss_when_accepted
         if accepted is not None and outcome.loss > max(settings.fatal_rise * accepted, hopeless):
             log.info("The plan no longer fits what the recordings show; planning anew.")
-            search = replace(self.search, budget=min(budget, max(2 * plan.cycles, self._longest_sequel)))
+            search = replace(self.search, budget=self._longest(plan))
             return self._accept(state, *search.again(outcome.plan, self.search_rounds))
         # Under noise some output always seems to fall short, and the end would be put off again and again.
         is_behind = accepted is not None and outcome.loss > descent.settings.horizon.near_loss
@@ -165,6 +145,11 @@ class Replanner:
         whole_cycles = state.whole_cycles + outcome.plan.cycles - state.cycles_left
         return state.following(outcome, whole_cycles=whole_cycles), outcome.history
 
+    def _longest(self, plan: Plan) -> int:
+        """Return the cycles to which `plan` may grow. On a fitted tissue it must not fall behind for ever."""
+        unspent, budget = self.horizon - self.search.descent.bench.cycles(), self.search.budget
+        return min(budget, max(plan.cycles, unspent)) if self.is_fitted else budget
+
     def _revised(self, plan: Plan) -> Outcome:
         descent = self.search.descent
         rounded = must_round(plan, descent.bench.electrodes)  # small steps would reach no other level
@@ -172,7 +157,7 @@ class Replanner:
 
     def _prolonged(self, outcome: Outcome) -> Outcome:
         """Add cycles to a plan that is to end short, which costs fewer than a sequel from a random start."""
-        descent, plan, budget = self.search.descent, outcome.plan, self.search.budget
+        descent, plan, budget = self.search.descent, outcome.plan, self._longest(outcome.plan)
         settings = descent.settings.replanning
         if (
             plan.cycles >= budget

@@ -32,7 +32,7 @@ class Aftermath(NamedTuple):
         return cls(torch.cat([probed.to(currents), currents]), lengths.to(like), len(probed))
 
     def checks(self, count: int) -> list[int]:
-        """Return after how many segments to judge the task: at once, when tested, and `count` times at rest."""
+        """Return the segments after which to judge the task: none, the test's, and `count` at rest."""
         rests = len(self.lengths) - self.tested
         return sorted({0, *(self.tested + math.ceil(rests * k / count) for k in range(count + 1))})
 

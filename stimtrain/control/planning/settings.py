@@ -79,14 +79,15 @@ class ReplanningSettings(Validated):
     prolonging: Amount = 4.0  # factor on the review steps, in which a plan that is to end short may grow
     least_gain: Share = 0.25  # of the loss, without which a longer plan that still fails is not taken
     sequel: Share = 0.12  # of the task's horizon: the first guess when a plan has run out just short
+    fitted_sequel: Share = 0.09  # of the cycles so far: the least, on a tissue fitted to noisy recordings
     sequel_reach: Positive = 4.0  # that horizon counts as at most this many times the last plan's cycles
     least_progress: Share = 0.85  # of the present loss, below which a sequel must end to be worth its risk
     telling_sequel: PositiveCount = 20  # cycles, in which a gain would stand out from the estimate's noise
     receding_reviews: PositiveCount = 6  # in the time that a receding plan spans
     receding_step: Share = 0.5  # of the step size in those, and 1.5 times the steps, since the plan has grown
     longest_sequel: Positive = 0.5  # of the task's horizon, under noise
-    fitted_rounds: Count = 3  # of a later search, on a tissue that was fitted to noisy recordings
-    spare: Factor = 1.35  # on the cycles of the first plan there, which falls about so far behind
+    fitted_rounds: Count = 3  # of a later search, on a tissue fitted to noisy recordings
+    spare: Factor = 1.22  # on the cycles of the first plan there, which falls about so far behind
     sequel_work: PositiveCount = 50_000_000  # a sequel's most steps times N^2, since the tissue is waiting
 
 

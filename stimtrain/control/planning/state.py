@@ -30,7 +30,7 @@ class State:
         whole_cycles: its length, with the cycles already applied.
         loss_when_accepted: when it was first predicted to work; None if it never was.
         improves: false if it has just been found, and is predicted to leave the task hardly any better.
-        objective_before: the task's, on the estimate, when the latest sequel began.
+        objective_before: the task's, on the estimate, when the latest sequel or receding plan began.
         is_upkeep: whether it holds a task that is learned.
         rounding_error: [E], that dithering has yet to make up for.
         first_weights: [N, N], the estimate when training started.

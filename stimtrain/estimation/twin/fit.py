@@ -150,7 +150,9 @@ class TissueFit(nn.Module):
         mask = (multipliers * self.potential.column_pace() / gains).clamp_min(1e-3)
         bias = posterior.constants[:, 0] + weights @ with_unseen(0 * signs)
         reach = posterior.reach() * self._epoch(0).strength
-        network = CalibratedNetwork((sizes * signs).double(), mask, signs, posterior.activation(), reach, bias)
+        network = CalibratedNetwork(
+            (sizes * signs).double(), mask, signs, posterior.activation(), reach, bias
+        )
         # The multiplier says most of a small synapse's scale, and the weight most of a large one's.
         scale = (sizes + SMALL * multipliers) / (self.potential.sizes[:, :-2] + SMALL)
         network.units = Units(1 / scale.clamp_min(0.01), gains)
@@ -242,7 +244,9 @@ class TissueFit(nn.Module):
         step, free = torch.zeros_like(values), torch.ones_like(values).bool()
         for _ in range(2):  # the second time, the others make up for those at a limit
             rest = torch.linalg.solve(curvature[free][:, free], (slope - curvature @ (step * ~free))[free])
-            step[free] = rest / (rest.abs() / spread[free].clamp_min(0.25)).max().clamp_min(1)  # as far as a line holds
+            step[free] = rest / (rest.abs() / spread[free].clamp_min(0.25)).max().clamp_min(
+                1
+            )  # as far as a line holds
             free, step = (
                 (low <= values + step) & (values + step <= high),
                 step.clamp(low - values, high - values),

@@ -64,3 +64,8 @@ def is_safe(bench: Bench, network: Network, stimulation: Tensor) -> Tensor:
     """Return which stimuli [count, E] would not ignite the network, even with weights a tenth larger."""
     rates = ROUGH(1.1 * network.weights, network.currents(stimulation), network.activation).rates
     return rates.amax(1) < highest_rate(bench)
+
+
+def resting_rate(bench: Bench, network: Network) -> float:
+    """Return the cells' mean rate with no stimulation."""
+    return float(network.with_solver(ROUGH)(network.weights.new_zeros(bench.electrodes.width)).mean())

@@ -37,6 +37,7 @@ class Progress:
         blocks: how many blocks of the survey under way have been fitted, or None if there is no survey.
         probes: how many have been answered since the last block.
         lacks: what the recordings cannot show yet, and `lacking_since` when.
+        resting_rate: the cells' mean rate with no stimulation, as the latest survey found it.
     """
 
     blocks: int | None = 0
@@ -48,6 +49,7 @@ class Progress:
     cycles: int = 0
     revised_at: int = 0
     refitted_at: int = 0
+    resting_rate: float = math.inf
 
 
 class TwinEstimator(Estimator):
@@ -266,6 +268,7 @@ class TwinEstimator(Estimator):
             progress.blocks = None
             progress.lacking_since = progress.revised_at = progress.refitted_at = progress.cycles
             self.surveyed_bias = fit.posterior.constants[:, 0].clone()
+            progress.resting_rate = probes.resting_rate(self.bench, fit.network())
         self._publish()
 
     def _can_be_shown(self) -> bool:

@@ -1,4 +1,4 @@
-"""What the estimate predicts of a tissue that is left to rest."""
+"""What the estimate predicts of a tissue that is tested, or left to rest."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.model.fixed_point import Solver
-from stimtrain.model.protocol import weights_by_cycle
+from stimtrain.model.protocol import roll_out, weights_by_cycle
 from stimtrain.model.units import advance
 from stimtrain.rig.ignition import IGNITED
 
@@ -25,6 +25,13 @@ def lasts(bench: Bench, estimator: Estimator, passes: Callable[[Tensor], bool]) 
     path = weights_by_cycle(estimator.network.with_solver(_SETTLE), estimator.rule, rest)
     checked = [weights for cycle, weights in enumerate(path, 1) if (cycles - cycle) % stride == 0]
     return all(map(passes, reversed(checked)))  # the end is the likeliest to fail
+
+
+@torch.no_grad()
+def after_probes(bench: Bench, estimator: Estimator, inputs: Tensor, repeats: int) -> Tensor:
+    """Return the weights [N, N] once each of `inputs` is sent so often, if probes teach as cycles do."""
+    cycles = max(1, round(bench.clock.seconds(probes=repeats) / bench.clock.cycle_seconds))
+    return roll_out(estimator.network.with_solver(_SETTLE), estimator.rule, inputs.repeat(cycles, 1))
 
 
 @torch.no_grad()

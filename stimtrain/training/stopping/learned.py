@@ -134,7 +134,17 @@ class LearnedTest(Confirmation):
             return accuracy.expects_accuracy(recorder, seen, z, accuracy.TRIALS[-3 if soon else -1])
         if not isinstance(seen, Association):
             return True
-        return responses.expects_clear_responses(recorder, seen, z, responses.REPEATS[2 if soon else -1])
+        is_clear = partial(responses.expects_clear_responses, recorder, seen, z=z)
+        weights = self._estimator.network.weights
+        if not soon:
+            return is_clear(weights, repeats=responses.REPEATS[-1])
+        if not is_clear(weights, repeats=responses.USUAL_REPEATS):
+            return False
+        if not z or recorder.is_exact or not recorder.is_calibrated:
+            return True
+        # In the middle of a plan, nothing guards the responses against what the look itself teaches.
+        inputs, repeats = self._parts[place].inputs, responses.USUAL_REPEATS
+        return is_clear(forecast.after_probes(self._bench, self._estimator, inputs, repeats), repeats=repeats)
 
     def _objection_of_estimate(self, z: float) -> Verdict | None:
         estimator, test, is_calibrated = self._estimator, self.test, self.recorder.is_calibrated

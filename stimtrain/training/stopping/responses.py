@@ -13,6 +13,7 @@ from stimtrain.training.stopping.recorder import Recorder, left_out
 from stimtrain.training.stopping.sequential import Look
 
 REPEATS = (8, 16, 32, 48, 64, 96, 144)  # of each input; no more, since in living tissue they teach too
+USUAL_REPEATS = 64  # in which the estimate must expect a look to pass, for one to begin
 REPEATS_IF_EXACT = (1, 2, 3, 4)  # more than one only to make up for bursts and gaps
 HOPE = 2.5  # standard errors by which the rest of a look might still move a mean
 SAME = 0.002  # rates that differ by less are one response
@@ -106,9 +107,11 @@ def output_channels(task: Task) -> list[int]:
     return [int(channel) for channel in task.describe().get("output_neurons", ())]
 
 
-def expects_clear_responses(recorder: Recorder, seen: Association, z: float, repeats: int) -> bool:
-    """Say whether the predicted responses clear their marks by `z` standard errors of so many `repeats`."""
-    rates = seen.responses(recorder.estimator.network.weights)[:, seen.outputs]
+def expects_clear_responses(
+    recorder: Recorder, seen: Association, weights: Tensor, z: float, repeats: int
+) -> bool:
+    """Say whether responses under `weights` clear their marks by `z` standard errors of the `repeats`."""
+    rates = seen.responses(weights)[:, seen.outputs]
     errors = (recorder.variance(rates.maximum(seen.pass_marks.to(rates))) / repeats).sqrt()
     return bool((seen.clearance(rates) > z * errors).all())
 

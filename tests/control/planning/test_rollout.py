@@ -6,8 +6,10 @@ from hypothesis import strategies as st
 from stimtrain.control.planning.rollout import CompiledRollout, Rollout, Trajectory, make_rollout
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
+from stimtrain.model.network import Network
 from stimtrain.model.protocol import roll_out
 from stimtrain.model.rules import BCMRule, HebbianRule, OjaRule
+from stimtrain.model.units import Units
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring
@@ -15,6 +17,7 @@ from stimtrain.tissue.rate import RateTissue
 
 SEGMENTS, EXACT = 5, Solver(1e-14, step=0.8)
 RULES = [HebbianRule(bound=0.02), BCMRule(bound=0.02), OjaRule()]
+GAINS = torch.linspace(0.7, 1.5, 40).double()
 
 
 def modes(n):
@@ -37,6 +40,7 @@ def test_the_compiled_rollout_gives_the_values_and_gradients_of_the_plain_one(se
     network, results = digits(40).naive_network(seed), []
     if varied:
         network.activation = Activation(torch.linspace(0.002, 0.05, 40), torch.linspace(2, 0, 40))
+        network.units = Units(0.5 + controls(40, seed, True)[0].outer(torch.arange(40.0) / 4), GAINS)
     options = {
         "rests": seed % 3,
         "waypoints": [2, SEGMENTS],
@@ -85,6 +89,26 @@ def test_it_predicts_the_weights_of_the_tissue():
     rollout = make_rollout(network, task.physics.rule, modes(40), by_rates=False, solver=EXACT)
     predicted = rollout(stimuli, torch.ones(SEGMENTS)).weights[-1]
     assert predicted.numpy() == pytest.approx(tissue.true_weights(), abs=1e-10)
+
+
+@pytest.mark.parametrize("kind", [Rollout, CompiledRollout])
+def test_in_the_units_of_a_fit_it_predicts_the_same_tissue(kind):
+    """Cell i has a gain on its input, and its channel reads 1 / GAINS[i] of its rate."""
+    network, rule, rates = digits(40).naive_network(), HebbianRule(bound=0.01), controls(40, 1, True)
+    true = network.weights
+    for row in rates:
+        true = rule.step(true, row, network.signs, network.mask)
+    scale = (GAINS.flip(0) / GAINS).outer(GAINS)
+    fitted = Network(scale * network.weights, scale * network.mask, network.signs)
+
+    def error():
+        rollout = kind(fitted, rule, modes(40), by_rates=True)
+        predicted = rollout(rates / GAINS, torch.ones(SEGMENTS).double()).weights[-1]
+        return float((predicted - scale * true).norm() / (scale * (true - network.weights)).norm())
+
+    assert error() > 0.1
+    fitted.units = Units(1 / scale, GAINS)
+    assert error() < 1e-6
 
 
 def test_long_segments_of_one_stimulus_keep_up_with_the_tissue():

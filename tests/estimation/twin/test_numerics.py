@@ -164,6 +164,13 @@ def test_shifting_a_constant_is_like_having_had_it_all_along(learn_rule):
         assert (potential.sizes - after).norm() <= 0.03 * (after - before).norm() + 1e-9
 
 
+def test_shifting_the_cells_gains_is_like_having_had_them_all_along():
+    potential, after = followed()[0], followed(gain=np.exp(0.01))[0].sizes
+    before = potential.sizes.clone()
+    potential.shift_gains(torch.full((4,), 0.01))
+    assert (potential.sizes - after).norm() <= 0.03 * (after - before).norm()
+
+
 def test_the_sensitivities_to_the_start_and_to_a_cells_gain_agree_with_finite_differences():
     potential, step = followed()[0], 1e-5
     for sensitivity, other in zip(

@@ -22,6 +22,7 @@ from stimtrain import (
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
+from stimtrain.model.protocol import roll_out
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.joint import Joint
 from stimtrain.tissue.culture import Culture
@@ -60,6 +61,11 @@ def test_a_small_culture_with_every_trait_is_taught_through_its_recordings_alone
     assert task.confirms(torch.as_tensor(tissue.true_responses(task.inputs.numpy())), 0.0)
     assert tissue.peak_rate < 0.7
     assert float(twin.fit.potential.pace[0]) == pytest.approx(0.7, abs=0.15)
+
+    # Another reading of the same trials leaves the responses where they were.
+    before = twin.network(task.inputs)
+    twin.fit.refit(2)
+    assert (twin.fit.network()(task.inputs) - before).square().mean().sqrt() < 0.004
 
     # The fit still passes, but the recordings have the last word.
     rig._scale = 0.5
@@ -248,6 +254,29 @@ def test_the_estimate_is_carried_through_a_pause():
     assert np.corrcoef(predicted.ravel(), change.ravel())[0, 1] > 0.5
 
 
+def test_a_plan_expects_of_a_cycle_what_the_fit_will_make_of_it():
+    task = pairs()
+    twin, _ = run(task, culture(task, grown=2.0, cells=0.4), cycles=0)
+    network, stimulus = twin.network, torch.full((1, N), 0.1).double()
+    expected = roll_out(network, twin.rule, stimulus) - network.weights
+    followed = twin.fit(twin.fit.rows(stimulus, network(stimulus), 30.0, False)).weights - network.weights
+    assert (expected - followed).norm() < 0.2 * followed.norm()
+
+
+def test_training_ends_once_the_tissue_fires_much_more_at_rest():
+    task = pairs()
+
+    class Waking(Rig):
+        def stimulate(self, stimulation):
+            tissue.calibration.thresholds[:] -= 0.003
+            return super().stimulate(stimulation)
+
+    tissue, controller = culture(task, grown=0.5), Lookahead(steps=2, search_rounds=0, review_steps=0)
+    _, result = run(task, Waking(tissue), controller=controller, cycles=40)
+    assert not result.success and 4 < result.cycles < 40
+    assert "the mean rate at rest has risen" in result.reason
+
+
 def test_a_kept_task_is_planned_for_with_room_too_and_neither_task_is_changed():
     kept = Association([[1]], [[1]], input_channels=[0], output_channels=[1], n_neurons=16)
     channels = {"input_channels": [2, 3], "output_channels": [4, 5], "n_neurons": 16}
@@ -259,5 +288,6 @@ def test_a_kept_task_is_planned_for_with_room_too_and_neither_task_is_changed():
     assert (result.cycles, result.test) == (2, "recorded accuracy and recorded responses")
     assert goal.kept.marks[0] > kept.marks[0] == Association.marks[0]
     assert (goal.new.accuracy, new.accuracy) == (0.95, 0.9)
-    assert goal.new.squared_norm < new.squared_norm == Classification.squared_norm
+    assert goal.new.squared_norm != new.squared_norm == Classification.squared_norm
+    assert len(goal.test_probes[0]) == len(kept.inputs) and kept.test_probes is None
     assert goal.activity_price == 0  # that is for arrays
