@@ -18,13 +18,13 @@ from stimtrain.tasks.stability import LOOP_GAIN
 
 __all__ = ["goal_for", "obstacle", "runaway"]
 
-REPEATS = 48  # of each input, in which the test of "learned" should pass; it teaches too, and more undo it
+REPEATS = 48  # of each input, in which the test of "learned" should pass; a plan must outlast twice as many
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
 BEYOND = 0.009  # the current by which a plan aims further still, against the estimate's error
 SQUARED_NORM = 0.13  # of a classification's weights, where no stimulus could stop a runaway
 HEADROOM = 0.4  # the share of the present squared norm that is added to a plan's limit on it
 ACTIVITY_PRICE = 0.02  # on an array, where activity grows many synapses that the recordings do not resolve
-ARRAY_HORIZON = 0.2  # of the usual one, since unrecorded cells soon take the tissue off any plan
+ARRAY_HORIZON = 0.25  # of the usual one, since unrecorded cells soon take the tissue off any plan
 RISE_AT_REST = 0.025  # of the mean rate, beyond which unrecorded cells soon drive the tissue to ignite
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 

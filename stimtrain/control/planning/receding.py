@@ -13,10 +13,11 @@ def recede(state: State, search: HorizonSearch, horizon: int, review_steps: int)
     """
     descent, cycles = search.descent, min(horizon, search.budget)
     settings = descent.settings.replanning
+    search = replace(search, segments=min(search.segments, settings.receding_segments))
     if state.plan is None or not state.cycles_left or state.is_upkeep:
         outcome = descent(search.random_plan(cycles, strong=False), search.steps, explore=1.0)
     elif state.whole_cycles - state.cycles_left >= horizon / settings.receding_reviews:
-        plan = state.plan.stretched(cycles).refined(search.segments // 2)
+        plan = state.plan.stretched(cycles).refined(search.segments)
         outcome = descent(plan, 3 * review_steps // 2, settings.receding_step)
     else:
         return state, []

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Replanner:
-    """Brings a `State` up to date with one cycle's estimate. See `Lookahead` for the attributes."""
+    """Brings a `State` up to date with one cycle's estimate. See `Lookahead` for most attributes."""
 
     search: HorizonSearch
     horizon: int

@@ -84,6 +84,7 @@ class ReplanningSettings(Validated):
     least_progress: Share = 0.85  # of the present loss, below which a sequel must end to be worth its risk
     telling_sequel: PositiveCount = 20  # cycles, in which a gain would stand out from the estimate's noise
     receding_reviews: PositiveCount = 6  # in the time that a receding plan spans
+    receding_segments: PositiveCount = 12  # in it; with more, descent fits the estimate's errors
     receding_step: Share = 0.5  # of the step size in those, and 1.5 times the steps, since the plan has grown
     longest_sequel: Positive = 0.5  # of the task's horizon, under noise
     fitted_rounds: Count = 3  # of a later search, on a tissue fitted to noisy recordings

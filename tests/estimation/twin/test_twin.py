@@ -22,6 +22,7 @@ from stimtrain import (
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
+from stimtrain.estimation.twin.settings import TwinSettings
 from stimtrain.model.protocol import roll_out
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.joint import Joint
@@ -272,7 +273,8 @@ def test_training_ends_once_the_tissue_fires_much_more_at_rest():
             return super().stimulate(stimulation)
 
     tissue, controller = culture(task, grown=0.5), Lookahead(steps=2, search_rounds=0, review_steps=0)
-    _, result = run(task, Waking(tissue), controller=controller, cycles=40)
+    twin, options = TwinEstimator(settings=TwinSettings(drift=0.2)), {"cycles": 40, "report": False}
+    result = train(task, Waking(tissue), estimator=twin, controller=controller, **options)
     assert not result.success and 4 < result.cycles < 40
     assert "the mean rate at rest has risen" in result.reason
 
