@@ -23,12 +23,14 @@ class Forecast:
             started to where the plan is predicted to end.
         works: whether the plan is predicted to teach the task.
         improves: false if a plan that has just been found would leave the task hardly any better.
+        ends: false for a receding plan, which is stretched again before it is finished.
     """
 
     cycles_left: int
     progress: float
     works: bool
     improves: bool = True
+    ends: bool = True
 
 
 class Controller(ABC):

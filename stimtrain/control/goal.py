@@ -9,14 +9,14 @@ from torch import Tensor
 from stimtrain.control.reach import obstacle
 from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.estimation.twin import TwinEstimator
-from stimtrain.estimation.twin.probes import highest_rate, resting_rate
+from stimtrain.estimation.twin.probes import highest_rate
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.classification import Classification
 from stimtrain.tasks.joint import Joint
 from stimtrain.tasks.stability import LOOP_GAIN
 
-__all__ = ["goal_for", "obstacle", "runaway"]
+__all__ = ["goal_for", "obstacle"]
 
 REPEATS = 48  # of each input, in which the test of "learned" should pass; a plan must outlast twice as many
 STANDARD_ERRORS = 3.0  # of their mean, by which a plan must clear each mark
@@ -25,7 +25,6 @@ SQUARED_NORM = 0.13  # of a classification's weights, where no stimulus could st
 HEADROOM = 0.4  # the share of the present squared norm that is added to a plan's limit on it
 ACTIVITY_PRICE = 0.02  # on an array, where activity grows many synapses that the recordings do not resolve
 ARRAY_HORIZON = 0.25  # of the usual one, since unrecorded cells soon take the tissue off any plan
-RISE_AT_REST = 0.025  # of the mean rate, beyond which unrecorded cells soon drive the tissue to ignite
 ERROR_SHARE = 0.5  # of the wrong answers that a classification allows, which a plan may have
 
 
@@ -78,14 +77,16 @@ class Goal:
         elif isinstance(task, Classification):
             task.squared_norm = (task.squared_norm if self.can_inhibit else SQUARED_NORM) + self.headroom
             if task.n_electrodes:
-                task.activity_price, task.recedes = ACTIVITY_PRICE, True
-                task.horizon = round(ARRAY_HORIZON * task.horizon)
+                task.power = 1  # its plans are short, and have no gain to give away
             task = _more_accurate(task)
         elif isinstance(task, Association):
             (lit, dark), (lit_margin, dark_margin) = task.marks, self.margins
             task.marks = (lit + lit_margin, max(dark - dark_margin, dark / 2))
             task.aims, task.loop_gain = _aims(task), LOOP_GAIN
             task.squared_norm += self.headroom
+        if task.n_electrodes and isinstance(getattr(task, "new", task), Classification):
+            task.activity_price, task.recedes = ACTIVITY_PRICE, True
+            task.horizon = round(ARRAY_HORIZON * task.horizon)
         if self.test_cycles and (inputs := _repeated_inputs(task)):
             task.test_probes = torch.cat(inputs), self.test_cycles
         task.highest_rate, task.horizon = self.highest_rate, max(1, round(task.horizon / self.pace))
@@ -128,16 +129,3 @@ def goal_for(bench: Bench, estimator: Estimator) -> Task | None:
         goal = _more_accurate(bench.task)
         return None if goal is bench.task else goal
     return Goal.of(bench, estimator).applied(estimator.seen_task())
-
-
-def runaway(bench: Bench, estimator: Estimator) -> str | None:
-    """Say that training has raised the activity at rest too far to go on, or return None if it has not.
-
-    No plan foresees this, since it comes from synapses of cells that are neither recorded nor inhibited.
-    """
-    if not isinstance(estimator, TwinEstimator):
-        return None
-    before, now = estimator.progress.resting_rate, resting_rate(bench, estimator.network)
-    if now < before + RISE_AT_REST:
-        return None
-    return f"the mean rate at rest has risen from {before:.3f} to {now:.3f}, which may lead to ignition"

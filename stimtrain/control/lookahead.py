@@ -114,6 +114,8 @@ class Lookahead(Controller):
         state, rates = self._state, self._backoff.expected
         if state.plan is None or not state.cycles_left or rates is None or state.is_upkeep:
             return None
+        if self.bench.task.recedes:  # a finer plan would only fit the estimate's errors
+            return None
         descent, plan = self._descent(estimate, rule), state.plan
         if self.bench.effort == "quick" and (state.loss_when_accepted is not None or not is_large(descent)):
             return None  # the quick effort only finishes a rough plan
@@ -129,7 +131,9 @@ class Lookahead(Controller):
         if state.final_weights is None or state.is_upkeep:
             return None
         works = state.loss_when_accepted is not None
-        return Forecast(state.cycles_left, self._last.progress, works, state.improves)
+        return Forecast(
+            state.cycles_left, self._last.progress, works, state.improves, not self.bench.task.recedes
+        )
 
     def diagnostics(self) -> dict[str, float]:
         return {

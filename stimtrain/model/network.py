@@ -24,14 +24,14 @@ class Network(nn.Module):
             does. An estimate holds other values where it is unsure, or a synapse is off the rule's pace.
         signs: [N], +1 for an excitatory neuron and -1 for an inhibitory one.
         solver: finds the stationary rates. The default raises `ConvergenceError` if they do not settle.
-        units: of the weights and the rates, if they are not those that plasticity sees.
+        plasticity_units: how the rule sees the weights and the rates, if not as they are.
     """
 
     weights: Tensor
     mask: Tensor
     signs: Tensor
     solver = Solver()
-    units: Units | None = None
+    plasticity_units: Units | None = None
 
     def __init__(
         self, weights: Tensor, mask: Tensor, signs: Tensor, activation: Activation | None = None

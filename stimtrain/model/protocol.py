@@ -34,5 +34,7 @@ def weights_by_cycle(network: Network, rule: PlasticityRule, stimulation: Tensor
     for row in stimulation.to(weights):
         rule = rule.fork() if has_state else rule  # each cycle, since a rule may write its buffers in place
         rates = network.with_weights(weights)(row)
-        weights = advance(rule, network.units, weights, rates, network.signs, network.mask).to(weights)
+        weights = advance(rule, network.plasticity_units, weights, rates, network.signs, network.mask).to(
+            weights
+        )
         yield weights

@@ -56,7 +56,7 @@ class Association(ChannelTask):
     marks = (LIT, DARK)
     gap, sharpness = MARGIN, 1.0
     loop_gain: float | None = None
-    squared_norm = 0.39
+    squared_norm = 0.39  # a lower limit slows learning, and under a higher one responses drift in use
     aims: Tensor | None = None
     slack = 1.0
     rests_on_estimate = True

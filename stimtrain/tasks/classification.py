@@ -64,6 +64,7 @@ class Classification(ChannelTask):
     scaffold = 0.4
     exposure = 100.0
     squared_norm = 0.18  # see `instability`; a lead needs smaller weights than an association's marks do
+    power = 2.0  # see `CrossEntropy`
     accuracy: float
     classes: list[Any]
     names: list[str]
@@ -196,7 +197,7 @@ class Classification(ChannelTask):
             self.exposure,
             self.accuracy,
             self.squared_norm,
-            1 if self.recedes else 2,  # such plans are short, and have no gain to give away
+            self.power,
         )
 
     @torch.no_grad()

@@ -16,6 +16,8 @@ def conclude(run: Run) -> tuple[bool, str | None]:
     """Return whether the task is learned as the run ends, and if not, why."""
     if not run.has_estimate:
         return False, _reason(run)
+    if isinstance(run.stopped_by, AtItsBest):
+        _look_once_more(run)
     success = run.measurements.judge()
     if success is None and not run.stopped_by:  # the tissue keeps its weights to itself
         try:
@@ -29,6 +31,15 @@ def conclude(run: Run) -> tuple[bool, str | None]:
     if minutes is not None and run.channels.ignited_at is None:
         log.warning("At rest, the tissue is forecast to ignite and fire by itself in %.0f minutes.", minutes)
     return (True, None) if success else (False, _reason(run))
+
+
+def _look_once_more(run: Run) -> None:
+    """A run that is stopped in mid-plan may have had no look since its estimate came to pass."""
+    try:
+        if run.confirm(last=True):
+            run.is_confirmed, run.stopped_by, run.milestones.learned_at = True, None, run.gate.cycles
+    except StopRun as stop:
+        run.stopped_by = stop
 
 
 def _ran_its_course(run: Run) -> bool:

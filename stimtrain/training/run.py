@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.control.goal import goal_for, obstacle, runaway
+from stimtrain.control.goal import goal_for, obstacle
 from stimtrain.control.priming import priming_stimulus
 from stimtrain.estimation.base import Bench
 from stimtrain.randomness import stream
@@ -28,6 +28,7 @@ from stimtrain.training.schedule import Milestones, Phase, Schedule
 from stimtrain.training.scoring.measurements import Measurements
 from stimtrain.training.setup import Setup
 from stimtrain.training.stopping.learned import LearnedTest
+from stimtrain.training.stopping.runaway import runaway
 from stimtrain.training.trained import trained_network
 
 
@@ -328,7 +329,7 @@ class Run:
         if not (isinstance(self._parts[0], Classification) and self.test.recorder.is_exact):
             return False
         plan, phase = self.controller.forecast(), self.schedule.next_phase()
-        return bool(plan and phase and plan.works and 0 < plan.cycles_left < phase.cycles_left)
+        return bool(plan and phase and plan.works and plan.ends and 0 < plan.cycles_left < phase.cycles_left)
 
     def _present(self, stimulation: Tensor) -> Tensor:
         """Record the responses to a task's inputs, and let the estimator learn from them at once."""

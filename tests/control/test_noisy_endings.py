@@ -16,9 +16,11 @@ from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.replanning import Replanner
 from stimtrain.control.planning.state import State
 from stimtrain.estimation.base import Bench
+from stimtrain.estimation.verdict import Verdict
 from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.protocol import roll_out
 from stimtrain.tasks.joint import Joint
+from stimtrain.training.stopping.learned import LearnedTest
 
 N, HORIZON = 12, 40
 EXACT, COUNTED = Noise(), Noise(counting=True)
@@ -135,6 +137,12 @@ def test_on_a_fitted_tissue_an_association_is_given_up_if_no_sequel_comes_near(l
     assert Replanner(search, HORIZON, 7, 5, is_fitted)(run_out(search), False)[0].improves == improves
 
 
+def test_a_run_that_an_earlier_budget_cut_short_goes_on_with_a_long_plan():
+    search = search_for(COUNTED, lambda cycles: 1 - cycles / 100, cycles=4)
+    state, _ = Replanner(search, HORIZON, 0, 5, True)(replace(run_out(search), loss=0.9), alarmed=False)
+    assert (state.cycles_left, state.improves) == (HORIZON // 2, True)
+
+
 @pytest.mark.parametrize(("spent", "longest"), [(0, HORIZON), (15, HORIZON - 15), (HORIZON, 20)])
 def test_on_a_fitted_tissue_a_plan_grows_no_further_than_the_horizon(spent, longest):
     search = search_for(COUNTED, lambda cycles: 2 - cycles / 40, cycles=spent)
@@ -182,6 +190,12 @@ def test_a_classification_that_no_plan_improves_ends_unlearned_and_is_still_scor
     assert "is predicted to raise the accuracy" in result.reason
     assert result.metrics["accuracy"] < 0.7
     assert "test_accuracy" in result.metrics
+
+
+def test_it_gets_a_last_look_which_may_still_confirm_it():
+    with mock.patch.object(LearnedTest, "__call__", lambda _, last=False: Verdict(last, "recorded accuracy")):
+        result = on_rigid_tissue()[1]
+    assert (result.success, result.learned_at, result.cycles) == (True, 4, 4)
 
 
 def test_it_spends_its_whole_budget_if_asked_to():

@@ -74,7 +74,9 @@ def one_cycle_on(descent: Descent, rates: Tensor) -> Descent:
     """Return `descent` for a copy of its estimate, as a cycle at `rates` [N] is predicted to leave it."""
     network, rule = copy.deepcopy(descent.estimate), descent.rule.fork()
     with torch.no_grad():
-        network.weights = advance(rule, network.units, network.weights, rates, network.signs, network.mask)
+        network.weights = advance(
+            rule, network.plasticity_units, network.weights, rates, network.signs, network.mask
+        )
     return replace(descent, estimate=network, rule=rule)
 
 

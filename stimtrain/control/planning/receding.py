@@ -18,15 +18,16 @@ def recede(state: State, search: HorizonSearch, horizon: int, review_steps: int)
         outcome = descent(search.random_plan(cycles, strong=False), search.steps, explore=1.0)
     elif state.whole_cycles - state.cycles_left >= horizon / settings.receding_reviews:
         plan = state.plan.stretched(cycles).refined(search.segments)
-        outcome = descent(plan, 3 * review_steps // 2, settings.receding_step)
+        outcome = descent(plan, round(settings.receding_steps * review_steps), settings.receding_step)
     else:
         return state, []
     present, planned = descent.objectives(outcome)
+    is_owed = bool(descent.bench.task.lasts or descent.bench.task.kept)  # more than the objective shows
     state = replace(
         state,
         whole_cycles=cycles,
         loss_when_accepted=outcome.loss if descent.works(outcome.weights) else None,
-        improves=planned < present or present < state.objective_before or bool(descent.bench.task.lasts),
+        improves=planned < present or present < state.objective_before or is_owed,
         objective_before=present,
         is_upkeep=False,
     )

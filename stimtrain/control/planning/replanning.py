@@ -62,8 +62,13 @@ class Replanner:
     def _next_plan(self, state: State) -> tuple[State, list[float]]:
         if state.plan is None:
             return self._accept(state, *self._first_plan())
-        search, horizon = self._fitted_sequel() if self.is_fitted else self._sequel(state)
-        longest = math.ceil(search.descent.settings.replanning.longest_sequel * self.horizon)
+        descent = self.search.descent
+        is_far = state.loss_when_accepted is None and state.loss > descent.settings.horizon.hopeless_loss
+        was_cut_short = is_far and descent.bench.cycles() < self.horizon  # as by an earlier, smaller budget
+        search, horizon = (
+            self._fitted_sequel() if self.is_fitted and not was_cut_short else self._sequel(state)
+        )
+        longest = math.ceil(descent.settings.replanning.longest_sequel * self.horizon)
         # Under noise, only a plan's last cycles show what the estimate has wrong, so they should come soon.
         if not self._is_exact and search.budget > 1.25 * longest:
             search = replace(search, budget=longest)
@@ -100,7 +105,9 @@ class Replanner:
             return state
         if not isinstance(task, Classification):  # it is either learned or not, so only hope counts
             is_hopeless = not works and outcome.loss > descent.settings.horizon.hopeless_loss
-            return replace(state, improves=not (self.is_fitted and is_hopeless))
+            cycles = outcome.plan.cycles
+            had_time = cycles < self.search.budget and descent.bench.cycles() + cycles >= self.horizon
+            return replace(state, improves=not (self.is_fitted and is_hopeless and had_time))
         settings = descent.settings.replanning
         present, planned = descent.objectives(outcome)
         # If the last one promised a gain too and brought none, the estimate misses what the tissue does.

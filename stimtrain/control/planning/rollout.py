@@ -60,7 +60,12 @@ class Rollout:
         self.weights, self.mask, self.signs = (
             part.detach().to(modes) for part in (estimate.weights, estimate.mask, estimate.signs)
         )
-        self.activation, self.units, self.rule, self.modes = estimate.activation, estimate.units, rule, modes
+        self.activation, self.units, self.rule, self.modes = (
+            estimate.activation,
+            estimate.plasticity_units,
+            rule,
+            modes,
+        )
         self.by_rates, self.leak, self.slope_floor, self.solver = by_rates, leak, slope_floor, solver
         self._has_state = rule.has_state(self.signs)
         self.waypoints = waypoints or [len(modes)]

@@ -85,7 +85,8 @@ class ReplanningSettings(Validated):
     telling_sequel: PositiveCount = 20  # cycles, in which a gain would stand out from the estimate's noise
     receding_reviews: PositiveCount = 6  # in the time that a receding plan spans
     receding_segments: PositiveCount = 12  # in it; with more, descent fits the estimate's errors
-    receding_step: Share = 0.5  # of the step size in those, and 1.5 times the steps, since the plan has grown
+    receding_step: Share = 0.5  # of the step size in a review, since the plan has grown
+    receding_steps: Positive = 1.5  # factor on the review's steps
     longest_sequel: Positive = 0.5  # of the task's horizon, under noise
     fitted_rounds: Count = 3  # of a later search, on a tissue fitted to noisy recordings
     spare: Factor = 1.22  # on the cycles of the first plan there, which falls about so far behind

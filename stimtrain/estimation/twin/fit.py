@@ -19,7 +19,7 @@ from stimtrain.model.units import Units
 
 FAINT = 0.02  # a known reach below this is left to the recordings
 PAUSE_SPREAD = 0.05  # plasticity goes on in probes, unless they show otherwise: misfit mimics a weak pause
-SMALL = 0.05  # a size
+SMALL = 0.05  # the size of a synapse at which its weight and its multiplier say as much of its scale
 CHUNK = 1_200_000  # rows times N^2 that are read at once
 
 
@@ -155,7 +155,7 @@ class TissueFit(nn.Module):
         )
         # The multiplier says most of a small synapse's scale, and the weight most of a large one's.
         scale = (sizes + SMALL * multipliers) / (self.potential.sizes[:, :-2] + SMALL)
-        network.units = Units(1 / scale.clamp_min(0.01), gains)
+        network.plasticity_units = Units(1 / scale.clamp_min(0.01), gains)
         return network
 
     def information(self, stimulation: Tensor, rates: Tensor) -> Tensor:
@@ -241,12 +241,11 @@ class TissueFit(nn.Module):
         if self.potential.learn_rule:
             high[-4:-2] = 0  # a correction that turned the bound around would make large synapses explode
         curvature, slope = curvature + spread.pow(-2).diag(), slope - (values - usual) / spread**2
+        linear = spread.clamp_min(0.25)  # the steps over which a line holds, however narrow the prior
         step, free = torch.zeros_like(values), torch.ones_like(values).bool()
         for _ in range(2):  # the second time, the others make up for those at a limit
             rest = torch.linalg.solve(curvature[free][:, free], (slope - curvature @ (step * ~free))[free])
-            step[free] = rest / (rest.abs() / spread[free].clamp_min(0.25)).max().clamp_min(
-                1
-            )  # as far as a line holds
+            step[free] = rest / (rest.abs() / linear[free]).max().clamp_min(1)
             free, step = (
                 (low <= values + step) & (values + step <= high),
                 step.clamp(low - values, high - values),

@@ -37,7 +37,7 @@ class Progress:
         blocks: how many blocks of the survey under way have been fitted, or None if there is no survey.
         probes: how many have been answered since the last block.
         lacks: what the recordings cannot show yet, and `lacking_since` when.
-        resting_rate: the cells' mean rate with no stimulation, as the latest survey found it.
+        resting_rate: the cells' mean rate with no stimulation, as the survey before training found it.
     """
 
     blocks: int | None = 0
@@ -268,7 +268,10 @@ class TwinEstimator(Estimator):
             progress.blocks = None
             progress.lacking_since = progress.revised_at = progress.refitted_at = progress.cycles
             self.surveyed_bias = fit.posterior.constants[:, 0].clone()
-            progress.resting_rate = probes.resting_rate(self.bench, fit.network())
+            if not progress.lacks:
+                progress.resting_rate = min(
+                    progress.resting_rate, probes.resting_rate(self.bench, fit.network())
+                )
         self._publish()
 
     def _can_be_shown(self) -> bool:

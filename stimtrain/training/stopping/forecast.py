@@ -46,5 +46,5 @@ def minutes_to_ignition(bench: Bench, estimator: Estimator) -> float | None:
         if (rates > IGNITED).sum() > 1:
             return WATCHED_MINUTES * step / steps
         mask = cycles / steps * network.mask
-        weights = advance(rule, network.units, weights, rates, network.signs, mask).to(weights)
+        weights = advance(rule, network.plasticity_units, weights, rates, network.signs, mask).to(weights)
     return None

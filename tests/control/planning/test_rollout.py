@@ -40,7 +40,9 @@ def test_the_compiled_rollout_gives_the_values_and_gradients_of_the_plain_one(se
     network, results = digits(40).naive_network(seed), []
     if varied:
         network.activation = Activation(torch.linspace(0.002, 0.05, 40), torch.linspace(2, 0, 40))
-        network.units = Units(0.5 + controls(40, seed, True)[0].outer(torch.arange(40.0) / 4), GAINS)
+        network.plasticity_units = Units(
+            0.5 + controls(40, seed, True)[0].outer(torch.arange(40.0) / 4), GAINS
+        )
     options = {
         "rests": seed % 3,
         "waypoints": [2, SEGMENTS],
@@ -107,7 +109,7 @@ def test_in_the_units_of_a_fit_it_predicts_the_same_tissue(kind):
         return float((predicted - scale * true).norm() / (scale * (true - network.weights)).norm())
 
     assert error() > 0.1
-    fitted.units = Units(1 / scale, GAINS)
+    fitted.plasticity_units = Units(1 / scale, GAINS)
     assert error() < 1e-6
 
 

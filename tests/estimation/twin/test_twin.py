@@ -22,7 +22,7 @@ from stimtrain import (
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
-from stimtrain.estimation.twin.settings import TwinSettings
+from stimtrain.estimation.verdict import Verdict
 from stimtrain.model.protocol import roll_out
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.joint import Joint
@@ -264,19 +264,40 @@ def test_a_plan_expects_of_a_cycle_what_the_fit_will_make_of_it():
     assert (expected - followed).norm() < 0.2 * followed.norm()
 
 
-def test_training_ends_once_the_tissue_fires_much_more_at_rest():
+@pytest.mark.parametrize(("step", "ends"), [(0.0, False), (0.003, True)])
+def test_training_ends_once_the_tissue_fires_much_more_at_rest(step, ends, monkeypatch):
     task = pairs()
 
     class Waking(Rig):
         def stimulate(self, stimulation):
-            tissue.calibration.thresholds[:] -= 0.003
+            tissue.calibration.thresholds[:] -= step
             return super().stimulate(stimulation)
 
+    monkeypatch.setattr("stimtrain.training.stopping.runaway.RISE", 0.008)  # to need fewer cycles
     tissue, controller = culture(task, grown=0.5), Lookahead(steps=2, search_rounds=0, review_steps=0)
-    twin, options = TwinEstimator(settings=TwinSettings(drift=0.2)), {"cycles": 40, "report": False}
-    result = train(task, Waking(tissue), estimator=twin, controller=controller, **options)
-    assert not result.success and 4 < result.cycles < 40
-    assert "the mean rate at rest has risen" in result.reason
+    _, result = run(task, Waking(tissue), controller=controller, cycles=40)
+    assert (result.success, result.cycles < 40) == (False, ends)
+    assert ("the mean rate at rest has risen" in result.reason) == ends
+
+
+@pytest.mark.parametrize("keeps", [False, True])
+def test_plans_on_an_array_recede_and_do_not_put_off_the_test(keeps):
+    options = {"encoding": "direct", "test_share": 0, "n_neurons": 20, "n_electrodes": 10}
+    new = Classification(np.eye(2), ["a", "b"], **options)
+    task = (
+        Joint(new, Classification(np.eye(2), ["b", "a"], output_channels=[8, 9], **options)) if keeps else new
+    )
+    tissue = Culture(new.naive_network(100), new.physics.rule, seed=100, n_electrodes=10, grown=0.5)
+    controller, rig = Lookahead(steps=2, review_steps=1), Electrodes(20, (0, 0.2), count=10)
+    with (
+        mock.patch("stimtrain.control.planning.descent.Descent.works", return_value=True),
+        mock.patch.object(LearnedTest, "__call__", return_value=Verdict(False, "")) as look,
+    ):
+        options = {"controller": controller, "electrodes": rig, "stop_when_learned": False, "noise": Noise()}
+        run(task, Rig(tissue), cycles=3, **options)
+    goal = controller.bench.task
+    assert goal.recedes and goal.activity_price and goal.horizon < task.horizon
+    assert look.call_count == 4
 
 
 def test_a_kept_task_is_planned_for_with_room_too_and_neither_task_is_changed():
