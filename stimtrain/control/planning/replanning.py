@@ -153,9 +153,14 @@ class Replanner:
         return state.following(outcome, whole_cycles=whole_cycles), outcome.history
 
     def _longest(self, plan: Plan) -> int:
-        """Return the cycles to which `plan` may grow. On a fitted tissue it must not fall behind for ever."""
-        unspent, budget = self.horizon - self.search.descent.bench.cycles(), self.search.budget
-        return min(budget, max(plan.cycles, unspent)) if self.is_fitted else budget
+        """Return the cycles to which `plan` may grow.
+
+        An association's plan passes through states of strong excitation, and must not linger there for ever.
+        """
+        bench, budget = self.search.descent.bench, self.search.budget
+        if not self.is_fitted or isinstance(bench.task, Classification):
+            return budget
+        return min(budget, max(plan.cycles, self.horizon - bench.cycles()))
 
     def _revised(self, plan: Plan) -> Outcome:
         descent = self.search.descent

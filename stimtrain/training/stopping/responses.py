@@ -12,7 +12,7 @@ from stimtrain.tasks.base import Task
 from stimtrain.training.stopping.recorder import Recorder, left_out
 from stimtrain.training.stopping.sequential import Look
 
-REPEATS = (8, 16, 32, 48, 64, 96, 144)  # of each input; no more, since in living tissue they teach too
+REPEATS = (8, 16, 32, 48, 64, 96)  # of each input; no more, since in living tissue they teach too
 USUAL_REPEATS = 64  # in which the estimate must expect a look to pass, for one to begin
 REPEATS_IF_EXACT = (1, 2, 3, 4)  # more than one only to make up for bursts and gaps
 HOPE = 2.5  # standard errors by which the rest of a look might still move a mean
