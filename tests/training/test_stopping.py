@@ -184,11 +184,11 @@ class Believing(Estimator):
 
     handles_gaps = True
 
-    def __init__(self, weights):
+    def __init__(self, weights, pace=1e-6):
         super().__init__()
         n = len(weights)
         self.network = CalibratedNetwork(
-            weights, weights != 0, torch.ones(n), None, torch.eye(n), torch.zeros(n)
+            weights, pace * (weights != 0), torch.ones(n), None, torch.eye(n), torch.zeros(n)
         )
 
     def survey(self):
@@ -205,9 +205,9 @@ WIDE = Association([[1]], [[1, 0]], copies=1, n_neurons=20)
 WIDE_LEARNED = torch.block_diag(LEARNED, torch.zeros(10, 10))
 
 
-def look(read, noise, seed=0, weights=WIDE_LEARNED, stuck=()):
+def look(read, noise, seed=0, weights=WIDE_LEARNED, stuck=(), pace=1e-6):
     """Ask once. `read` turns the rates [probes, 20] of a tissue that is as estimated into readings."""
-    estimator, rng, sent = Believing(weights), np.random.default_rng(seed), []
+    estimator, rng, sent = Believing(weights, pace), np.random.default_rng(seed), []
 
     def probe(stimulation):
         sent.append(len(stimulation))
@@ -248,6 +248,11 @@ def test_a_clear_failure_ends_a_look_early_and_a_thin_margin_starts_none():
     thin = torch.block_diag(pathway(0.53), torch.zeros(10, 10))
     verdict, _, probes = look(counted, Noise(counting=True), weights=thin)
     assert WIDE.is_learned(thin)
+    assert (verdict.learned, probes) == (False, 0)
+
+
+def test_no_look_begins_in_mid_plan_if_its_own_probes_are_forecast_to_undo_the_task():
+    verdict, _, probes = look(counted, Noise(counting=True), pace=1.0)  # these weights are beyond the bound
     assert (verdict.learned, probes) == (False, 0)
 
 
