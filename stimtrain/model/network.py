@@ -102,5 +102,7 @@ class Network(nn.Module):
 
 def relaxation_time(weights: Tensor, rates: Tensor, activation: Activation) -> Tensor:
     """Return tau_r / tau_n [...] around stationary `rates` [..., N] (Eq. 8), or infinity where unstable."""
-    growth = torch.linalg.eigvals(activation.slope(rates).unsqueeze(-1) * weights).real.amax(-1)
-    return 1 / (1 - growth).clamp_min(0)
+    jacobian = activation.slope(rates).unsqueeze(-1) * weights
+    is_finite = jacobian.isfinite().flatten(-2).all(-1)  # LAPACK ends the process on any other
+    growth = torch.linalg.eigvals(jacobian.where(is_finite[..., None, None], 0)).real.amax(-1)
+    return (1 / (1 - growth).clamp_min(0)).where(is_finite, torch.nan)

@@ -63,3 +63,8 @@ def test_it_takes_an_array_and_refuses_a_wrong_width():
     assert network(np.array([0.2, 0.2])).tolist() == pytest.approx([1 / 6, 1 / 6], abs=1e-6)
     with pytest.raises(InputError, match=r"shape \[..., 2\], got \[4\]"):
         network(torch.zeros(4).double())
+
+
+def test_a_reading_above_the_maximal_rate_has_no_relaxation_time_and_spares_the_others():
+    times = relaxation_time(torch.full((3, 3), 0.1), torch.tensor([[0.1] * 3, [1.03] * 3]), Activation())
+    assert times.isnan().tolist() == [False, True]
