@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from stimtrain.model.activation import Activation
     from stimtrain.model.network import Network
     from stimtrain.model.plasticity import PlasticityRule
-    from stimtrain.model.protocol import roll_out
+    from stimtrain.model.rollout import roll_out
     from stimtrain.model.rules import HebbianRule
     from stimtrain.report import plot as plot  # not in __all__, so that `import *` needs no matplotlib
     from stimtrain.rig.clock import Clock
@@ -112,7 +112,7 @@ _HOMES = {
     "fit_recordings": "api.fit",
     "load_run": "runs.stored_run",
     "read_recordings": "files.recordings.read",
-    "roll_out": "model.protocol",
+    "roll_out": "model.rollout",
     "train": "api.train",
 }
 

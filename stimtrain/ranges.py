@@ -1,46 +1,79 @@
-"""Types for numeric settings, each of which carries the range that it is checked against."""
+"""Types for settings, each with the range that it is checked against, and the wording of what is wrong."""
 
+import functools
 import inspect
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Annotated, Any, get_args
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+
+import numpy as np
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
 from stimtrain.errors import refuse
 
+Target = TypeVar("Target", bound=Callable[..., Any])
 
-@dataclass(frozen=True)
-class _Range:
-    wording: str
-    kind: type
-    holds: Callable[[Any], bool]
+_PLAIN = BeforeValidator(lambda value: value.item() if isinstance(value, np.generic) else value)
 
 
-Count = Annotated[int, _Range("a whole number of at least 0", Integral, lambda x: x >= 0)]
-PositiveCount = Annotated[int, _Range("a whole number of at least 1", Integral, lambda x: x >= 1)]
-Amount = Annotated[float, _Range("a finite number of at least 0", Real, lambda x: 0 <= x < math.inf)]
-Positive = Annotated[float, _Range("a positive number", Real, lambda x: 0 < x < math.inf)]
-Share = Annotated[float, _Range("above 0 and at most 1", Real, lambda x: 0 < x <= 1)]
-Factor = Annotated[float, _Range("a finite number above 1", Real, lambda x: 1 < x < math.inf)]
-Switch = Annotated[bool, _Range("true or false", bool, lambda x: True)]
+def number(wording: str, **bounds: float) -> Any:
+    """Return the annotation of a finite number within pydantic's `bounds`, which `wording` describes."""
+    return Field(description=wording, allow_inf_nan=False, **bounds)  # type: ignore[call-overload]
 
 
-def range_problems(settings: Any, declared: Any, prefix: str) -> list[str]:
-    """Name each attribute of `settings` that is outside the range that a class or a function declares."""
-    problems = []
-    for name, kind in inspect.get_annotations(declared).items():
-        value = getattr(settings, name, None)
-        if type(None) in get_args(kind):
-            kind = None if value is None else get_args(kind)[0]
-        for allowed in getattr(kind, "__metadata__", ()):
-            if isinstance(allowed, _Range) and not (isinstance(value, allowed.kind) and allowed.holds(value)):
-                problems.append(f"{prefix}.{name} must be {allowed.wording}, got {value!r}")
-    return problems
+Count = Annotated[int, Field(description="a whole number of at least 0", ge=0), _PLAIN]
+PositiveCount = Annotated[int, Field(description="a whole number of at least 1", ge=1), _PLAIN]
+Number = Annotated[float, number("a finite number"), _PLAIN]
+Amount = Annotated[float, number("a finite number of at least 0", ge=0), _PLAIN]
+Positive = Annotated[float, number("a finite number above 0", gt=0), _PLAIN]
+NonPositive = Annotated[float, number("a finite number of at most 0", le=0), _PLAIN]
+Share = Annotated[float, number("above 0 and at most 1", gt=0, le=1), _PLAIN]
+Probability = Annotated[float, number("between 0 and 1", ge=0, le=1), _PLAIN]
+Factor = Annotated[float, number("a finite number above 1", gt=1), _PLAIN]
+Switch = Annotated[bool, Field(description="true or false"), _PLAIN]
 
 
-class Validated:
-    """A base for dataclasses that refuse a field outside its range."""
+def problems(section: str, kinds: Mapping[str, Any], values: Mapping[str, Any]) -> list[str]:
+    """Name each of the `values` that is not of its kind, as the key `section.name`.
 
-    def __post_init__(self) -> None:
-        refuse(range_problems(self, type(self), type(self).__name__))
+    Only the types above, others with a description and `Literal`s are checked, each of them also `| None`.
+    """
+    found = []
+    for name, value in values.items():
+        if wording := _wording(kinds.get(name)):
+            try:
+                _adapter(kinds[name]).validate_python(value, strict=True)
+            except ValidationError:
+                found.append(f"{section}{'.' * bool(section)}{name} must be {wording}, got {value!r}")
+    return found
+
+
+def checked(section: str = "") -> Callable[[Target], Target]:
+    """Make a function or a class refuse, in one `InputError`, all arguments that are outside their range."""
+
+    def decorate(target: Any) -> Any:
+        if isinstance(target, type):
+            target.__init__ = decorate(target.__init__)  # type: ignore[misc]
+            return target
+        signature = inspect.signature(target)
+        kinds = {name: parameter.annotation for name, parameter in signature.parameters.items()}
+
+        @functools.wraps(target)
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            refuse(problems(section, kinds, signature.bind(*args, **kwargs).arguments))
+            return target(*args, **kwargs)
+
+        return wrapper
+
+    return decorate
+
+
+def _wording(kind: Any) -> str | None:
+    members = get_args(kind)
+    if get_origin(kind) is Literal:
+        return " or ".join(map(str, members))
+    if get_origin(kind) is Annotated:
+        return next(filter(None, (getattr(part, "description", None) for part in members[1:])), None)
+    return _wording(members[0]) if members[1:] == (type(None),) else None
+
+
+_adapter = functools.cache(TypeAdapter)

@@ -14,17 +14,17 @@ from stimtrain.control.planning.one_cycle import (
     linearise,
     tissue_agrees,
 )
-from stimtrain.errors import refuse
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.ranges import Amount, PositiveCount, range_problems
+from stimtrain.ranges import Amount, PositiveCount, checked
 
 LEAK = 0.5  # of the gradient through synapses at zero
 FINALISTS = 2  # candidates that are scored without linearisation, besides silence
 SILENCE = 0  # its place among the candidates
 
 
+@checked("controller")
 @dataclass(eq=False)
 class GreedyController(Controller):
     """Minimises the task's cost and regulariser after one cycle.
@@ -48,7 +48,6 @@ class GreedyController(Controller):
     guard: Amount | None = 0.05
 
     def __post_init__(self) -> None:
-        refuse(range_problems(self, GreedyController, "controller"))
         self._unconverged = 0
         self._previous: Tensor | None = None
         self._curvature = 0.0

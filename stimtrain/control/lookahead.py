@@ -25,11 +25,10 @@ from stimtrain.control.planning.upkeep import upkeep_plan
 from stimtrain.control.planning.variables import VARIABLES, amplitudes_for, obstacles_to_rates
 from stimtrain.errors import refuse
 from stimtrain.estimation.base import Bench
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.ranges import Count, Positive, PositiveCount, range_problems
+from stimtrain.ranges import Count, Positive, PositiveCount, checked
 
 
 @dataclass
@@ -62,6 +61,7 @@ class Lookahead(Controller):
 
     FACTORY_ARGUMENTS: ClassVar = ("optimizer",)  # a configuration passes these uncalled
 
+    @checked("controller")
     def __init__(
         self,
         horizon: PositiveCount | None = None,
@@ -78,7 +78,7 @@ class Lookahead(Controller):
         self.horizon, self.search_rounds, self.segments = horizon, search_rounds, segments
         self.steps, self.step_size, self.review_steps = steps, step_size, review_steps
         self.upkeep_effort, self.optimizer, self.settings = upkeep_effort, optimizer, settings
-        self.variables, problems = variables, range_problems(self, Lookahead.__init__, "controller")
+        self.variables, problems = variables, []
         if variables not in VARIABLES:
             problems.append(f"controller.variables must be one of {', '.join(VARIABLES)}, got {variables!r}")
         refuse(problems + optimizer_problems(optimizer))
@@ -156,7 +156,7 @@ class Lookahead(Controller):
 
     def _replanner(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Replanner:
         steps, rounds, settings = self.steps, self.search_rounds, self.settings.replanning
-        is_fitted = isinstance(estimate, CalibratedNetwork) and not self.bench.observation.is_exact
+        is_fitted = estimate.reach is not None and not self.bench.observation.is_exact
         # Some synapses that a plan counts on will turn out not to exist, which outweighs a fine search.
         if is_fitted:
             steps = math.ceil(steps / 2)

@@ -18,11 +18,10 @@ from stimtrain.control.planning.one_cycle import (
     linearise,
     tissue_agrees,
 )
-from stimtrain.errors import refuse
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.ranges import Amount, Positive, PositiveCount, Switch, range_problems
+from stimtrain.ranges import Amount, Positive, PositiveCount, Switch, checked
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.joint import Joint
@@ -34,6 +33,7 @@ PATIENCE, PATIENCE_PER_RESET, PATIENT_RESETS = 500, 50, 15
 EARLY_COST, EARLY_GAIN = 0.7, 0.001  # above this structural cost, a cycle must gain this much
 
 
+@checked("controller")
 @dataclass(eq=False)
 class PaperController(Controller):
     """Gradient descent on  W(f) = dU / dt + gamma |dJ|^2  (Eq. 6 and 17), reset until U would fall.
@@ -71,7 +71,6 @@ class PaperController(Controller):
     positive_starts: Switch | None = None
 
     def __post_init__(self) -> None:
-        refuse(range_problems(self, PaperController, "controller"))
         self._previous: Tensor | None = None
         self._curvature = 0.0
         self._trace: list[float] = []

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.estimation.twin.probes import top_rate
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.growth import potentiation_threshold
+from stimtrain.model.network import Network
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.channels import ChannelTask
 
@@ -22,7 +22,7 @@ def obstacle(bench: Bench, estimator: Estimator) -> str | None:
     from a dead channel.
     """
     task, network = getattr(bench.task, "new", bench.task), estimator.network
-    if not (isinstance(task, ChannelTask) and isinstance(network, CalibratedNetwork)) or bench.cycles():
+    if not (isinstance(task, ChannelTask) and network.reach is not None) or bench.cycles():
         return None
     electrodes, threshold = bench.electrodes, potentiation_threshold(bench.rule, top_rate(bench))
     strongest = torch.maximum(network.reach * electrodes.high, network.reach * electrodes.low).sum(1)
@@ -62,7 +62,7 @@ def obstacle(bench: Bench, estimator: Estimator) -> str | None:
     return f"calibration shows the task out of reach: {'; '.join(causes)}. {advice}"
 
 
-def _heard(network: CalibratedNetwork, bench: Bench) -> Tensor:
+def _heard(network: Network, bench: Bench) -> Tensor:
     """Return the most that each electrode [E] raises a cell's rate, over what the model expects."""
     currents = network.reach.T * bench.electrodes.high + network.bias
     raised = network.activation(currents) - network.activation(network.bias)

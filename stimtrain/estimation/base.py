@@ -122,7 +122,7 @@ class Estimator(nn.Module, ABC):
     def seen_task(self) -> Task:
         """Return the bench's task in the currents that the estimate expects of its inputs."""
         network, task = self.network, self.bench.task
-        if type(network).currents is Network.currents:
+        if type(network).currents is Network.currents and network.reach is None:
             return task
         return task.through(network)
 

@@ -5,12 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stimtrain.errors import refuse
 from stimtrain.estimation.base import Bench, Estimator, unconnected_network
 from stimtrain.estimation.paper_probes import cycle_probes, survey_probes
 from stimtrain.estimation.trial_noise import TrialNoise
 from stimtrain.model.plasticity import clip_signs
-from stimtrain.ranges import Amount, PositiveCount, range_problems
+from stimtrain.ranges import Amount, PositiveCount, checked
 
 LOWEST_RATE = 1e-6  # below it, phi^-1 turns rounding errors into currents
 SURVEY_PROBES_PER_NEURON = 3
@@ -29,10 +28,10 @@ class PaperEstimator(Estimator):
 
     spread: Tensor  # [N], the standard deviation of the error of each weight in a row
 
+    @checked("estimator")
     def __init__(self, probes: PositiveCount = 10, threshold: Amount = 1e-9) -> None:
         super().__init__()
         self.probes, self.threshold = probes, threshold
-        refuse(range_problems(self, PaperEstimator.__init__, "estimator"))
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)

@@ -20,7 +20,7 @@ from stimtrain.memory import memory_problems
 from stimtrain.model.bursts import LEAST_RISE, in_burst
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule, clip_signs
-from stimtrain.ranges import PositiveCount, range_problems
+from stimtrain.ranges import PositiveCount, checked
 
 log = logging.getLogger(__name__)
 
@@ -47,12 +47,12 @@ class TrackingEstimator(Estimator):
 
     process_noise: Tensor
 
+    @checked("estimator")
     def __init__(
         self, learn_rule: bool = False, probes: PositiveCount = 12, first_probes: PositiveCount | None = None
     ) -> None:
         super().__init__()
         self.learn_rule, self.probes, self.first_probes = learn_rule, probes, first_probes
-        refuse(range_problems(self, TrackingEstimator.__init__, "estimator"))
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)

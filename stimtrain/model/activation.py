@@ -74,7 +74,8 @@ class Activation(ModuleWithConstants):
         """Return phi' at the current that evokes these rates: the diagonal of the paper's D (Eq. 8)."""
         if self._lacks_formula("slope"):
             return derivative(self, self.inverse(rates).clamp(-REACH, REACH)) * (rates > 0)
-        headroom, softness = self.headroom(rates), _like(self.softness, rates)
+        # No current evokes a rate above the ceiling, but noise can make a reading say so.
+        headroom, softness = self.headroom(rates).clamp_min(1e-12), _like(self.softness, rates)
         opening = rates.sign() if self._is_sharp else -torch.expm1(-rates / headroom / softness)
         return opening * headroom**2
 

@@ -1,7 +1,8 @@
 """A module whose plain numbers are part of its state."""
 
+import copy
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +25,15 @@ class ModuleWithConstants(nn.Module):
                 self.register_buffer(name, value)
                 return
         super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copy the value of a constant that is part of a graph, which torch would refuse."""
+        for buffer in self._buffers.values():
+            if buffer is not None and not buffer.is_leaf:
+                memo.setdefault(id(buffer), buffer.detach().clone())
+        memo[id(self)] = other = object.__new__(type(self))
+        other.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return other
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

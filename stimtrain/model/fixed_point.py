@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -43,8 +43,7 @@ def count_unconverged() -> Iterator[Unconverged]:
         _TALLY.reset(token)
 
 
-@dataclass(frozen=True)
-class FixedPoint:
+class FixedPoint(NamedTuple):
     rates: Tensor  # [..., N]
     residual: Tensor  # [...], the largest |phi(J r + f) - r| of each sample
     converged: Tensor  # [...], bool
@@ -73,17 +72,18 @@ class Solver:
     def __call__(
         self, weights: Tensor, stimulation: Tensor, activation: Activation, start: Tensor | None = None
     ) -> FixedPoint:
-        """Settle from rest, or from `start`, under `stimulation` [..., N] with `weights` [N, N]."""
+        """Settle from rest, or from `start`, under `stimulation` [..., N] with `weights` [N, N].
+
+        A batch of weights [K, N, N] gives rates [K, ..., N]: each network under every stimulus.
+        """
+        if weights.ndim > 2:
+            states = [self(matrix, stimulation, activation, start) for matrix in weights]
+            return FixedPoint(*map(torch.stack, zip(*states, strict=True)))
         batch = stimulation.reshape(-1, len(weights))
-        initial = torch.zeros_like(batch) if start is None else start.detach().reshape(batch.shape).clone()
+        initial = torch.zeros_like(batch) if start is None else start.detach().reshape(batch.shape)
         own = (*activation.parameters(), *activation.buffers()) if torch.is_grad_enabled() else ()
         own = tuple(tensor for tensor in own if tensor.requires_grad)
-        if own or (torch.is_grad_enabled() and (weights.requires_grad or batch.requires_grad)):
-            rates, residual = _Implicit.apply(weights, batch, initial, activation, self, *own)
-        else:
-            rates = initial.contiguous()
-            residual = self._relax(weights, batch, rates, activation)
-        self.check(residual.cpu().numpy(), rates)
+        rates, residual = _Implicit.apply(weights, batch, initial, activation, self, *own)
         residual = residual.reshape(stimulation.shape[:-1])
         return FixedPoint(rates.reshape(stimulation.shape), residual, residual <= self.limits(rates)[1])
 
@@ -146,6 +146,12 @@ class Solver:
         return adjoint * scale
 
 
+# A network in training may oscillate or hold a marginal state, and must be followed all the same.
+PRECISE = Solver(tolerance=1e-7, max_steps=600, strict=False)
+ROUGH = Solver(tolerance=1e-4, max_steps=200, strict=False)
+WARM = Solver(tolerance=1e-4, max_steps=40, step=0.8, strict=False)  # for a start from the last solution
+
+
 def _arrays(*tensors: Tensor) -> list[np.ndarray]:
     return [tensor.detach().contiguous().numpy() for tensor in tensors]
 
@@ -154,21 +160,28 @@ class _Implicit(torch.autograd.Function):
     """The fixed point as a function of J (Eq. 15), of f (Eq. 19) and of the activation's `own` tensors."""
 
     @staticmethod
-    def forward(
-        ctx: Any,
-        weights: Tensor,
-        stimulation: Tensor,
-        initial: Tensor,
-        phi: Activation,
-        solver: Solver,
-        *own: Tensor,
-    ) -> tuple[Tensor, Tensor]:
+    def forward(*inputs: Any) -> tuple[Tensor, Tensor]:
+        weights, stimulation, initial, phi, solver, *_ = inputs
         rates = initial.clone(memory_format=torch.contiguous_format)
         residual = solver._relax(weights, stimulation, rates, phi)
-        ctx.save_for_backward(weights, stimulation, rates)
-        ctx.phi, ctx.solver, ctx.own = phi, solver, own
-        ctx.mark_non_differentiable(residual)
+        solver.check(residual.cpu().numpy(), rates)
         return rates, residual
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        weights, stimulation, _, ctx.phi, ctx.solver, *ctx.own = inputs
+        ctx.save_for_backward(weights, stimulation, output[0])
+        ctx.mark_non_differentiable(output[1])
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, tuple[int, int]]:
+        """Solve for each member in turn, since each takes its own number of steps."""
+        members = (
+            (part if dim is None else part.select(dim, k) for part, dim in zip(inputs, in_dims, strict=True))
+            for k in range(info.batch_size)
+        )
+        states = [_Implicit.apply(*member) for member in members]
+        return tuple(map(torch.stack, zip(*states, strict=True))), (0, 0)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:

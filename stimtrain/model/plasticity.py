@@ -42,21 +42,19 @@ class PlasticityRule(ModuleWithConstants, ABC):
         """Return one cycle's change at `rates` [..., N], before the mask and the sign clip."""
         return self.gain * self.dt * self(weights, rates.unsqueeze(-1), rates.unsqueeze(-2), signs)
 
-    def step(
-        self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, revival: float = 0.0
-    ) -> Tensor:
-        """Return the weights after one cycle (Eq. 18). See `clip_signs` for `revival`."""
-        return clip_signs(weights + mask * self.change(weights, rates, signs), signs, revival)
+    def step(self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, leak: float = 0.0) -> Tensor:
+        """Return the weights after one cycle (Eq. 18). See `clip_signs` for `leak`."""
+        return clip_signs(weights + mask * self.change(weights, rates, signs), signs, leak)
 
     def next_state(self, weights: Tensor, rates: Tensor, signs: Tensor) -> dict[str, Tensor]:
         """Return the buffers that a cycle at `rates` [N] changes, by name and with their new values."""
         return {}
 
     def advance(
-        self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, revival: float = 0.0
+        self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, leak: float = 0.0
     ) -> Tensor:
         """Return the weights after one cycle, as `step` does, and move the rule's state on by that cycle."""
-        after = self.step(weights, rates, signs, mask, revival)
+        after = self.step(weights, rates, signs, mask, leak)
         for name, value in self.next_state(weights, rates, signs).items():
             if name not in self._buffers:
                 raise InputError(
@@ -164,21 +162,29 @@ class PolynomialRule(PlasticityRule):
 
     def _by_type(self, **parameters: Any) -> None:
         for name, value in parameters.items():
-            pair = np.array(value, dtype=float)
-            if pair.shape not in ((), (2,)) or not np.isfinite(pair).all():
+            pair = _as_tensor(value)
+            if pair.shape not in ((), (2,)) or not pair.isfinite().all():
                 raise ValueError(
                     f"a rule's {name} must be a finite number or an [excitatory,inhibitory] pair: {value}"
                 )
-            self.register_buffer(name, torch.tensor(pair).expand(2).reshape(2, 1, 1).clone())
+            pair = pair.expand(2)[:, None, None]  # a view, so that it follows an optimiser's steps
+            self.register_buffer(name, pair if pair.requires_grad else pair.double().clone())
 
 
-def clip_signs(weights: Tensor, signs: Tensor, revival: float = 0.0) -> Tensor:
+def _as_tensor(value: Any) -> Tensor:
+    """Return a number, a tensor or a pair of either as a tensor, which keeps their gradients."""
+    if isinstance(value, list | tuple) and any(isinstance(part, Tensor) for part in value):
+        return torch.stack([_as_tensor(part) for part in value])
+    return value if isinstance(value, Tensor) else torch.tensor(np.array(value, dtype=float))
+
+
+def clip_signs(weights: Tensor, signs: Tensor, leak: float = 0.0) -> Tensor:
     """Set weights of the wrong sign to 0, as Dale's law demands (the bracket of Eq. 18).
 
-    The true gradient is blind to a synapse held at 0, which stalls planning. `revival`, from 0 to 1, is the
-    leak of a straight-through gradient: that share passes wherever descent would make the synapse grow.
+    The true gradient is blind to a synapse held at 0, which stalls planning. `leak`, from 0 to 1, is the
+    share of the gradient that passes all the same, wherever descent would make the synapse grow.
     """
-    return _SignClip.apply(weights, signs, revival)
+    return _SignClip.apply(weights, signs, leak) if leak else weights * (weights * signs > 0)
 
 
 class _SignClip(torch.autograd.Function):
@@ -212,15 +218,13 @@ class _Repaced(PlasticityRule):
     def change(self, weights: Tensor, rates: Tensor, signs: Tensor) -> Tensor:
         return self.pace * self.rule.change(weights, rates, signs)
 
-    def step(
-        self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, revival: float = 0.0
-    ) -> Tensor:
-        return self.rule.step(weights, rates, signs, self.pace * mask, revival)
+    def step(self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, leak: float = 0.0) -> Tensor:
+        return self.rule.step(weights, rates, signs, self.pace * mask, leak)
 
     def advance(
-        self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, revival: float = 0.0
+        self, weights: Tensor, rates: Tensor, signs: Tensor, mask: Tensor, leak: float = 0.0
     ) -> Tensor:
-        return self.rule.advance(weights, rates, signs, self.pace * mask, revival)
+        return self.rule.advance(weights, rates, signs, self.pace * mask, leak)
 
     def has_state(self, signs: Tensor) -> bool:
         return self.rule.has_state(signs)

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from stimtrain.model.activation import Activation
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.network import Network
 
 
 def estimate_arrays(estimate: Network) -> dict[str, np.ndarray]:
     """Return all that `trained_network` needs of an estimate."""
     parts = {"estimate": estimate.weights, "signs": estimate.signs, "mask": estimate.mask}
-    if isinstance(estimate, CalibratedNetwork):
+    if estimate.reach is not None and estimate.bias is not None:
         parts |= {"reach": estimate.reach, "bias": estimate.bias}
         if estimate.activation.is_standard:
             parts |= {
@@ -48,7 +47,7 @@ def trained_network(
     if "softness" in arrays:
         curve = (tensors[name] for name in Activation.CONSTANTS)
         activation = Activation(*(part if part.ndim else float(part) for part in curve))
-    return CalibratedNetwork(weights, mask, signs, activation, tensors["reach"], tensors["bias"])
+    return Network(weights, mask, signs, activation, tensors["reach"], tensors["bias"])
 
 
 def network_of(

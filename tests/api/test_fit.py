@@ -14,7 +14,7 @@ from stimtrain.estimation.recordings import fit as fitting
 from stimtrain.estimation.recordings.settings import Search, Settings
 from stimtrain.estimation.recordings.validation import r_squared
 from stimtrain.files.protocol import export_protocol
-from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.model.network import Network
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 STIMULATION, COUNTS = recorded.trials()
@@ -60,7 +60,7 @@ def test_faulty_channels_are_named_and_predicted_as_they_are(fit, page):
 
 def test_the_model_is_the_twins_kind_of_network_in_a_runs_units(fit):
     network = fit.model.network
-    assert type(network) is CalibratedNetwork
+    assert type(network) is Network
     np.testing.assert_allclose(
         200 * 0.25 * network(torch.tensor(STIMULATION))[:, :6], fit.predict(STIMULATION)[:, :6]
     )
@@ -177,7 +177,7 @@ class Probing(Regression):
     def survey(self):
         plain = unconnected_network(self.bench)
         parts = plain.weights, plain.mask, plain.signs, plain.activation
-        self.network = CalibratedNetwork(*parts, torch.eye(6, 4), torch.zeros(6))
+        self.network = Network(*parts, torch.eye(6, 4), torch.zeros(6))
         self.update(None, None)
 
     def rest(self, seconds):

@@ -17,8 +17,8 @@ from stimtrain.control.planning.replanning import Replanner
 from stimtrain.control.planning.state import State
 from stimtrain.estimation.base import Bench
 from stimtrain.estimation.verdict import Verdict
-from stimtrain.model.calibrated import CalibratedNetwork
-from stimtrain.model.protocol import roll_out
+from stimtrain.model.network import Network
+from stimtrain.model.rollout import roll_out
 from stimtrain.tasks.joint import Joint
 from stimtrain.training.stopping.learned import LearnedTest
 
@@ -96,7 +96,7 @@ def test_the_first_plan_has_cycles_to_spare_on_a_tissue_fitted_under_noise(noise
     estimate, controller = descent.estimate, Lookahead(horizon=HORIZON, search_rounds=0)
     if is_fitted:
         parts = estimate.weights, estimate.mask, estimate.signs, estimate.activation
-        estimate = CalibratedNetwork(*parts, torch.eye(N), torch.zeros(N))
+        estimate = Network(*parts, torch.eye(N), torch.zeros(N))
     controller.attach(descent.bench)
     with mock.patch("stimtrain.control.lookahead.Descent", type(descent)):
         controller.plan(estimate, descent.rule, 400)

@@ -16,8 +16,8 @@ from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.one_cycle import linearise
 from stimtrain.control.planning.settings import ReplanningSettings, Settings
 from stimtrain.estimation.base import Bench
-from stimtrain.model.calibrated import CalibratedNetwork
-from stimtrain.model.protocol import roll_out, weights_by_cycle
+from stimtrain.model.network import Network
+from stimtrain.model.rollout import roll_out, trajectory
 from stimtrain.tissue.electrodes import groups
 
 ASSEMBLIES = Structure(0.04 * np.kron(np.eye(2), np.ones((4, 4))))
@@ -51,7 +51,7 @@ def behind_an_array():
     """Each of four electrodes drives two cells, in another order, whose thresholds are raised."""
     naive = ASSEMBLIES.naive_network()
     reach, bias = 1.5 * groups(8)[:, [2, 0, 3, 1]], torch.full((8,), -0.05)
-    network = CalibratedNetwork(naive.weights, naive.mask, naive.signs, naive.activation, reach, bias)
+    network = Network(naive.weights, naive.mask, naive.signs, naive.activation, reach, bias)
     return network, Electrodes(8, (-0.4, 0.4), count=4, positive_only=True)
 
 
@@ -129,7 +129,7 @@ def test_a_task_that_must_last_passes_all_through_its_rest():
         descent = Descent(attached(quick(), task).bench, network, rule, variables="stimulation")
         plan = descent(HorizonSearch(descent, 200, 12, 0).random_plan(200, False), 300, explore=1.0).plan
         trained = roll_out(network, rule, plan.controls.repeat_interleave(plan.lengths, 0))
-        rested = weights_by_cycle(network.with_weights(trained), rule, torch.zeros(240, 40))
+        rested = (s.weights for s in trajectory(network.with_weights(trained), rule, torch.zeros(240, 40)))
         assert task.is_learned(trained)
         passed[task.lasts] = trained, all(map(task.is_learned, rested))
     assert [lasted for _, lasted in passed.values()] == [False, True]

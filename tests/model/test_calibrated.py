@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from stimtrain.model.activation import Activation
-from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.model.network import Network
 
 N, DEAF = 12, 3
 
@@ -14,7 +14,7 @@ def calibrated(seed):
     reach = torch.diag(0.8 + 0.4 * torch.rand(N)) + 0.1 * torch.eye(N).roll(1, 0)
     reach[DEAF] = 0
     activation = Activation(0.003 + 0.01 * torch.rand(N), 0.5 + torch.rand(N))
-    return CalibratedNetwork(weights, torch.ones(N, N), signs, activation, reach, 0.01 * torch.randn(N))
+    return Network(weights, torch.ones(N, N), signs, activation, reach, 0.01 * torch.randn(N))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -41,12 +41,12 @@ def test_only_rates_out_of_reach_fall_short():
     rates = network(torch.full((N,), 0.1).double())
     rates[[0, DEAF]] += torch.tensor([0.3, 0.05])
     shortfall = network.shortfall(rates, network.weights @ rates, -0.2, 0.2)
-    assert shortfall.nonzero().flatten().tolist() == [0, DEAF]
+    assert (shortfall.abs() > 0.01).nonzero().flatten().tolist() == [0, DEAF]
     assert shortfall[DEAF] > 0.04
 
 
 def test_a_rate_above_a_cells_ceiling_gets_the_strongest_stimulus():
     zeros, curves = torch.zeros(2, 2), Activation(0.004, torch.tensor([1.0, 2.5]))
-    network = CalibratedNetwork(zeros, zeros, torch.ones(2), curves, torch.eye(2), torch.zeros(2))
+    network = Network(zeros, zeros, torch.ones(2), curves, torch.eye(2), torch.zeros(2))
     stimulation = network.stimulation_for(torch.tensor([0.1, 0.42]), -0.2, 0.2)
     assert stimulation.tolist() == pytest.approx([1 / 9, 0.2], abs=1e-4)

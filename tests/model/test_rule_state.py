@@ -17,7 +17,7 @@ from stimtrain.estimation.base import Bench
 from stimtrain.estimation.paper import PaperEstimator
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.model.protocol import roll_out
+from stimtrain.model.rollout import roll_out
 from stimtrain.model.rules import HebbianRule
 
 N, TASK = 8, Structure(0.04 * np.kron(np.eye(2), np.ones((4, 4))))

@@ -13,7 +13,7 @@ from stimtrain import Association, Clock, ClosedLoop, Electrodes, InputError, Li
 from stimtrain.api.routes import read_answer
 from stimtrain.estimation.base import unconnected_network
 from stimtrain.files.protocol import export_protocol, read_stimulation
-from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.model.network import Network
 from stimtrain.rig.gate import Gate
 from stimtrain.rig.journal import MAGIC, Journal
 from stimtrain.tissue.electrodes import array, groups
@@ -26,7 +26,7 @@ class Listening(Regression):
 
     def survey(self):
         bare = unconnected_network(self.bench)
-        self.network = CalibratedNetwork(*bare.buffers(), bare.activation, torch.eye(N, E), torch.zeros(N))
+        self.network = Network(*bare.buffers(), bare.activation, torch.eye(N, E), torch.zeros(N))
         self.update(None, None)
 
     def rest(self, seconds):

@@ -6,7 +6,7 @@ import torch
 
 from stimtrain import Classification, InputError, digits
 from stimtrain.model.activation import Activation
-from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.model.network import Network
 from stimtrain.tasks.baseline import logistic_accuracy
 from stimtrain.tasks.classification import predict
 from stimtrain.tasks.encoding import Encoding
@@ -173,7 +173,7 @@ def test_the_objectives_gradient_matches_finite_differences():
 
 def calibrated(weights, reach):
     n = len(weights)
-    return CalibratedNetwork(weights, weights != 0, torch.ones(n), Activation(), reach, torch.zeros(n))
+    return Network(weights, weights != 0, torch.ones(n), Activation(), reach, torch.zeros(n))
 
 
 def test_electrodes_may_share_numbers_with_outputs_and_act_through_their_reach():

@@ -9,7 +9,6 @@ from harness import grow
 from stimtrain import Association, InputError, train
 from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.model.activation import Activation
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.network import Network
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tissue.culture import Culture
@@ -28,7 +27,7 @@ def test_the_logged_cost_on_a_culture_is_that_of_its_true_responses():
     assert result.scalars["cost/task"][1][-1] == pytest.approx(
         25 * np.square(outputs - 0.04 * np.eye(2)).sum()
     )
-    assert isinstance(result.network, CalibratedNetwork)
+    assert result.network.reach is not None
 
 
 def minutes_at_rest(tissue, task):
@@ -114,9 +113,7 @@ def test_a_calibrated_estimate_is_rebuilt_from_its_arrays():
     naive, draw = Grow().naive_network(), torch.Generator().manual_seed(0)
     softness, saturation, bias, *reach = torch.rand(7, 6, generator=draw, dtype=torch.float64) + 0.5
     curve = Activation(softness / 250, saturation)
-    network = CalibratedNetwork(
-        naive.weights, naive.mask, naive.signs, curve, torch.stack(reach, 1), bias / 50
-    )
+    network = Network(naive.weights, naive.mask, naive.signs, curve, torch.stack(reach, 1), bias / 50)
     stimuli = 0.05 * torch.rand(3, 4, generator=draw, dtype=torch.float64)
     rebuilt = trained_network(estimate_arrays(network), Activation(), "probes")
     assert torch.equal(rebuilt(stimuli), network(stimuli))

@@ -13,7 +13,6 @@ from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.estimation.probes import contrasting_probes
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.estimation.verdict import Confirmation, Verdict
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.network import Network
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.association import Association
@@ -187,7 +186,7 @@ class Believing(Estimator):
     def __init__(self, weights, pace=1e-6):
         super().__init__()
         n = len(weights)
-        self.network = CalibratedNetwork(
+        self.network = Network(
             weights, pace * (weights != 0), torch.ones(n), None, torch.eye(n), torch.zeros(n)
         )
 

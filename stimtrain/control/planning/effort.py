@@ -14,7 +14,7 @@ from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import EffortSettings
 from stimtrain.control.planning.trimming import can_trim
 from stimtrain.estimation.base import Bench
-from stimtrain.model.units import advance
+from stimtrain.model.rollout import advance
 from stimtrain.tasks.association import Association
 from stimtrain.tissue.noise import Noise
 
@@ -74,9 +74,7 @@ def one_cycle_on(descent: Descent, rates: Tensor) -> Descent:
     """Return `descent` for a copy of its estimate, as a cycle at `rates` [N] is predicted to leave it."""
     network, rule = copy.deepcopy(descent.estimate), descent.rule.fork()
     with torch.no_grad():
-        network.weights = advance(
-            rule, network.plasticity_units, network.weights, rates, network.signs, network.mask
-        )
+        network.weights, rule = advance(network, rule, rates)
     return replace(descent, estimate=network, rule=rule)
 
 

@@ -12,9 +12,8 @@ from stimtrain.control.planning.weight_change import WeightChange
 from stimtrain.estimation.base import Bench
 from stimtrain.kernels.dispatch import kernels_apply
 from stimtrain.model.bursts import in_burst
-from stimtrain.model.calibrated import DEAF
 from stimtrain.model.fixed_point import Solver
-from stimtrain.model.network import Network
+from stimtrain.model.network import DEAF, Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.tasks.base import Objective
 from stimtrain.tissue.electrodes import Electrodes

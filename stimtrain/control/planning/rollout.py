@@ -1,5 +1,6 @@
 """Where a protocol takes the weights: a differentiable roll-out of the plasticity rule."""
 
+import copy
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ from stimtrain.model.fixed_point import Solver
 from stimtrain.model.gradient import first_order_only
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
-from stimtrain.model.units import advance
+from stimtrain.model.rollout import advance
 
 WARM_SOLVER = Solver(tolerance=1e-4, max_steps=40, step=0.8, strict=False)  # each call goes on from the last
 
@@ -62,11 +63,12 @@ class Rollout:
         )
         self.activation, self.units, self.rule, self.modes = (
             estimate.activation,
-            estimate.plasticity_units,
+            None if estimate.size_scale is None else (estimate.size_scale, estimate.rate_scale),
             rule,
             modes,
         )
         self.by_rates, self.leak, self.slope_floor, self.solver = by_rates, leak, slope_floor, solver
+        self._network = copy.deepcopy(estimate).to(modes.dtype)
         self._has_state = rule.has_state(self.signs)
         self.waypoints = waypoints or [len(modes)]
         self.given = len(modes) - rests if by_rates else 0  # segments whose rates need no solving
@@ -90,13 +92,7 @@ class Rollout:
         self, weights: Tensor, rule: PlasticityRule, rates: Tensor, cycles: float
     ) -> tuple[Tensor, PlasticityRule]:
         """Return the weights and the rule after so many cycles at `rates`."""
-        # A rule's state or its own step may do anything once a cycle, so it cannot be stretched over several.
-        by_cycle = rule.has_own_step or self._has_state
-        repeats, mask = (round(cycles), self.mask) if by_cycle else (1, cycles * self.mask)
-        for _ in range(repeats):
-            rule = rule.fork() if self._has_state else rule  # each cycle, since it may write buffers in place
-            weights = advance(rule, self.units, weights, rates, self.signs, mask, self.leak).to(mask)
-        return weights, rule
+        return advance(self._network.with_weights(weights), rule, rates, cycles, self.leak, self._has_state)
 
     def _middle_rates(
         self, weights: Tensor, rule: PlasticityRule, stimulation: Tensor, cycles: float, segment: int

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from stimtrain.ranges import Amount, Count, Factor, Positive, PositiveCount, Share, Validated
+from stimtrain.ranges import Amount, Count, Factor, Positive, PositiveCount, Share, checked
 
 
+@checked("LossSettings")
 @dataclass(frozen=True)
-class LossSettings(Validated):
+class LossSettings:
     """What a plan is charged for, and how finely it is rolled out."""
 
     stable_feedback: Share = 0.8  # loop gain; a state is unstable from 1 on, and slow before that
@@ -25,8 +26,9 @@ class LossSettings(Validated):
     most_work: PositiveCount = 1_200_000  # those steps times N^2, to bound it in large networks
 
 
+@checked("DescentSettings")
 @dataclass(frozen=True)
-class DescentSettings(Validated):
+class DescentSettings:
     """The schedules within one descent. A descent's `explore` runs from 0 to 1."""
 
     warm_up_steps: PositiveCount = 10  # over which the step size rises, while the optimiser's averages fill
@@ -42,8 +44,9 @@ class DescentSettings(Validated):
     calm_decay: Share = 0.99  # factor on that plan at each retreat, as it may have been on the very edge
 
 
+@checked("HorizonSettings")
 @dataclass(frozen=True)
-class HorizonSettings(Validated):
+class HorizonSettings:
     """The search for the shortest plan. A stride is the ratio of one horizon to the next."""
 
     shortest: PositiveCount = 4  # cycles; fewer leave no room to gain a margin
@@ -66,8 +69,9 @@ class HorizonSettings(Validated):
     last_trim_step: Share = 0.06  # of the step size, as the trimming ends
 
 
+@checked("ReplanningSettings")
 @dataclass(frozen=True)
-class ReplanningSettings(Validated):
+class ReplanningSettings:
     """When a plan that is being followed is optimised again, or replaced."""
 
     checks: PositiveCount = 40  # in the course of one plan; each costs a roll-out
@@ -93,8 +97,9 @@ class ReplanningSettings(Validated):
     sequel_work: PositiveCount = 50_000_000  # a sequel's most steps times N^2, since the tissue is waiting
 
 
+@checked("BackOffSettings")
 @dataclass(frozen=True)
-class BackOffSettings(Validated):
+class BackOffSettings:
     """How stimuli are kept from saturating the tissue, from which weights do not return."""
 
     far: Positive = 0.1  # a rate this far above the planned one is no small error
@@ -103,8 +108,9 @@ class BackOffSettings(Validated):
     recovery: Factor = 1.05  # factor after one that did not; slower, since overshooting does more harm
 
 
+@checked("UpkeepSettings")
 @dataclass(frozen=True)
-class UpkeepSettings(Validated):
+class UpkeepSettings:
     """How a learned task is held, by rests and bouts of stimulation."""
 
     rest: PositiveCount = 5  # cycles; short enough for the estimate's forecast to hold
@@ -115,8 +121,9 @@ class UpkeepSettings(Validated):
     discount: Share = 0.1  # on the price of stimulation while the margin is thin, so as to restore it
 
 
+@checked("EffortSettings")
 @dataclass(frozen=True)
-class EffortSettings(Validated):
+class EffortSettings:
     """The rough first plan of a large network, and what `effort=thorough` adds."""
 
     large_from: PositiveCount = 500  # neurons; beyond, a full search keeps the tissue waiting too long

@@ -31,7 +31,7 @@ class RecordingFit:
     """What `fit_recordings` returns. A figure that the recordings cannot give is NaN.
 
     Attributes:
-        model: fitted to all trials. Its `network` is a `CalibratedNetwork`, as the twin's estimate is.
+        model: fitted to all trials. Its `network` is a `Network`, as the twin's estimate is.
         penalty: the strength of its prior, as chosen by cross-validation.
         held_out, ridge_held_out: [scored trials, channels], each predicted by a fit to the other folds.
     """

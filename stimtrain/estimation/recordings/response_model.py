@@ -1,4 +1,4 @@
-"""A `CalibratedNetwork`, as the twin estimates one, fitted to recordings by gradient descent."""
+"""A `Network`, as the twin estimates one, fitted to recordings by gradient descent."""
 
 import numpy as np
 import torch
@@ -8,8 +8,8 @@ from stimtrain.estimation.recordings import gaps
 from stimtrain.estimation.recordings.settings import Prior, Settings
 from stimtrain.estimation.recordings.trials import Patterns, Recordings
 from stimtrain.model.activation import Activation
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Solver
+from stimtrain.model.network import Network
 
 PERIOD = 10  # steps of warming up, and between two limitings of the gain
 # While fitting, each solve goes on from the last one's rates, so a few iterations a step keep up.
@@ -27,7 +27,7 @@ class ResponseModel(nn.Module):
 
     baseline: Tensor
 
-    def __init__(self, network: CalibratedNetwork, full_scale: float, baseline: Tensor) -> None:
+    def __init__(self, network: Network, full_scale: float, baseline: Tensor) -> None:
         super().__init__()
         self.network, self.full_scale = network, full_scale
         self.register_buffer("baseline", baseline)
@@ -114,7 +114,7 @@ class Parameters(nn.Module):
             self.weights[self.sources] = cut / excess / slopes
 
     @torch.no_grad()
-    def network(self) -> CalibratedNetwork:
+    def network(self) -> Network:
         """Return the whole network in float64, for stimulation and rates as they were recorded.
 
         Scaling a cell's rate scales its current and its softness alike, and its saturation inversely.
@@ -128,7 +128,7 @@ class Parameters(nn.Module):
         softness, saturation = scale * activation.softness, activation.saturation / scale
         bias = (scale * bias - reach @ torch.tensor(self.centre)).where(is_live, -1e3 * softness)  # silent
         weights, activation = scale[:, None] * square / scale, Activation(softness, saturation)
-        network = CalibratedNetwork(weights, mask, torch.zeros_like(bias), activation, reach, bias)
+        network = Network(weights, mask, torch.zeros_like(bias), activation, reach, bias)
         return network.with_solver(Solver(tolerance=1e-9 * (self.scale.max() or 1), step=1.0))
 
     def _parts(self, channels: Tensor | slice = slice(None)) -> tuple[Tensor, Activation, Tensor]:
@@ -139,10 +139,10 @@ class Parameters(nn.Module):
         # Measuring the recurrent input from its mean lets J and b be learned independently.
         return weights, activation, self.bias[channels] - weights @ self.mean_rates[self.sources]
 
-    def _network(self, sources: Tensor) -> CalibratedNetwork:
+    def _network(self, sources: Tensor) -> Network:
         weights, activation, bias = self._parts(sources)
         signs = torch.zeros_like(bias)
-        return CalibratedNetwork(weights, self.mask[sources], signs, activation, self.reach[sources], bias)
+        return Network(weights, self.mask[sources], signs, activation, self.reach[sources], bias)
 
 
 @torch.inference_mode(False)

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from stimtrain.ranges import Positive, PositiveCount, Share, Validated
+from stimtrain.ranges import Positive, PositiveCount, Share, checked
 
 
+@checked("Prior")
 @dataclass(frozen=True)
-class Prior(Validated):
+class Prior:
     """What is expected of a network, in units in which its stimuli and rates are of the order of 1.
 
     Attributes:
@@ -29,8 +30,9 @@ class Prior(Validated):
     sources: PositiveCount = 200
 
 
+@checked("Search")
 @dataclass(frozen=True)
-class Search(Validated):
+class Search:
     """How the best network is looked for.
 
     Attributes:

@@ -14,8 +14,7 @@ from stimtrain.estimation.twin.reading import Epoch, Linearised, Reader, Reading
 from stimtrain.estimation.twin.record import Record, Rows
 from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.estimation.twin.settings import TwinSettings
-from stimtrain.model.calibrated import CalibratedNetwork
-from stimtrain.model.units import Units
+from stimtrain.model.network import Network
 
 FAINT = 0.02  # a known reach below this is left to the recordings
 PAUSE_SPREAD = 0.05  # plasticity goes on in probes, unless they show otherwise: misfit mimics a weak pause
@@ -65,7 +64,7 @@ class TissueFit(nn.Module):
         held = ones * seconds / clock.cycle_seconds
         return Rows(sent, recorded, recorded.nan_to_num(0), counted, held, (ones * is_probe).bool())
 
-    def forward(self, rows: Rows) -> CalibratedNetwork:
+    def forward(self, rows: Rows) -> Network:
         for part in rows.epochs():
             epoch = self._epoch(len(part.rates))
             reading = self._read(part, [epoch], 0.0)
@@ -141,7 +140,7 @@ class TissueFit(nn.Module):
     def weight_variance(self) -> Tensor:
         return self.posterior.weight_variance(self.potential.left[:, :-2], self.potential.added[:, :-2])
 
-    def network(self) -> CalibratedNetwork:
+    def network(self) -> Network:
         """Return the tissue as it is now, in float64."""
         posterior, signs, weights = self.posterior, self.signs, self.weights()
         sizes = (weights[:, :-2] * signs).relu()
@@ -150,12 +149,10 @@ class TissueFit(nn.Module):
         mask = (multipliers * self.potential.column_pace() / gains).clamp_min(1e-3)
         bias = posterior.constants[:, 0] + weights @ with_unseen(0 * signs)
         reach = posterior.reach() * self._epoch(0).strength
-        network = CalibratedNetwork(
-            (sizes * signs).double(), mask, signs, posterior.activation(), reach, bias
-        )
+        network = Network((sizes * signs).double(), mask, signs, posterior.activation(), reach, bias)
         # The multiplier says most of a small synapse's scale, and the weight most of a large one's.
         scale = (sizes + SMALL * multipliers) / (self.potential.sizes[:, :-2] + SMALL)
-        network.plasticity_units = Units(1 / scale.clamp_min(0.01), gains)
+        network.size_scale, network.rate_scale = 1 / scale.clamp_min(0.01).double(), gains.double()
         return network
 
     def information(self, stimulation: Tensor, rates: Tensor) -> Tensor:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from stimtrain.ranges import Amount, Positive, PositiveCount, Share, Validated
+from stimtrain.ranges import Amount, Positive, PositiveCount, Share, checked
 
 
+@checked("TwinSettings")
 @dataclass(frozen=True)
-class TwinSettings(Validated):
+class TwinSettings:
     """What the twin cannot fit, as `TwinEstimator(settings=...)` takes it."""
 
     memory: Share = 0.998  # of evidence, per cycle, since synapses slowly stray from the rule

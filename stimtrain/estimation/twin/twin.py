@@ -16,7 +16,7 @@ from stimtrain.estimation.twin import probes
 from stimtrain.estimation.twin.fit import TissueFit
 from stimtrain.estimation.twin.responses import Offsets
 from stimtrain.estimation.twin.settings import TwinSettings
-from stimtrain.model.calibrated import CalibratedNetwork
+from stimtrain.model.network import Network
 from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import PolynomialRule
 from stimtrain.rig.trial import Trial
@@ -64,7 +64,7 @@ class TwinEstimator(Estimator):
         probes: after each cycle. Half of them are the task's inputs, if it has any.
     """
 
-    network: CalibratedNetwork
+    network: Network
     held_out: Tensor  # [2, SHOWN, N]: the predicted and the recorded rates of the latest probes
     surveyed_bias: Tensor
     checks_channels = handles_gaps = learns_reach = True

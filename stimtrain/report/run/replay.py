@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Solver
+from stimtrain.model.network import Network
 from stimtrain.runs.stored_run import StoredRun
 
 MOST_FRAMES = 16
@@ -74,10 +74,10 @@ class Replay:
         )
 
     @cached_property
-    def _calibrated(self) -> CalibratedNetwork | None:
+    def _calibrated(self) -> Network | None:
         """The estimate, if its weights are drawn and mean nothing without its own cells and reach."""
         network = self.run.network if self.run.weights is None else None
-        return network if isinstance(network, CalibratedNetwork) else None
+        return network if network is not None and network.reach is not None else None
 
     def settle(self, weights: np.ndarray, stimuli: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The rates [..., N] after 300 tau_n of `stimuli`, from rest or from `start`."""

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Unconverged
 from stimtrain.rig.gate import Gate
 from stimtrain.tasks.classification import Classification
@@ -126,7 +125,7 @@ class Measurements:
     @property
     def _responses_alone(self) -> bool:
         """Whether the test of "learned" leaves an association's singular value out, and so the score too."""
-        return isinstance(self._setup.estimator.network, CalibratedNetwork)
+        return self._setup.estimator.network.reach is not None
 
     @torch.no_grad()
     def _passes(self, weights: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.model.fixed_point import Solver
-from stimtrain.model.protocol import weights_by_cycle
+from stimtrain.model.rollout import trajectory
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Assessment, Task
 from stimtrain.tasks.classification import SAMPLE, Classification
@@ -161,7 +161,7 @@ class Truth:
             network = network_of(weights, self._task.physics.activation).with_solver(
                 Solver(1e-7, 400, strict=False)
             )
-            for later in chain([weights], weights_by_cycle(network, rule, protocol)):
+            for later in chain([weights], (state.weights for state in trajectory(network, rule, protocol))):
                 yield partial(passes, self._task, later, responses_alone)
 
     def _responses(self, stimulation: Tensor, *after: np.ndarray) -> Tensor:

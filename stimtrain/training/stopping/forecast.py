@@ -8,8 +8,7 @@ from torch import Tensor
 
 from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.model.fixed_point import Solver
-from stimtrain.model.protocol import roll_out, weights_by_cycle
-from stimtrain.model.units import advance
+from stimtrain.model.rollout import advance, roll_out, trajectory
 from stimtrain.rig.ignition import IGNITED
 
 MOST_CHECKS = 64  # of the task along a rest
@@ -22,8 +21,8 @@ def lasts(bench: Bench, estimator: Estimator, passes: Callable[[Tensor], bool]) 
     """Say whether the weights are forecast to pass all through `task.lasts` minutes of rest."""
     cycles = math.ceil(60 * bench.task.lasts / bench.clock.cycle_seconds)
     stride, rest = math.ceil(cycles / MOST_CHECKS), torch.zeros(cycles, bench.electrodes.width)
-    path = weights_by_cycle(estimator.network.with_solver(_SETTLE), estimator.rule, rest)
-    checked = [weights for cycle, weights in enumerate(path, 1) if (cycles - cycle) % stride == 0]
+    path = trajectory(estimator.network.with_solver(_SETTLE), estimator.rule, rest)
+    checked = [state.weights for cycle, state in enumerate(path, 1) if (cycles - cycle) % stride == 0]
     return all(map(passes, reversed(checked)))  # the end is the likeliest to fail
 
 
@@ -45,6 +44,5 @@ def minutes_to_ignition(bench: Bench, estimator: Estimator) -> float | None:
         rates = network.with_weights(weights)(weights.new_zeros(bench.electrodes.width))
         if (rates > IGNITED).sum() > 1:
             return WATCHED_MINUTES * step / steps
-        mask = cycles / steps * network.mask
-        weights = advance(rule, network.plasticity_units, weights, rates, network.signs, mask).to(weights)
+        weights, rule = advance(network.with_weights(weights), rule, rates, cycles / steps)
     return None

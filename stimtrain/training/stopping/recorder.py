@@ -10,7 +10,6 @@ from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.estimation.calibration import Calibration
 from stimtrain.estimation.trial_noise import NEGLIGIBLE, TrialNoise
 from stimtrain.model.bursts import in_burst
-from stimtrain.model.calibrated import CalibratedNetwork
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.observation import Observation
 
@@ -35,8 +34,8 @@ class Recorder:
 
     @property
     def is_calibrated(self) -> bool:
-        """Whether the estimate is a `CalibratedNetwork`, which is fitted to the readings as they come."""
-        return isinstance(self.estimator.network, CalibratedNetwork)
+        """Whether the estimate has a reach, and so is fitted to the readings as they come."""
+        return self.estimator.network.reach is not None
 
     @property
     def noise(self) -> TrialNoise:

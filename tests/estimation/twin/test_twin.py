@@ -23,7 +23,7 @@ from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.estimation.verdict import Verdict
-from stimtrain.model.protocol import roll_out
+from stimtrain.model.rollout import roll_out
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.joint import Joint
 from stimtrain.tissue.culture import Culture
