@@ -76,7 +76,9 @@ def install(extras, cpu_index):
         )
     try:
         has_pip = PYTHON.with_name(f"pip{PYTHON.suffix}").exists()
-        venv.create(ENVIRONMENT, with_pip=not has_pip, symlinks=os.name != "nt")
+        # An activated .venv runs this script itself, and Windows cannot overwrite a running program.
+        if not (PYTHON.exists() and has_pip):
+            venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
     except subprocess.CalledProcessError:
         sys.exit("This Python cannot make a virtual environment. On Debian or Ubuntu, install python3-venv.")
     except OSError as error:

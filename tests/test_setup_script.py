@@ -119,3 +119,22 @@ def test_an_unsupported_platform_is_named_before_anything_is_installed(
     else:
         setup_and_run.main()
     assert installed == ([] if cause else [setup_and_run.CPU_INDEX])
+
+
+def test_an_update_does_not_overwrite_the_python_that_may_be_running_it(tmp_path, monkeypatch):
+    python, installed = tmp_path / "Scripts/python.exe", []
+
+    def create(*_, **__):
+        if python.exists():
+            raise PermissionError(13, "Permission denied")  # as on Windows
+        python.parent.mkdir()
+        python.touch()
+        python.with_name("pip.exe").touch()
+
+    monkeypatch.setattr(setup_and_run, "ENVIRONMENT", tmp_path)
+    monkeypatch.setattr(setup_and_run, "PYTHON", python)
+    monkeypatch.setattr(setup_and_run.venv, "create", create)
+    monkeypatch.setattr(setup_and_run, "pip_install", lambda *words: installed.append(words[-1]))
+    setup_and_run.install("", None)
+    setup_and_run.install("[dev]", None)
+    assert installed == [".", ".[dev]"]

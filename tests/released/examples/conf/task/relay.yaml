@@ -1,2 +1,0 @@
-_target_: examples.own_task.Relay
-rate: 0.03
