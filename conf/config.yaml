@@ -28,6 +28,7 @@ limits:  # hard limits, in units of r_max; null: none
   max: null
   rate: null  # a recorded rate that the tissue must not be left above
   total: null  # on the sum of a row's absolute amplitudes: a laser's power, or a charge
+  allow_runaway: false  # true lets a simulated tissue that fires by itself be stimulated on
 clock:  # from which tissue time is counted; tissue=spiking supplies its own
   cycle_seconds: 30.0
   probe_seconds: 0.5

@@ -5,6 +5,9 @@ defaults:
   - override /controller: paper
   - override /estimator: paper
 
+limits:
+  allow_runaway: true  # the paper stimulates on
+
 hydra:
   mode: MULTIRUN
   sweeper:

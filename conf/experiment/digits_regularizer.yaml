@@ -7,6 +7,9 @@ defaults:
 
 cycles: 2000
 
+limits:
+  allow_runaway: true  # the paper stimulates on
+
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -14,8 +14,7 @@ from torch import Tensor
 from stimtrain.model.observation import Observation
 from stimtrain.rig.activity import PATIENCE, Activity
 from stimtrain.rig.channel_test import ChannelTest
-from stimtrain.rig.gate import Gate, StopRun
-from stimtrain.rig.ignition import Ignition
+from stimtrain.rig.gate import Gate, RecordingFault
 from stimtrain.rig.trial import Trial
 from stimtrain.tasks.base import Task
 from stimtrain.tissue.electrodes import Electrodes
@@ -27,10 +26,6 @@ CAUSES = (
     " Either its recording is dead or stuck, or its cell ignores its stimulation."
     " For tissue with such cells, use estimator=twin."
 )
-
-
-class RecordingFault(StopRun):
-    """Stops a run for a fault that a lab can mend, so a resumed run looks again."""
 
 
 def describe_lost(readings: dict[int, float]) -> list[str]:
@@ -75,7 +70,9 @@ class Channels:
         noise, self._counting = (observation.spread, observation.counting) if observation else (0.0, False)
         self._activity = Activity(electrodes, task.physics.activation, noise)
         self._test = ChannelTest(gate, electrodes, self._activity, noise)
-        self._ignition = Ignition(gate, electrodes.width)
+        gate.rest.noise, gate.rest.counting = noise, self._counting
+        has_target = any(hasattr(part, "target") for part in (task, *vars(task).values()))
+        gate.rest.persistent_rate = getattr(task, "persistent_rate", 0.3 * has_target)
         self.lost: dict[int, float] = {}
         self.has_changed = False
         self._recorded: list[Tensor] | None = None
@@ -86,8 +83,8 @@ class Channels:
 
     @property
     def ignited_at(self) -> int | None:
-        """The cycle at which the tissue was found to fire on by itself, or None."""
-        return self._ignition.cycle
+        """The cycle at which the tissue was first found to fire on by itself, or None."""
+        return min(self._gate.rest.runaways, default=None)
 
     def probe(self, stimulation: Tensor, silence: bool = True) -> Tensor:
         """Return the rates [probes, N]. Without `silence`, lost neurons get their stimulus like any other."""
@@ -155,12 +152,11 @@ class Channels:
 
     def snapshot(self) -> dict[str, Any]:
         own = {"lost": dict(self.lost), "unrecorded": self._unrecorded}
-        return own | self._activity.snapshot() | self._ignition.snapshot()
+        return own | self._activity.snapshot()
 
     def restore(self, state: dict[str, Any]) -> None:
         self.lost, self._unrecorded = dict(state["lost"]), state.get("unrecorded", 0)
         self._activity.restore(state)
-        self._ignition.restore(state)
         self._excuse()
 
     def _exchange(
@@ -181,10 +177,6 @@ class Channels:
                 stimulation.detach().copy_(sent)
         if len(rows):
             self.check(rows[-1])
-            with self._gate.phase("channels"):
-                self._ignition.check(
-                    np.atleast_2d(rates.numpy(force=True)), self._activity.expected(rows.numpy())
-                )
         return self.imputed(stimulation, rates), len(self.lost) > known
 
     def _watch(self, trial: Trial) -> None:

@@ -17,6 +17,7 @@ from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.journal import Journal
 from stimtrain.rig.limits import Limits
+from stimtrain.rig.runaway import INTERVAL, REPEATS, SUSPECT, RestWatch
 from stimtrain.rig.trial import HIGHEST_RATE, Kind, Trial
 from stimtrain.tissue.base import SimulatedTissue, Tissue
 from stimtrain.tissue.electrodes import ROUNDING, Electrodes, within_total
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 # The attempts to quiet a tissue. A probe comes first, since it is too brief to change the synapses.
 QUIETING: tuple[Kind, ...] = ("probe", "stimulate", "stimulate")
+MOST_RUNAWAYS = 3  # a tissue that runs away so often is not trained further
 
 # What a trial's time is counted as outside any `Gate.phase`, and when only the journal tells of it.
 USUAL_PHASE: dict[Kind, str] = {"probe": "tracking", "stimulate": "training"}
@@ -37,6 +39,14 @@ class StopRun(Exception):
 
 class OutOfTime(StopRun):
     """The next trial would exceed the budget of tissue time."""
+
+
+class RecordingFault(StopRun):
+    """Stops a run for a fault that a lab can mend, so a resumed run looks again."""
+
+
+class Runaway(RecordingFault):
+    """The tissue fires on by itself, and quieting does not end that."""
 
 
 class Caller:
@@ -59,6 +69,8 @@ def perform_on(tissue: Tissue | Handover) -> Callable[[Trial], Any]:
 class Gate:
     """Holds each trial to the limits and the budget, journals it, has it performed and checks the answer.
 
+    It also watches the activity at rest, quiets a tissue that has run away, and raises `Runaway` if that fails.
+
     Args:
         perform: carries out a trial and returns its rates. It may block for as long as the rig needs.
         electrodes: already narrowed to the limits. Their lowest amplitude is what quiets the tissue.
@@ -74,7 +86,8 @@ class Gate:
         last_probed: the rates [probes, N] of the latest probes.
         idle_seconds: the pauses that the rig has reported, which are no part of the tissue time.
         reserved: seconds of the budget that are kept back for later trials.
-        quietings: how many recordings were above `limits.rate`.
+        quietings: how often the tissue had run away, or a recording was above `limits.rate`.
+        rest: the watch on the activity at rest.
         seconds_by_phase: the tissue time so far, by what it was spent on, in the order of first use.
     """
 
@@ -91,7 +104,9 @@ class Gate:
         missing: bool = False,
     ) -> None:
         self._perform, self._electrodes, self._journal, self._device = perform, electrodes, journal, device
-        self._clock, self._limits, self._minutes = clock, limits, minutes
+        self._clock, self._limits, self._budget = clock, limits, 60 * (minutes or math.inf)
+        self.rest = RestWatch()
+        self._stimulated = np.zeros((0, electrodes.n_neurons))  # the latest rates under a stimulus
         self._missing, self.idle_seconds, self.reserved = missing, 0.0, 0.0
         self.listeners: list[Callable[[Trial], None]] = []
         self.bad_channels = np.zeros(electrodes.n_neurons, bool)
@@ -136,12 +151,8 @@ class Gate:
     @property
     def seconds_left(self) -> float:
         """What remains of the budget, less what is `reserved` and the time to quiet the tissue."""
-        if self._minutes is None:
-            return math.inf
         quieting = self._clock.seconds(QUIETING.count("stimulate"), QUIETING.count("probe") + len(QUIETING))
-        return (
-            60 * self._minutes - self.seconds - self.reserved - (0 if self._limits.rate is None else quieting)
-        )
+        return self._budget - self.seconds - self.reserved - (0 if self._limits.rate is None else quieting)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the protocol's stimulation [cycles, E] and rates [cycles, N]."""
@@ -152,7 +163,9 @@ class Gate:
         arrays = zip(("stimulation", "rates", "probed"), (*self.arrays(), self.last_probed), strict=True)
         counts = {"probes": self.probes, "trials": self._trials, "quietings": self.quietings}
         times = {"seconds_by_phase": dict(self.seconds_by_phase), "idle_seconds": self.idle_seconds}
-        return {name: torch.from_numpy(array) for name, array in arrays} | counts | times
+        return (
+            {name: torch.from_numpy(array) for name, array in arrays} | counts | times | self.rest.snapshot()
+        )
 
     def open(self, state: dict[str, Any] | None = None) -> None:
         """Go on from a `snapshot`, if any. The journal overrules it, since it also holds what came later."""
@@ -164,11 +177,15 @@ class Gate:
             self._trials, self.quietings = state.get("trials", 0), state.get("quietings", 0)
             self.seconds_by_phase = dict(state.get("seconds_by_phase", {}))
             self.idle_seconds = state.get("idle_seconds", 0.0)
+            self.rest.restore(state)
         if self._journal:
             trials, self.probes, *_ = self._journal.open(self.probes)
             self.protocol, self._trials = [], 0
             for trial in trials:
                 self._count(trial)
+                if trial.kind == "probe" and trial.rates is not None:
+                    self.rest.note_blanks(trial.rates[~trial.stimulation.any(1)])
+            self.rest.due_at = 0  # a living tissue may have changed since
             self.earlier, self.idle_seconds = trials, math.fsum(trial.idle_seconds for trial in trials)
             if self._handover:
                 self._handover.recall(trials)
@@ -187,22 +204,25 @@ class Gate:
         if self._handover and trials[-1].rates is None:
             excess = self.excess(self._collect(trials[-1]))
         if self._limits.rate is not None and not excess:
-            blank = self._affordable(self._trial("probe", torch.zeros(1, self._electrodes.width)))
+            self._afford(self._clock.seconds(probes=1))
             with self.phase("survey"):
-                excess = self._unrest(self._send(blank))
-        if excess:
-            self._quiet(excess)
+                excess = self._excess_at_rest()
+        self._enforce_rate_limit(excess)
 
     def _exchange(self, kind: Kind, stimulation: Tensor) -> np.ndarray:
-        rates = self._send(self._affordable(self._trial(kind, stimulation)))
-        if excess := self.excess(rates):
-            self._quiet(excess)
+        trial = self._trial(kind, stimulation)
+        self._check_rest()  # due here only for the baseline, after a resume, or once the run has been stopped
+        self._afford(trial.duration)
+        rates = self._send(trial)
+        if kind == "stimulate":
+            self.rest.note_cycle(np.where(self.bad_channels, np.nan, rates[0]), self.cycles)
+        self._enforce_rate_limit(self.excess(rates))
+        self._check_rest()
         return rates
 
-    def _affordable(self, trial: Trial) -> Trial:
-        if trial.duration > self.seconds_left:
-            raise OutOfTime(f"the budget of {self._minutes:g} minutes ran out")
-        return trial
+    def _afford(self, seconds: float) -> None:
+        if seconds > self.seconds_left:
+            raise OutOfTime(f"the budget of {self._budget / 60:g} minutes ran out")
 
     def _trial(self, kind: Kind, stimulation: Tensor) -> Trial:
         wanted, width = stimulation.detach().cpu().double(), self._electrodes.width
@@ -220,12 +240,12 @@ class Gate:
                 log.warning("A stimulus beyond the limits was clipped to them, as any other will be.")
             self._has_clipped = True
         seconds = self._clock.seconds(probes=1) if kind == "probe" else self._clock.seconds(cycles=1)
-        return Trial(kind, allowed.numpy(), None, seconds, self._trials)
+        return Trial(kind, allowed.numpy(), None, seconds)
 
     def _send(self, trial: Trial) -> np.ndarray:
         if self._handover:
             self._handover.await_rig()
-        trial = replace(trial, sent_at=time.time())
+        trial = replace(trial, number=self._trials, sent_at=time.time())
         if self._journal:
             self._journal.append(trial)
         self._count(trial)
@@ -252,6 +272,8 @@ class Gate:
         for listener in self.listeners:
             listener(trial)
         assert trial.rates is not None
+        if (is_stimulated := trial.stimulation.any(1)).any():
+            self._stimulated = trial.rates[is_stimulated][-1:]
         return trial.rates
 
     def _answered(self, trial: Trial, answer: Any) -> Trial:
@@ -278,24 +300,64 @@ class Gate:
             return None
         return f"channel {peaks.argmax()} read {peaks.max():.3g}, above limits.rate={self._limits.rate:g}"
 
-    def _unrest(self, at_rest: np.ndarray) -> str | None:
-        """Say why the rates [1, N] of a blank probe do not show a calm tissue, if they do not."""
-        return "no channel was recorded" if np.isnan(at_rest).all() else self.excess(at_rest)
+    def _blank(self, rows: int = 1) -> np.ndarray:
+        return self._send(self._trial("probe", torch.zeros(rows, self._electrodes.width)))
 
-    def _quiet(self, excess: str) -> None:
-        """Inhibit as far as the electrodes can, then see by a blank probe that the tissue stays down."""
+    def _excess_at_rest(self) -> str | None:
+        rates = self._blank()
+        return "no channel was recorded" if np.isnan(rates).all() else self.excess(rates)
+
+    def _enforce_rate_limit(self, excess: str | None) -> None:
+        if excess and (remaining := self._quiet(excess, self._excess_at_rest, probes=1)):
+            raise TissueError(
+                f"at cycle {self.cycles}, the tissue could not be quieted in {len(QUIETING)} attempts: "
+                f"with no stimulation, {remaining}. Resume once it is calm, or the recording is mended"
+            )
+
+    def _runaway(self) -> str | None:
+        """Describe the runaway that blank probes show, if any. One is enough for a calm tissue."""
+        rest = self.rest
+        if rest.baseline is not None and rest.level(self._blank(), self.bad_channels) <= SUSPECT:
+            return None
+        rest.note_blanks(blanks := self._blank(REPEATS))
+        return rest.finding(blanks, self._stimulated, self.bad_channels)
+
+    def _check_rest(self) -> None:
+        """If a check is due, quiet a tissue that has run away, and stop the run if that does not last."""
+        rest, cycle, probes = self.rest, self.cycles, 1 + REPEATS
+        if cycle < rest.due_at or (self._limits.allow_runaway and rest.runaways):
+            return
+        with self.phase("watch"):  # if the budget has no room for a check, it has none for a cycle either
+            finding = self._clock.seconds(probes=probes) <= self.seconds_left and self._runaway()
+        if not finding:
+            rest.due_at = cycle + INTERVAL
+            return
+        rest.runaways += (cycle,)
+        if self._limits.allow_runaway:
+            log.warning("At cycle %d the tissue has ignited: %s. The run goes on.", cycle, finding)
+        elif remaining := self._quiet(finding, self._runaway, probes):
+            raise Runaway(f"runaway activity could not be quieted: {remaining}")
+        elif len(rest.runaways) >= MOST_RUNAWAYS:
+            raise Runaway(f"runaway activity was quieted {len(rest.runaways)} times, and keeps coming back")
+        rest.due_at = self.cycles + 1
+
+    def _quiet(self, cause: str, unrest: Callable[[], str | None], probes: int) -> str | None:
+        """Inhibit as far as the electrodes can, until `unrest` finds none. Return what it found last.
+
+        Args:
+            probes: the most that `unrest` sends. An attempt is made only if the budget has room for them.
+        """
         if not self.quietings:
-            log.warning("At cycle %d, %s: quieting the tissue.", self.cycles, excess)
+            log.warning("At cycle %d, %s: quieting the tissue.", self.cycles, cause)
         self.quietings += 1
-        electrodes = self._electrodes
-        lowest = electrodes.deliver(torch.full((1, electrodes.n_electrodes), -math.inf))
+        lowest = self._electrodes.deliver(torch.full((1, self._electrodes.n_electrodes), -math.inf))
         with self.phase("quieting"):
             for kind in QUIETING:
-                self._send(self._trial(kind, lowest))
-                at_rest = self._send(self._trial("probe", torch.zeros_like(lowest)))
-                if not (remaining := self._unrest(at_rest)):
-                    return
-        raise TissueError(
-            f"at cycle {self.cycles}, the tissue could not be quieted in {len(QUIETING)} attempts: "
-            f"with no stimulation, {remaining}. Resume once it is calm, or the recording is mended"
-        )
+                trial = self._trial(kind, lowest)
+                if self.seconds + trial.duration + self._clock.seconds(probes=probes) > self._budget + 1e-9:
+                    break
+                self._send(trial)
+                if not (remaining := unrest()):
+                    return None
+                cause = remaining
+        return cause

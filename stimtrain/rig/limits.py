@@ -23,12 +23,14 @@ class Limits:
         max: no number above it is sent.
         rate: a recorded rate that the tissue must not be left above.
         total: no row is sent whose absolute amplitudes sum to more: a laser's power, or a charge.
+        allow_runaway: go on with a simulated tissue that fires by itself, to study that. A rig refuses it.
     """
 
     min: float | None = None
     max: float | None = None
     rate: float | None = None
     total: float | None = None
+    allow_runaway: bool = False
 
     def __post_init__(self) -> None:
         problems = [
@@ -38,6 +40,8 @@ class Limits:
         ]
         if self.min is not None and not (is_number(self.min) and self.min <= 0):
             problems.append(f"limits.min must be a finite number of at most 0, got {self.min!r}")
+        if not isinstance(self.allow_runaway, bool):
+            problems.append(f"limits.allow_runaway must be true or false, got {self.allow_runaway!r}")
         refuse(problems)
 
     @property

@@ -5,15 +5,13 @@ import pytest
 import torch
 from doubles import Drive, Grow, Regression, Rig, simulated
 
-from stimtrain import Association, Clock, Electrodes, Limits, Noise, RateTissue, train
+from stimtrain import Association, Clock, Electrodes, Limits, Noise, train
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.estimation.twin import TwinEstimator
-from stimtrain.model.network import Network
 from stimtrain.rig.channels import Channels
 from stimtrain.rig.flatness import flat_channels, flat_since
 from stimtrain.rig.gate import Gate, StopRun
-from stimtrain.tasks.ring import Ring
 
 N, E, DEAF = 30, 12, [20, 21, 22]
 KINDS = [{}, {"array": True}, {"array": True, "blanked": True}, {"positive_only": True}, {"total": 1.5}]
@@ -136,18 +134,6 @@ def test_a_released_estimator_that_checks_channels_gets_the_readings_as_they_are
     assert result.lost_channels == ["channel 2 reads a constant 0.3"]
     assert result.stimulation.min() > 0
     assert estimator.bench.probe(torch.zeros(1, 6))[0, 2] == 0.3
-
-
-@pytest.mark.parametrize(("strength", "ignites"), [(1, False), (8, True)])
-def test_a_tissue_that_fires_on_by_itself_is_named_but_a_bump_is_not(caplog, strength, ignites):
-    task = Ring()
-    weights = task.target * torch.where(task.signs() > 0, strength, 1)
-    tissue = RateTissue(Network(weights, weights != 0, task.signs()), task.physics.rule)
-    electrodes = Electrodes(100, task.physics.stimulation_range)
-    gate = Gate(lambda trial: tissue.probe(trial.stimulation), electrodes, Clock(), Limits())
-    channels = Channels(gate, task, electrodes)
-    channels.probe(torch.cat([task.inputs[:2], 0.4 * (torch.arange(100) < 20)[None]]))
-    assert (channels.ignited_at == 0, "has ignited" in caplog.text) == (ignites, ignites)
 
 
 def test_flat_ends_are_those_of_a_plain_search():

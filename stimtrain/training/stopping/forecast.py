@@ -9,7 +9,7 @@ from torch import Tensor
 from stimtrain.estimation.base import Bench, Estimator
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.rollout import advance, roll_out, trajectory
-from stimtrain.rig.ignition import IGNITED
+from stimtrain.rig.runaway import IGNITED
 
 MOST_CHECKS = 64  # of the task along a rest
 WATCHED_MINUTES, WATCHED_STEPS = 60.0, 20  # for ignition

@@ -1,0 +1,173 @@
+import numpy as np
+import pytest
+import torch
+from doubles import Dish, Drive, Grow, Regression, simulated
+
+from stimtrain import Clock, Electrodes, Limits, train
+from stimtrain.rig.gate import Gate, Runaway
+from stimtrain.rig.journal import Journal
+
+N = 24
+
+
+class Bench:
+    """Cells that rest at 0.01 plus `rise`, behind a gate. Inhibition that is `cured_by` ends the rise."""
+
+    def __init__(self, seed=0, array=False, gaps=0.0, bursts=0.0, exact=False, cured_by=None, **keys):
+        self.rng, self.gaps, self.bursts, self.exact = np.random.default_rng(seed), gaps, bursts, exact
+        self.rise, self.stuck, self.cured_by, self.trials = np.zeros(N), {}, cured_by, []
+        self.electrodes = Electrodes(N, (-0.2, 0.2), count=8 if array else None, positive_only=array)
+        limits = keys.pop("limits", Limits())
+        self.gate = Gate(self._perform, self.electrodes, Clock(), limits, missing=True, **keys)
+        self.gate.rest.counting = not exact
+        self.gate.open()
+
+    def _perform(self, trial):
+        self.trials.append(trial)
+        if trial.kind == self.cured_by and trial.stimulation.max() < 0:
+            self.rise[:] = 0
+        rates = (0.01 + self.rise + 0.5 * trial.stimulation.mean(1, keepdims=True)).clip(0)
+        if trial.kind == "probe":
+            rates += 0.3 * (self.rng.random((len(rates), 1)) < self.bursts)
+        if not self.exact:
+            rates = self.rng.poisson(rates * 200 * trial.seconds) / (200 * trial.seconds)
+        rates[:, list(self.stuck)] = list(self.stuck.values())
+        return np.where(self.rng.random(rates.shape) < self.gaps, np.nan, rates)
+
+    def train(self, cycles, amplitude=0.2):
+        for _ in range(cycles):
+            self.gate.stimulate(torch.full((self.electrodes.width,), amplitude))
+
+    def exciting_cycles(self):
+        return sum(trial.kind == "stimulate" and trial.stimulation.max() > 0 for trial in self.trials)
+
+
+KINDS = [{}, {"exact": True}, {"array": True, "gaps": 0.3}, {"bursts": 0.25}]
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+@pytest.mark.parametrize("seed", range(8))
+def test_a_rise_of_a_tenth_stops_the_run_even_if_no_cycle_shows_it(kind, seed):
+    bench = Bench(seed, **kind)
+    bench.stuck = {3: 0.0, 4: 0.9}
+    bench.train(20 + seed, amplitude=0.2)
+    bench.rise += 0.1
+    with pytest.raises(Runaway, match="could not be quieted: the mean rate at rest is 0"):
+        bench.train(10, amplitude=0.01)  # so much weaker that the cycles read as before
+    sent = bench.exciting_cycles()
+    with pytest.raises(Runaway):
+        bench.train(1)
+    assert bench.exciting_cycles() == sent
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+@pytest.mark.parametrize(("cells", "rise"), [(N, 0.1), (2, 0.6)])
+def test_a_rise_that_shows_in_a_cycle_is_acted_on_at_once(kind, cells, rise):
+    bench = Bench(**kind | {"gaps": 0.0})
+    bench.train(10)
+    bench.rise[:cells] += rise
+    with pytest.raises(Runaway):
+        bench.train(1)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_bursts_and_stuck_channels_are_no_runaway_and_the_watch_is_cheap(kind):
+    bench = Bench(**kind)
+    bench.train(300)
+    assert bench.gate.seconds_by_phase["watch"] < 0.01 * bench.gate.seconds
+    bench.stuck = dict.fromkeys(range(4), 0.9)
+    bench.train(20)
+    assert bench.gate.quietings == 0
+
+
+@pytest.mark.parametrize(("cured_by", "cycles"), [("probe", 0), ("stimulate", 1)])
+def test_a_tissue_that_can_be_quieted_is_trained_on_until_it_keeps_coming_back(cured_by, cycles):
+    bench = Bench(cured_by=cured_by)
+    for _ in range(2):
+        bench.train(10)
+        bench.rise += 0.3
+    assert (bench.gate.quietings, bench.gate.cycles) == (1, 20 + cycles)
+    bench.train(10)
+    bench.rise += 0.3
+    with pytest.raises(Runaway, match="quieted 3 times"):
+        bench.train(1)
+    assert not bench.rise.any()
+
+
+def test_a_tissue_that_has_ignited_before_the_run_gets_no_stimulus():
+    bench = Bench()
+    bench.rise += 0.6
+    with pytest.raises(Runaway):
+        bench.gate.probe(torch.full((1, N), 0.2))
+    assert max(trial.stimulation.max() for trial in bench.trials) == 0
+
+
+def test_quieting_keeps_to_the_budget():
+    bench = Bench(minutes=2)
+    bench.train(2)
+    bench.rise += 0.3
+    with pytest.raises(Runaway):
+        bench.train(1)
+    assert bench.gate.seconds <= 120
+
+
+def test_activity_that_the_task_asks_for_is_allowed_but_no_more():
+    bench = Bench()
+    bench.gate.rest.persistent_rate = 0.3
+    bench.train(1)
+    bench.rise += 0.3
+    bench.train(20)
+    bench.rise += 0.3
+    with pytest.raises(Runaway):
+        bench.train(1)
+
+
+@pytest.mark.parametrize("source", ["journal", "snapshot"])
+def test_the_baseline_survives_a_resume(tmp_path, source):
+    def bench():
+        return Bench(journal=Journal(tmp_path / "journal.bin", N) if source == "journal" else None)
+
+    first = bench()
+    first.train(3)
+    second = bench()
+    if source == "snapshot":
+        second.gate.open(first.gate.snapshot())
+    second.rise += 0.1
+    with pytest.raises(Runaway):
+        second.train(10)
+    assert second.exciting_cycles() <= (0 if source == "journal" else 1)
+
+
+class Fevered(Dish):
+    """From its second cycle on, every cell gets an `extra` current."""
+
+    extra = 0.3
+
+    def probe(self, stimulation):
+        return super().probe(stimulation + self.extra * (len(self.received) >= 2))
+
+    def stimulate(self, stimulation):
+        self.received.append(stimulation)
+        return self.probe(stimulation[None])[0]
+
+
+def test_a_run_is_saved_and_stops_and_goes_on_only_once_the_tissue_is_calm(tmp_path):
+    rig, keys = Fevered(), {"cycles": 9, "folder": tmp_path, "resume": True, "report": False}
+    for _ in range(2):
+        result = train(Grow(), rig, controller=Drive(), estimator=Regression(), **keys)
+        assert (result.status, result.success) == ("finished", False)
+        assert "runaway activity could not be quieted" in result.reason
+        assert (result.stimulation.max(1) > 0).sum() == 2
+    rig.extra = 0.0
+    assert train(Grow(), rig, controller=Drive(), estimator=Regression(), **keys).cycles == 9
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_a_simulated_study_may_go_on(allowed):
+    task = Grow(goal=9)
+    tissue = simulated(task)
+    tissue.load_state_dict(tissue.state_dict() | {"weights": 0.9 * (task.signs() > 0).double().repeat(6, 1)})
+    keys = {"cycles": 4, "limits": {"allow_runaway": allowed}, "report": False}
+    result = train(task, tissue, controller=Drive(), estimator=Regression(), **keys)
+    assert ((result.stimulation.max(1) > 0).sum() == 4) == allowed
+    assert "the tissue ignited at cycle 0" in result.reason
