@@ -11,8 +11,9 @@ from torch import Tensor
 from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.model.rules import HebbianRule
-from stimtrain.tasks.base import Assessment, Objective, Physics, Task
+from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tasks.channels import ChannelList, assign_channels, parse_channels
+from stimtrain.tasks.criterion import Objective
 
 OUTPUT = 3
 LEARNED_ERROR = 1e-3

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
-from stimtrain.tasks.base import Assessment, Objective, Physics
+from stimtrain.tasks.base import Assessment, Physics
 from stimtrain.tasks.channels import ChannelList, ChannelTask, parse_channels
+from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.hinge import CurrentHinge
+from stimtrain.tasks.marks import Marks
 from stimtrain.tasks.spectrum import softplus_regularizer
-from stimtrain.tasks.stability import loop_gains
 
 LIT, DARK = 0.04, 0.01  # learned: every lit output fires above the first, every dark one below the second
 MARGIN = 0.024  # the gap that the paper's cost asks for
@@ -47,7 +48,6 @@ class Association(ChannelTask):
         marks: the rates that a lit output must exceed and a dark one stay below.
         gap: the hinge's delta r, by which every lit output should exceed every dark one.
         sharpness: a factor on the hinge's gamma = 1 / (gap / 2)^2, which makes the worst pairs count more.
-        aims, loop_gain, squared_norm, slack: see `CurrentHinge`.
     """
 
     name = "association"
@@ -55,10 +55,7 @@ class Association(ChannelTask):
     scaffold = 0.4
     marks = (LIT, DARK)
     gap, sharpness = MARGIN, 1.0
-    loop_gain: float | None = None
-    squared_norm = 0.39  # a lower limit slows learning, and under a higher one responses drift in use
-    aims: Tensor | None = None
-    slack = 1.0
+    aims = None
     rests_on_estimate = True
 
     def __init__(
@@ -102,13 +99,14 @@ class Association(ChannelTask):
     def probed_inputs(self) -> Tensor:
         return self.inputs
 
+    def criteria(self) -> list[Criterion[Any]]:
+        return [Marks(self)]
+
     @property
     def pass_marks(self) -> Tensor:
-        """The mark [pairs, outputs] of each output under each input."""
         return torch.where(self.lit, *self.marks)
 
     def clearance(self, rates: Tensor) -> Tensor:
-        """Return how far the outputs' `rates` [pairs, outputs] are on the right side of their marks."""
         return torch.where(self.lit.to(rates.device), rates - self.marks[0], self.marks[1] - rates)
 
     def cost(self, weights: Tensor) -> Tensor:
@@ -123,27 +121,19 @@ class Association(ChannelTask):
         return softplus_regularizer(weights)
 
     def objective(self) -> Objective:
-        return CurrentHinge(
-            self.inputs,
-            self.lit,
-            self.output_channels,
-            self.physics.activation,
-            marks=self.marks,
-            aims=self.aims,
-            loop_gain=self.loop_gain,
-            slack=self.slack,
-            squared_norm=self.squared_norm,
-        )
+        activation = self.physics.activation
+        return CurrentHinge(self.inputs, self.lit, self.output_channels, activation, marks=self.marks)
 
     def assess(self, weights: Tensor) -> Assessment:
-        min_lit, max_dark = self._extremes(rates := self.responses(weights))
-        sigma = float(torch.linalg.matrix_norm(weights, 2))
-        metrics = {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
-        is_stable = sigma < 1
-        if self.loop_gain is not None:
-            is_stable = bool(loop_gains(weights, rates, self.physics.activation).max() < self.loop_gain)
-        passes = min_lit > self.marks[0] and max_dark < self.marks[1] and is_stable
-        return Assessment(passes, metrics | {"singular_value": sigma})
+        rates, sigma = self.responses(weights), float(torch.linalg.matrix_norm(weights, 2))
+        metrics = self.contrast(rates) | {"singular_value": sigma}
+        return Assessment(self.confirms(rates, 0.0) and sigma < 1, metrics)
+
+    def contrast(self, responses: Tensor) -> dict[str, float]:
+        """Return the gap between the lit and the dark outputs in `responses` [..., pairs, N]."""
+        lit, dark = self._split(responses.detach())
+        min_lit, max_dark = float(lit.min()), float(dark.max())
+        return {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
 
     def is_learned(self, weights: Tensor) -> bool:
         return self.confirms(self.responses(weights), 0.0) and self.assess(weights).learned
@@ -159,8 +149,8 @@ class Association(ChannelTask):
         return inputs + [neuron for neuron in lost if neuron in self.output_channels]
 
     def confirms(self, responses: Tensor, error: float) -> bool:
-        min_lit, max_dark = self._extremes(responses)
-        return min_lit - error > self.marks[0] and max_dark + error < self.marks[1]
+        extremes = self.contrast(responses)
+        return extremes["min_lit"] - error > self.marks[0] and extremes["max_dark"] + error < self.marks[1]
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {
@@ -169,16 +159,13 @@ class Association(ChannelTask):
             "copies": self.copies,
             "lit": self.lit.numpy(),
             "picture_shape": self.picture_shape,
+            "loss": self.loss,
         }
 
     def _split(self, responses: Tensor) -> tuple[Tensor, Tensor]:
-        rates, lit = responses[:, self.outputs], self.lit.to(responses.device)
+        rates, lit = responses[..., self.outputs], self.lit.to(responses.device)
         # A picture set with nothing dark is compared with silence.
-        return rates[lit], rates.new_zeros(1) if lit.all() else rates[~lit]
-
-    def _extremes(self, responses: Tensor) -> tuple[float, float]:
-        lit, dark = self._split(responses.detach())
-        return float(lit.min()), float(dark.max())
+        return rates[..., lit], rates.new_zeros(1) if lit.all() else rates[..., ~lit]
 
 
 def _impossible_pairs(patterns: np.ndarray, pictures: np.ndarray, names: list[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -10,15 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.rules import HebbianRule
 from stimtrain.randomness import stream
+from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tissue import naive
 
-Objective = Callable[[Tensor], Tensor]
+PERTURBATIONS = 3  # of the weights, all of which must pass
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,13 @@ class Physics:
     stimulation_range: tuple[float, float] = (-0.2, 0.2)
     connection_probability: tuple[float, float] = (0.2, 0.5)  # from excitatory, from inhibitory neurons
     initial_weight: float = 0.015
+
+    def __post_init__(self) -> None:
+        for name in ("stimulation_range", "connection_probability"):  # YAML has only lists
+            pair = np.asarray(getattr(self, name))
+            if pair.shape != (2,) or pair.dtype.kind not in "iuf":
+                raise InputError(f"physics.{name} must be a pair of numbers, got {getattr(self, name)!r}")
+            object.__setattr__(self, name, tuple(pair.astype(float).tolist()))
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,10 @@ class Task(ABC):
         self.physics = physics or Physics()
         self.inputs = torch.zeros(0, n_neurons, dtype=torch.float64) if inputs is None else inputs
 
+    def criteria(self) -> list[Criterion[Any]]:
+        """Return the conditions that training plans for and tests: by default one, from the members below."""
+        return [Criterion(self)]
+
     def input_output_neurons(self) -> list[int]:
         """Return the neurons that `describe` names as the task's inputs and outputs, if it names any."""
         description = self.describe()
@@ -126,9 +139,11 @@ class Task(ABC):
     def tolerates(self, weights: Tensor, error: float) -> bool:
         """Say whether what no probe can show still holds if each row of `weights` is `error` off in norm.
 
-        It is asked only if `rests_on_estimate`, with the error that fresh recordings reveal.
+        It is asked with the error that fresh recordings reveal. By default a few random errors are tried.
         """
-        return self.is_learned(weights)
+        rng, spread = stream(0, "errors"), error / self.n_neurons**0.5
+        draws = (rng.normal(0, spread, weights.shape) for _ in range(PERTURBATIONS if error else 1))
+        return all(self.is_learned(weights + torch.as_tensor(draw).to(weights)) for draw in draws)
 
     def needs(self, lost: Sequence[int]) -> list[int]:
         """Return those of the `lost` channels without which the task cannot be taught or confirmed."""

@@ -2,27 +2,32 @@
 
 import copy
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
-from numbers import Integral, Real
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
-from stimtrain.tasks.base import Assessment, Objective, Physics
+from stimtrain.ranges import Count, Share, checked
+from stimtrain.tasks.accuracy import Accuracy
+from stimtrain.tasks.base import Assessment, Physics
 from stimtrain.tasks.channels import INPUT_STRENGTH, ChannelList, ChannelTask, parse_channels
-from stimtrain.tasks.cross_entropy import CrossEntropy, logits
+from stimtrain.tasks.criterion import Criterion, Objective
+from stimtrain.tasks.cross_entropy import SQUARED_NORM, CrossEntropy, logits
 from stimtrain.tasks.encoding import Encoding
 from stimtrain.tasks.examples import as_features, as_labels, by_title, hold_out, representatives, titles_of
 from stimtrain.tasks.spectrum import softplus_regularizer
 from stimtrain.tasks.stability import loop_gains
-from stimtrain.tasks.votes import highest, highest_poisson, mean_votes
+from stimtrain.tasks.votes import by_class, highest, highest_poisson, mean_votes
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +35,15 @@ BATCH, BATCH_A_CLASS = (128, 512), 48  # training rows on which a plan is optimi
 SAMPLE = 1024  # training rows on which weights are assessed
 CLEAR_MISS = 0.05  # of accuracy on the batch, which spares assessing the sample
 MOST_CLASSES = 100
+MOST_STORED = 1_000_000  # numbers in the stimuli that task.npz holds whole
 SETTLE = Solver(2e-6, max_steps=300, step=0.7, strict=False, compiled=False)
 
 
 class Classification(ChannelTask):
     """Rows of features as stimuli. The tissue answers by which class's channels count the most spikes.
+
+    Classes count equally in the loss and in every accuracy, however many rows each has. Equal rows
+    count once.
 
     Args:
         features: [rows, columns], numbers in any unit.
@@ -42,7 +51,7 @@ class Classification(ChannelTask):
         test_share: of each class's rows, to hold out. It is not used if `test_features` are given.
         test_features, test_labels: held-out rows of your own, which keep their order.
         encoding: `tuning` or `direct`; see `Encoding.fit`. It is set from the training rows' features.
-        accuracy: the share of single trials of training rows that must be right.
+        accuracy: the share of single trials of training rows that must be right, averaged over the classes.
         split_seed: decides which rows are held out.
         names: what to call the classes, by their labels.
         titles: of the features; by default a data frame's own. Later data frames are matched by them.
@@ -53,6 +62,8 @@ class Classification(ChannelTask):
         classes: the labels as they were given, sorted. `names` has them as text.
         inputs, test_inputs: [rows, electrodes], the stimuli of the training rows and of the held-out ones.
         labels, test_labels: [rows], the classes' numbers, from 0.
+        shares, test_shares: [rows], how much each row counts within its class; 0 for a repeat.
+        overlap: how many distinct held-out rows have the features of a training row.
         class_channels: [classes, channels each].
         sample: the training rows that stand for all in `assess`, and `batch` those of them for planning.
         exposure: the spikes that a channel at the maximal rate gives in one probe; see `with_exposure`.
@@ -63,8 +74,6 @@ class Classification(ChannelTask):
     horizon = 150
     scaffold = 0.4
     exposure = 100.0
-    squared_norm = 0.18  # see `instability`; a lead needs smaller weights than an association's marks do
-    power = 2.0  # see `CrossEntropy`
     accuracy: float
     classes: list[Any]
     names: list[str]
@@ -72,12 +81,14 @@ class Classification(ChannelTask):
     encoding: Encoding
     features: np.ndarray
     labels: Tensor
+    shares: Tensor
     test_labels: Tensor
     test_inputs: Tensor
     class_channels: Tensor
     batch: Tensor
     sample: Tensor
 
+    @checked("task")
     def __init__(
         self,
         features: ArrayLike,
@@ -87,9 +98,9 @@ class Classification(ChannelTask):
         test_features: ArrayLike | None = None,
         test_labels: ArrayLike | None = None,
         encoding: str = "tuning",
-        accuracy: float = 0.9,
+        accuracy: Share = 0.9,
         lasts: float = 0.0,
-        split_seed: int = 0,
+        split_seed: Count = 0,
         names: Mapping[Any, str] | None = None,
         titles: Sequence[str] | None = None,
         input_channels: ChannelList = None,
@@ -98,10 +109,6 @@ class Classification(ChannelTask):
         n_electrodes: int | None = None,
         physics: Physics | None = None,
     ) -> None:
-        if isinstance(accuracy, bool) or not (isinstance(accuracy, Real) and 0 < accuracy <= 1):
-            raise InputError(f"task.accuracy must be above 0 and at most 1, as in 0.9; got {accuracy!r}")
-        if not (isinstance(split_seed, Integral) and split_seed >= 0):
-            raise InputError(f"task.split_seed must be a whole number of at least 0, got {split_seed!r}")
         table, self.titles = as_features(features), list(titles) if titles else titles_of(features)
         given = as_labels(labels, len(table))
         self.accuracy, self.classes = float(accuracy), _classes(given)
@@ -109,12 +116,8 @@ class Classification(ChannelTask):
         numbers = self._numbered(given)
         if test_features is None and test_labels is None:
             held = hold_out(numbers, self.names, test_share, split_seed)
-            table, numbers, test_table, test_numbers = (
-                table[~held],
-                numbers[~held],
-                table[held],
-                numbers[held],
-            )
+            test_table, test_numbers = table[held], numbers[held]
+            table, numbers = table[~held], numbers[~held]
         elif test_features is None or test_labels is None:
             raise InputError("held-out rows of your own need both test_features and test_labels")
         else:
@@ -123,6 +126,14 @@ class Classification(ChannelTask):
             test_numbers = self._numbered(as_labels(test_labels, len(test_table), "held-out labels"))
         self.features, self.test_features = table, test_table
         self.labels, self.test_labels = torch.as_tensor(numbers), torch.as_tensor(test_numbers)
+        patterns = np.unique(np.concatenate([table, test_table]) + 0.0, axis=0, return_inverse=True)[1]
+        known, unseen = np.split(patterns.ravel(), [len(table)])
+        self.shares, self.test_shares = _shares(known, numbers), _shares(unseen, test_numbers)
+        self.overlap = len(np.intersect1d(known, unseen))
+        if self.overlap:
+            log.warning(
+                "%d of the held-out rows are also training rows, and flatter the score.", self.overlap
+            )
 
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
         n_inputs = _count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons)
@@ -135,26 +146,32 @@ class Classification(ChannelTask):
             raise InputError("no feature varies among the training rows, so nothing tells the classes apart")
         self.inputs, self.test_inputs = self._stimuli(strengths), self._stimuli(self.encoding(test_table))
         in_batch = int(np.clip(BATCH_A_CLASS * len(self.classes), *BATCH))
-        sample = representatives(strengths, numbers, SAMPLE)
-        self.sample = torch.as_tensor(sample)
-        self.batch = self.sample[representatives(strengths[sample], numbers[sample], in_batch)]
-        if (commonest := np.bincount(numbers)).max() >= accuracy * len(numbers):
-            log.warning(
-                "Always answering %r would reach task.accuracy=%g. Ask for more, or balance the classes.",
-                self.names[commonest.argmax()],
-                accuracy,
-            )
+        self.sample = _spread(self.inputs, self.labels, self.shares.nonzero()[:, 0], SAMPLE)
+        self.batch = _spread(self.inputs, self.labels, self.sample, in_batch)
+        if accuracy * len(self.classes) <= 1:
+            log.warning("Guessing would reach task.accuracy=%g. Ask for more.", accuracy)
+
+    def criteria(self) -> list[Criterion[Any]]:
+        return [Accuracy(self)]
 
     def on_rows(self, rows: Tensor) -> Self:
         """Return this task with only those training `rows`: its `sample` or its `batch`."""
         task = copy.copy(self)
-        task.inputs, task.labels = self.inputs[rows], self.labels[rows]
+        task.inputs, task.labels, task.shares = self.inputs[rows], self.labels[rows], self.shares[rows]
         task.sample, task.batch = torch.arange(len(rows)), torch.searchsorted(rows, self.batch)
         return task
 
-    def through(self, network: Network) -> Self:
-        """Only the `sample` goes through, since this is done in every cycle."""
-        return ChannelTask.through(self.on_rows(self.sample), network)
+    def on_held_out_sample(self) -> Self:
+        """Return this task with a sample of the held-out rows in place of the training rows."""
+        task = copy.copy(self)
+        task.inputs, task.labels, task.shares = self.test_inputs, self.test_labels, self.test_shares
+        task.batch = _spread(task.inputs, task.labels, task.shares.nonzero()[:, 0], SAMPLE)
+        return task.on_rows(task.batch)
+
+    @cached_property
+    def held_out_stimuli(self) -> set[bytes]:
+        """Those of the held-out rows that no training row shares."""
+        return {row.tobytes() for row in self.test_inputs.numpy()}.difference(map(bytes, self.inputs.numpy()))
 
     def with_exposure(self, exposure: float) -> Self:
         task = copy.copy(self) if exposure != self.exposure else self
@@ -179,26 +196,27 @@ class Classification(ChannelTask):
         """Return the chance [trials] that each of `readings` [trials, N] gives its label; see `answers`."""
         return self.answers(readings, exact).gather(-1, labels.to(readings.device)[:, None])[:, 0]
 
+    def accuracy_of(self, rates: Tensor, rows: Tensor | slice = slice(None)) -> float:
+        """Return the accuracy that mean `rates` [rows, N] under those training `rows` imply."""
+        return float(self.chance_right(rates, self.labels[rows], exact=True).cpu() @ self._weights_of(rows))
+
     def cost(self, weights: Tensor) -> Tensor:
         """Return the cross-entropy of the batch; see `CrossEntropy`."""
-        votes = self.votes(self._settled(weights, self.batch))
-        labels = self.labels[self.batch].to(weights.device)
-        return torch.nn.functional.cross_entropy(logits(votes * self._spikes_per_rate), labels)
+        scores = logits(self.votes(self._settled(weights, self.batch)) * self._spikes_per_rate)
+        each = cross_entropy(scores, self.labels[self.batch].to(weights.device), reduction="none")
+        return each @ self._weights_of(self.batch).to(each)
 
     def regularization(self, weights: Tensor) -> Tensor:
         return softplus_regularizer(weights)
 
     def objective(self) -> Objective:
-        rows = self.inputs[self.batch], self.labels[self.batch]
-        return CrossEntropy(
-            *rows,
-            self.class_channels,
-            self.physics.activation,
-            self.exposure,
-            self.accuracy,
-            self.squared_norm,
-            self.power,
-        )
+        return self.cross_entropy(self.accuracy, SQUARED_NORM)
+
+    def cross_entropy(self, accuracy: float, squared_norm: float) -> CrossEntropy:
+        """Return the loss of the batch that aims at this `accuracy`."""
+        rows = self.inputs[self.batch], self.labels[self.batch], self._weights_of(self.batch)
+        activation = self.physics.activation
+        return CrossEntropy(*rows, self.class_channels, activation, self.exposure, accuracy, squared_norm)
 
     @torch.no_grad()
     def assess(self, weights: Tensor) -> Assessment:
@@ -206,27 +224,25 @@ class Classification(ChannelTask):
         weights = weights.float()  # twice as fast, and as good for an accuracy
         rates = self._settled(weights, self.sample)
         after = self._settled(weights, self.sample, rates.roll(len(rates) // 2, 0))
-        accuracy = min(self._accuracy_of(each, self.sample) for each in (rates, after))
+        accuracy = min(self.accuracy_of(each, self.sample) for each in (rates, after))
         gain = float(loop_gains(weights, rates, self.physics.activation).max())
         return Assessment(accuracy >= self.accuracy, {"accuracy": accuracy, "loop_gain": gain})
 
-    @torch.no_grad()
     def is_learned(self, weights: Tensor) -> bool:
+        return self.reaches(weights, self.accuracy)
+
+    @torch.no_grad()
+    def reaches(self, weights: Tensor, accuracy: float) -> bool:
+        """Say whether `weights` have at least this `accuracy`."""
         if len(self.batch) < len(self.sample):
-            on_batch = self._accuracy_of(self._settled(weights.float(), self.batch), self.batch)
-            if on_batch < self.accuracy - CLEAR_MISS:
+            on_batch = self.accuracy_of(self._settled(weights.float(), self.batch), self.batch)
+            if on_batch < accuracy - CLEAR_MISS:
                 return False
-        return self.assess(weights).learned
+        return self.assess(weights).metrics["accuracy"] >= accuracy
 
     @property
     def confirming_inputs(self) -> Tensor:
         return self.inputs[self.batch]
-
-    def confirms(self, responses: Tensor, error: float) -> bool:
-        against = torch.zeros_like(responses)
-        against[:, self.output_channels] = error
-        against.scatter_(1, self.class_channels[self.labels[self.batch]].to(responses.device), -error)
-        return self._accuracy_of(responses + against, self.batch) >= self.accuracy
 
     def needs(self, lost: Sequence[int]) -> list[int]:
         """Every output is needed, since it votes, and at least one input."""
@@ -234,14 +250,20 @@ class Classification(ChannelTask):
         return inputs + [neuron for neuron in lost if neuron in self.output_channels]
 
     def describe(self) -> dict[str, Any]:
+        """The stimuli of a large table are cut to the rows `input_rows` and `test_input_rows`."""
         arrays = ("test_inputs", "labels", "test_labels", "class_channels", "features", "test_features")
-        return (
+        description = (
             super().describe()
             | {"kind": "classification", "classes": self.classes, "names": self.names, "titles": self.titles}
             | {"accuracy": self.accuracy, "exposure": self.exposure}
             | {name: np.asarray(getattr(self, name)) for name in arrays}
             | {f"encoding_{name}": array for name, array in asdict(self.encoding).items()}
         )
+        for name in ("input", "test_input"):
+            if (stimuli := description[f"{name}s"]).size > MOST_STORED:
+                rows = np.arange(0, len(stimuli), math.ceil(stimuli.size / MOST_STORED))
+                description |= {f"{name}s": stimuli[rows], f"{name}_rows": rows}
+        return description
 
     @property
     def _spikes_per_rate(self) -> float:
@@ -250,8 +272,8 @@ class Classification(ChannelTask):
     def _settled(self, weights: Tensor, rows: Tensor, start: Tensor | None = None) -> Tensor:
         return SETTLE(weights, self.inputs[rows].to(weights), self.physics.activation, start).rates
 
-    def _accuracy_of(self, rates: Tensor, rows: Tensor) -> float:
-        return float(self.chance_right(rates, self.labels[rows], exact=True).mean())
+    def _weights_of(self, rows: Tensor | slice) -> Tensor:
+        return by_class(self.shares[rows], self.labels[rows])
 
     def _numbered(self, labels: list[Any]) -> np.ndarray:
         number = {label: k for k, label in enumerate(self.classes)}
@@ -279,6 +301,30 @@ def predict(task: Mapping[str, Any], network: Network, features: ArrayLike) -> n
     rates = network.with_solver(SETTLE)(torch.as_tensor(stimuli).to(network.weights))
     votes = mean_votes(rates, torch.as_tensor(task["class_channels"]))
     return np.asarray(task["classes"])[votes.argmax(-1).cpu().numpy()]
+
+
+def _shares(patterns: np.ndarray, labels: np.ndarray) -> Tensor:
+    """Give each distinct pattern of features a weight of 1, shared among its labels by their frequency.
+
+    Args:
+        patterns: [rows], numbers that are equal where the features are.
+    """
+    _, first, counts = np.unique(patterns * MOST_CLASSES + labels, return_index=True, return_counts=True)
+    shares = np.zeros(len(labels))
+    shares[first] = counts / np.bincount(patterns)[patterns[first]]
+    return torch.as_tensor(shares)
+
+
+def _spread(inputs: Tensor, labels: Tensor, rows: Tensor, count: int) -> Tensor:
+    """Return about `count` of the `rows`, or all if there are no more. Classes get equal room."""
+    if len(rows) <= count:
+        return rows
+    classes, driven = [rows[labels[rows] == label] for label in labels.unique()], inputs[:, inputs.any(0)]
+    chosen = [
+        own[representatives(driven[own].numpy(), labels[own].numpy(), count // len(classes))]
+        for own in classes
+    ]
+    return torch.cat(chosen).sort().values
 
 
 def _classes(labels: list[Any]) -> list[Any]:

@@ -1,6 +1,5 @@
 """What planners minimise for an association."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -31,11 +30,9 @@ class CurrentHinge:
         inputs: [pairs, N].
         lit: [pairs, outputs], for the neurons in `outputs`.
         compiled: use the compiled path where it is faster.
-        aims: [pairs, outputs], the recurrent currents to aim for, by default a little beyond those
-            at which the `activation` reaches the `marks`.
-        loop_gain: a limit on `loop_gains`, which then takes the place of the singular values' limit.
-        squared_norm: goes with that limit; see `instability`.
-        slack: the share of the aims' distance beyond the pass marks that is kept.
+        marks: the rates that a lit output must exceed, and a dark one stay below.
+        beyond: the current by which to aim past the marks; by default `BEYOND`.
+        squared_norm: if given, `instability` takes the place of the limit on the singular values.
     """
 
     def __init__(
@@ -46,24 +43,22 @@ class CurrentHinge:
         activation: Activation,
         tolerance: float = 1e-5,
         compiled: bool = True,
-        aims: Tensor | None = None,
-        loop_gain: float | None = None,
-        slack: float = 1.0,
         marks: tuple[float, float] = MARKS,
-        squared_norm: float = math.inf,
+        beyond: float | None = None,
+        squared_norm: float | None = None,
     ) -> None:
         if len(outputs) != lit.shape[1]:  # the kernel checks no index
             raise ValueError(f"expected {lit.shape[1]} output neurons, got {len(outputs)}")
         self._inputs, self._activation = inputs, activation
         self._solver = Solver(tolerance, max_steps=60, step=0.8, strict=False)
         self._outputs = torch.as_tensor(outputs)
-        sides, share = torch.where(lit, 1.0, -1.0), SPECTRUM_SHARE + (1 - slack) * (1 - SPECTRUM_SHARE)
+        sides = torch.where(lit.cpu(), 1.0, -1.0)
         at_lit, at_dark = _currents_at(marks, activation, inputs)[:, self._outputs]
-        beyond = BEYOND * (at_lit - at_dark) * sides.cpu()
-        if aims is None:
-            aims = torch.where(lit.cpu(), at_lit, at_dark) + beyond - inputs.cpu()[:, self._outputs]
-        self._wanted, self._direction = aims - (1 - slack) * beyond.to(aims), sides / SCALE
-        self._loop_gain, self._squared_norm, self._spectrum_limit = loop_gain, squared_norm, share
+        margin = BEYOND * (at_lit - at_dark) if beyond is None else beyond
+        self._wanted = (
+            torch.where(lit.cpu(), at_lit, at_dark) + margin * sides - inputs.cpu()[:, self._outputs]
+        )
+        self._direction, self._squared_norm = sides / SCALE, squared_norm
         self._compiled = compiled and inputs.shape[1] <= MANY_NEURONS
         self._singular_values = LeadingSingularValues(compiled=self._compiled)
         self._rates: Tensor | None = None
@@ -75,18 +70,18 @@ class CurrentHinge:
             self._rates = torch.zeros_like(self._inputs)
         is_compiled = self._compiled and kernels_apply(weights, self._activation)
         loss = self._in_one_pass(weights, self._rates) if is_compiled else self._in_torch(weights)
-        if self._loop_gain is None:
+        if self._squared_norm is None:
             return loss
-        return loss + instability(weights, self._rates, self._activation, self._squared_norm, self._loop_gain)
+        return loss + instability(weights, self._rates, self._activation, self._squared_norm)
 
     def _in_torch(self, weights: Tensor) -> Tensor:
         rates = self._solver(weights, self._inputs, self._activation, self._rates).rates
         self._rates = rates.detach()
         shortfall = ((self._wanted - rates @ weights[self._outputs].T) * self._direction).relu()
         hinge = 0.5 * torch.linalg.vector_norm(shortfall, 4).square() / shortfall.numel() ** 0.5
-        if self._loop_gain is not None:
+        if self._squared_norm is not None:
             return hinge
-        excess = (self._singular_values(weights) - self._spectrum_limit).relu()
+        excess = (self._singular_values(weights) - SPECTRUM_SHARE).relu()
         return hinge + SPECTRUM_WEIGHT * excess.square().sum()
 
     def _in_one_pass(self, weights: Tensor, rates: Tensor) -> Tensor:
@@ -101,9 +96,9 @@ class CurrentHinge:
             gradient.numpy(),
         )
         solver.check(residuals, fixed)
-        if self._loop_gain is None:
-            vectors, limit = self._singular_values.vectors(fixed).numpy(), self._spectrum_limit
-            value += kernels.add_excess(matrix, vectors, limit, SPECTRUM_WEIGHT, gradient.numpy())
+        if self._squared_norm is None:
+            vectors = self._singular_values.vectors(fixed).numpy()
+            value += kernels.add_excess(matrix, vectors, SPECTRUM_SHARE, SPECTRUM_WEIGHT, gradient.numpy())
         return with_gradients(value, [weights], [gradient])
 
 

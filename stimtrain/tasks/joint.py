@@ -10,7 +10,8 @@ from torch import Tensor
 from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.model.network import Network
-from stimtrain.tasks.base import Assessment, Objective, Task
+from stimtrain.tasks.base import Assessment, Task
+from stimtrain.tasks.criterion import Criterion, Objective
 
 
 class Joint(Task):
@@ -32,6 +33,12 @@ class Joint(Task):
         self.activity_price = new.activity_price
         self.revival, self.scaffold = new.revival, new.scaffold
         self.rests_on_estimate = new.rests_on_estimate or kept.rests_on_estimate
+
+    def criteria(self) -> list[Criterion[Any]]:
+        kept = self.kept.criteria()
+        for criterion in kept:
+            criterion.is_kept = True
+        return self.new.criteria() + kept
 
     @property
     def probed_inputs(self) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver, count_unconverged
-from stimtrain.randomness import stream
-from stimtrain.tasks.base import Assessment, Objective, Physics
+from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tasks.bumps import BumpCost
+from stimtrain.tasks.criterion import Objective
 from stimtrain.tasks.drift import BumpDrift
 from stimtrain.tasks.structure import Structure
 
@@ -22,7 +22,6 @@ CUED_ERROR, HELD_ERROR, HELD_PEAK = 5.0, 10.0, 0.1  # the pass marks; errors in 
 DRIFT_WEIGHT = 30.0
 FEWEST_NEURONS = 10
 GOALS = ("structure", "function")
-PERTURBATIONS = 3  # of the weights, all of which a ring must survive
 
 
 class Ring(Structure):
@@ -86,11 +85,8 @@ class Ring(Structure):
 
     def tolerates(self, weights: Tensor, error: float) -> bool:
         """Random errors push a bump sideways, which an error straight away from the target may not."""
-        rng, spread = stream(0, "ring"), error / self.n_neurons**0.5
-        draws = (rng.normal(0, spread, weights.shape) for _ in range(PERTURBATIONS if error else 1))
-        if not all(self.is_learned(weights + torch.as_tensor(draw).to(weights)) for draw in draws):
-            return False
-        return self.goal == "function" or super().tolerates(weights, error)
+        holds = Task.tolerates(self, weights, error)
+        return holds and (self.goal == "function" or super().tolerates(weights, error))
 
     def objective(self) -> Objective:
         if self.goal == "function":

@@ -11,6 +11,7 @@ from torch import Tensor
 from stimtrain.errors import InputError, refuse
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tasks.base import Assessment, Physics, Task
+from stimtrain.tasks.criterion import Criterion
 
 LEARNED_COST = 0.05
 
@@ -50,6 +51,11 @@ class Structure(Task):
         super().__init__(len(matrix), physics or ring_physics())
         self.target = torch.as_tensor(matrix)
         self._importance = _block_importance(self.target, self.signs())
+
+    def criteria(self) -> list[Criterion[Any]]:
+        criterion = Criterion(self)
+        criterion.is_structural = True
+        return [criterion]
 
     def signs(self) -> Tensor:
         return 1 - 2 * (self.target < 0).any(0).double()

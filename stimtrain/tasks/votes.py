@@ -15,6 +15,12 @@ def mean_votes(readings: Tensor, class_channels: Tensor) -> Tensor:
     return readings[..., class_channels.to(readings.device)].nanmean(-1).nan_to_num(0)
 
 
+def by_class(weights: Tensor, labels: Tensor) -> Tensor:
+    """Rescale the `weights` [rows] so that they sum to 1, and equally over each class among the `labels`."""
+    weights = weights / labels.bincount(weights)[labels].clamp_min(1e-300)
+    return weights / weights.sum()
+
+
 def highest(votes: Tensor) -> Tensor:
     """Return the chance [..., classes] that each class is the answer, given the `votes` of one trial."""
     # Equal counts, read as rates and then summed in another order, differ by rounding.

@@ -97,12 +97,42 @@ def test_data_frames_are_matched_by_title():
         sites(frame.astype("Int64").mask(frame == 0))
 
 
-def test_an_accuracy_that_the_commonest_class_would_reach_gets_a_warning(caplog):
-    labels = ["rare"] * 4 + ["common"] * 36
-    Classification(blobs()[0], labels, test_share=0, accuracy=0.95)
+def test_always_answering_the_common_class_scores_as_guessing(caplog):
+    features = np.c_[1 - np.linspace(0, 0.1, 40), np.linspace(0, 0.1, 40) ** 2]
+    channels = {"input_channels": "0-1", "output_channels": "2-5", "n_neurons": 12}
+    task = Classification(features, ["a"] * 38 + ["b"] * 2, test_share=0, **channels)
+    rates = torch.zeros(40, 12, dtype=torch.float64).index_fill(1, torch.tensor([2, 3]), 0.2)
+    assert task.accuracy_of(rates) == pytest.approx(0.5)
+    assert logistic_accuracy(Classification(blobs(200)[0], np.arange(200) < 10).describe())[1] < 0.9
     assert not caplog.text
-    Classification(blobs()[0], labels, test_share=0)
-    assert "Always answering 'common'" in caplog.text
+    sites(accuracy=0.5)
+    assert "Guessing would reach" in caplog.text
+
+
+def test_the_loss_is_the_same_however_many_rows_a_class_has():
+    weights, task = relay(0.1), sites()
+    weights[4:6, 1] = 0.02
+    features = np.r_[np.c_[np.ones(30), 1e-9 * np.arange(30)], [[0, 1]]]
+    channels = {"input_channels": "0-1", "output_channels": "2-5", "n_neurons": 12, "encoding": "direct"}
+    uneven = Classification(features, ["a"] * 30 + ["b"], test_share=0, **channels)
+    assert float(uneven.cost(weights)) == pytest.approx(float(task.cost(weights)), rel=1e-4)
+    assert float(uneven.objective()(weights)) == pytest.approx(float(task.objective()(weights)), rel=0.01)
+
+
+def test_equal_rows_count_once_and_share_that_among_their_labels():
+    task = Classification([[0], [0], [0], [0], [1], [1], [2]], list("aaabbba"), test_share=0)
+    assert task.shares.tolist() == [0.75, 0, 0, 0.25, 1, 0, 1]
+    assert task.sample.tolist() == [0, 3, 4, 6]
+
+
+def test_a_large_table_is_described_without_most_of_its_stimuli():
+    task = Classification(*blobs(40_000))
+    description = task.describe()
+    for name in ("input", "test_input"):
+        stimuli = description[f"{name}s"]
+        assert stimuli.nbytes <= 8e6
+        np.testing.assert_equal(stimuli, getattr(task, f"{name}s").numpy()[description[f"{name}_rows"]])
+    assert len(description["features"]) == len(description["labels"]) == 28_000
 
 
 @pytest.mark.parametrize("encoding", ["tuning", "direct"])
@@ -121,14 +151,14 @@ def test_tuning_curves_cover_the_range_in_order_whatever_an_outlier_does():
     assert set(strengths.argmax(1)) == set(range(5))
 
 
-def test_the_batch_is_bounded_and_keeps_the_classes_shares():
+def test_the_batch_is_bounded_and_gives_the_classes_equal_room():
     features = blobs(3000)[0]
     task = Classification(features, np.arange(3000) % 4 == 0, test_share=0)
-    assert task.labels[task.batch].bincount().tolist() == [96, 32] and len(task.sample) == 1024
-    torch.testing.assert_close(task.inputs[task.batch].mean(0), task.inputs.mean(0), atol=0.02, rtol=0)
+    assert task.labels[task.batch].bincount().tolist() == [64, 64] and len(task.sample) == 1024
+    means = [task.inputs[task.labels == label].mean(0) for label in (0, 1)]
+    torch.testing.assert_close(task.inputs[task.batch].mean(0), sum(means) / 2, atol=0.02, rtol=0)
     network = task.naive_network()
     seen, weights = task.through(network), 8 * network.weights
-    assert len(seen.inputs) == 1024
     assert (seen.cost(weights), seen.assess(weights)) == (task.cost(weights), task.assess(weights))
 
 

@@ -41,17 +41,17 @@ def test_the_gradient_matches_finite_differences(norm):
 
 
 @pytest.mark.parametrize("compiled", [False, True])
-def test_a_limit_on_the_loop_gain_charges_for_strong_loops_alone(compiled):
-    def excess(weights):
-        return hinge(compiled=compiled, loop_gain=0.3)(weights) - hinge(compiled=compiled, loop_gain=9)(
-            weights
-        )
+def test_with_a_limit_on_the_norm_loops_are_charged_and_feedforward_paths_are_not(compiled):
+    inputs, lit = torch.tensor([[0.2, 0, 0, 0]]).double(), torch.tensor([[True]])
+    weights = torch.zeros(4, 4).double()
+    weights[1, 0] = 1.5
 
-    weights = weights_with_norm(0, 1.0)
-    assert excess(weights.abs()) > 0
-    assert excess(0.1 * weights).item() == pytest.approx(0)
-    (gradient,) = torch.autograd.grad(excess(weights.abs()), weights)
-    assert (gradient * weights).sum() > 0
+    def loss(**options):
+        return float(CurrentHinge(inputs, lit, [1], Activation(), compiled=compiled, **options)(weights))
+
+    assert loss(squared_norm=9.0) == 0 < min(loss(), loss(squared_norm=0.1))
+    weights[2, 3] = weights[3, 2] = 0.9
+    assert loss(squared_norm=9.0) > 0
 
 
 def test_weights_that_pass_with_room_cost_nothing():
@@ -62,26 +62,6 @@ def test_weights_that_pass_with_room_cost_nothing():
     value.backward()
     assert value == 0
     assert not weights.grad.any()
-
-
-@pytest.mark.parametrize("compiled", [False, True])
-@pytest.mark.parametrize(
-    ("lit", "rate", "slack", "is_free"),
-    [
-        (True, 0.042, 1, False),
-        (True, 0.042, 0.4, True),
-        (True, 0.04, 0.1, False),
-        (False, 0.008, 1, False),
-        (False, 0.008, 0.4, True),
-        (False, 0.01, 0.1, False),
-    ],
-)
-def test_less_slack_frees_a_narrow_pass_and_never_a_failure(compiled, lit, rate, slack, is_free):
-    activation, inputs = Activation(), torch.tensor([[0.2, 0.0]]).double()
-    weights = torch.zeros(2, 2).double()
-    weights[1, 0] = activation.inverse(torch.tensor([rate]).double())[0] / activation(inputs)[0, 0]
-    objective = CurrentHinge(inputs, torch.tensor([[lit]]), [1], activation, compiled=compiled, slack=slack)
-    assert (objective(weights).item() == 0) == is_free
 
 
 @pytest.mark.parametrize("gain", [0.5, 2, 5])
