@@ -94,6 +94,11 @@ class Task(ABC):
         """Return the conditions that training plans for and tests: by default one, from the members below."""
         return [Criterion(self)]
 
+    @property
+    def persistent_rate(self) -> float:
+        """The highest rate that the learned network should keep up with no input. It is no runaway."""
+        return 0.0
+
     def input_output_neurons(self) -> list[int]:
         """Return the neurons that `describe` names as the task's inputs and outputs, if it names any."""
         description = self.describe()

@@ -44,6 +44,10 @@ class Joint(Task):
     def probed_inputs(self) -> Tensor:
         return torch.cat([self.new.probed_inputs, self.kept.probed_inputs])
 
+    @property
+    def persistent_rate(self) -> float:
+        return max(self.new.persistent_rate, self.kept.persistent_rate)
+
     def cost(self, weights: Tensor) -> Tensor:
         return self.new.cost(weights) + self.kept.cost(weights)
 

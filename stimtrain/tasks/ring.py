@@ -63,6 +63,10 @@ class Ring(Structure):
             for side in (-distance, distance):
                 self.inputs[cued, (cued + side) % excitatory] = level
 
+    @property
+    def persistent_rate(self) -> float:
+        return float(self._bumps(self.target, self.inputs[:1])[1].max())
+
     def cost(self, weights: Tensor) -> Tensor:
         return self._bump_cost(weights) if self.goal == "function" else super().cost(weights)
 

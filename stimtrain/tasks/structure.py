@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
+from stimtrain.model.fixed_point import PRECISE
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tasks.criterion import Criterion
 
 LEARNED_COST = 0.05
+EXCITED = 0.3  # the rate of all cells, from which any activity that the target can hold is reached
 
 
 def ring_physics() -> Physics:
@@ -56,6 +58,11 @@ class Structure(Task):
         criterion = Criterion(self)
         criterion.is_structural = True
         return [criterion]
+
+    @property
+    def persistent_rate(self) -> float:
+        excited = torch.full_like(self.target[0], EXCITED)
+        return float(PRECISE(self.target, 0 * excited, self.physics.activation, excited).rates.max())
 
     def signs(self) -> Tensor:
         return 1 - 2 * (self.target < 0).any(0).double()
