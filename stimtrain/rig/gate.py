@@ -69,7 +69,7 @@ def perform_on(tissue: Tissue | Handover) -> Callable[[Trial], Any]:
 class Gate:
     """Holds each trial to the limits and the budget, journals it, has it performed and checks the answer.
 
-    It also watches the activity at rest, quiets a tissue that has run away, and raises `Runaway` if that fails.
+    It also watches the activity at rest, and raises `Runaway` if it rises and cannot be quieted.
 
     Args:
         perform: carries out a trial and returns its rates. It may block for as long as the rig needs.
@@ -163,9 +163,8 @@ class Gate:
         arrays = zip(("stimulation", "rates", "probed"), (*self.arrays(), self.last_probed), strict=True)
         counts = {"probes": self.probes, "trials": self._trials, "quietings": self.quietings}
         times = {"seconds_by_phase": dict(self.seconds_by_phase), "idle_seconds": self.idle_seconds}
-        return (
-            {name: torch.from_numpy(array) for name, array in arrays} | counts | times | self.rest.snapshot()
-        )
+        tensors = {name: torch.from_numpy(array) for name, array in arrays}
+        return tensors | counts | times | self.rest.snapshot()
 
     def open(self, state: dict[str, Any] | None = None) -> None:
         """Go on from a `snapshot`, if any. The journal overrules it, since it also holds what came later."""

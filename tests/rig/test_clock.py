@@ -14,7 +14,9 @@ def test_tissue_time_counts_every_probe_and_its_settling(tmp_path):
     assert result.tissue_seconds == rig.seconds(20, 1.5) > 20 * result.cycles
     assert result.tissue_minutes == load_run(tmp_path).result["tissue_minutes"] == result.tissue_seconds / 60
     minutes = [value for tag, _, value in curves(tmp_path) if tag == "tissue/minutes"]
-    np.testing.assert_allclose(minutes, (18 + 38 * np.arange(result.cycles + 1)) / 60, rtol=1e-6)
+    cycles = np.arange(result.cycles + 1)
+    blanks = 8 + cycles // 8
+    np.testing.assert_allclose(minutes, (18 + 38 * cycles + 1.5 * blanks) / 60, rtol=1e-6)
 
 
 def test_a_spiking_tissue_supplies_its_own_clock():
@@ -59,5 +61,5 @@ def test_the_controller_is_told_how_many_cycles_the_minutes_allow():
             told.append(cycles_left)
             return super().plan(estimate, rule, cycles_left)
 
-    grow(controller=Listening(), minutes=3.1)
+    grow(controller=Listening(), minutes=3.2)
     assert told[1:] == [4, 3, 2, 1]

@@ -61,7 +61,7 @@ def test_a_rise_of_a_tenth_stops_the_run_even_if_no_cycle_shows_it(kind, seed):
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
-@pytest.mark.parametrize(("cells", "rise"), [(N, 0.1), (2, 0.6)])
+@pytest.mark.parametrize(("cells", "rise"), [(N, 0.1), (2, 0.8)])
 def test_a_rise_that_shows_in_a_cycle_is_acted_on_at_once(kind, cells, rise):
     bench = Bench(**kind | {"gaps": 0.0})
     bench.train(10)

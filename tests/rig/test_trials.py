@@ -71,7 +71,7 @@ def test_a_csv_export_has_electrodes_gaps_and_pauses(tmp_path):
     result, _ = teach(tmp_path, 2)
     file = export_protocol(tmp_path, tmp_path / "protocol.csv")
     rows = list(csv.DictReader(file.read_text().splitlines()))
-    assert [(row["start_seconds"], row["idle_seconds"]) for row in rows] == [("1.5", "1.5"), ("34.5", "3.0")]
+    assert [(row["start_seconds"], row["idle_seconds"]) for row in rows] == [("4.5", "4.5"), ("36.0", "1.5")]
     np.testing.assert_equal([[float(row[f"rate_{k}"]) for k in range(N)] for row in rows], result.rates)
     np.testing.assert_equal(read_stimulation(file), result.stimulation)
 

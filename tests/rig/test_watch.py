@@ -99,7 +99,7 @@ def test_what_was_read_with_the_amplifier_off_is_recalled_as_gaps():
     bench.stuck = dict.fromkeys(range(N), 0.0)
     with pytest.raises(StopRun):
         bench.probe(2)
-    before, after, *_ = bench.channels.recalled(trials)
+    _, before, after, *_ = bench.channels.recalled(trials)
     assert np.isfinite(before.rates).all() and np.isnan(after.rates).all()
 
 
