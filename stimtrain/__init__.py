@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stimtrain import plot as plot  # not in __all__, so that `import *` needs no matplotlib
     from stimtrain.api.closed_loop import ClosedLoop
     from stimtrain.api.fit import fit_recordings
     from stimtrain.api.train import train
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from stimtrain.model.plasticity import PlasticityRule
     from stimtrain.model.rollout import roll_out
     from stimtrain.model.rules import HebbianRule
-    from stimtrain.report import plot as plot  # not in __all__, so that `import *` needs no matplotlib
     from stimtrain.rig.clock import Clock
     from stimtrain.rig.limits import Limits
     from stimtrain.rig.trial import Trial
@@ -119,7 +119,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name == "plot":
-        return import_module(f"{__name__}.report.plot")
+        return import_module(f"{__name__}.plot")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
