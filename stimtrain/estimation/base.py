@@ -4,67 +4,22 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from stimtrain.estimation.bench import Bench
 from stimtrain.estimation.verdict import Confirmation
+from stimtrain.model.belief import Belief
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
-from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.rig.clock import Clock
-from stimtrain.rig.limits import Limits
 from stimtrain.rig.trial import Trial
 from stimtrain.tasks.base import Task
-from stimtrain.tissue.electrodes import Electrodes
-from stimtrain.tissue.noise import Noise
 
 MOST_STEPS, LONGEST_STEP = 2000, 100.0  # in which a pause is followed, and the cycles that one may stand for
 _AT_REST = Solver(tolerance=1e-9, max_steps=200, strict=False)
-
-
-@dataclass(frozen=True)
-class Bench:
-    """All that an estimator or a controller is given. It holds nothing of the tissue but `probe`.
-
-    Attributes:
-        rule: the plasticity that the user assumes.
-        noise: the noise that the user expects.
-        probe: stimulation [probes, N] to recorded rates [probes, N], float64 tensors on `device`.
-        rng: the one source of randomness; it is checkpointed by the loop.
-        progress: takes a label, the steps done and their total, during long computations.
-        clock: how long cycles and probes last.
-        limits: the hard limits. `electrodes` are narrowed to them, and `probe` clips its argument in place.
-        cycles: returns how many cycles the tissue has had in this run, whoever chose their stimuli.
-        effort: "quick", or "thorough" if the user would rather spend computing time than tissue time.
-        resumed: whether the tissue had been trained before the run was last started.
-        phase: `with bench.phase("calibration"):` names what the tissue's time is being spent on.
-    """
-
-    task: Task
-    rule: PlasticityRule
-    electrodes: Electrodes
-    noise: Noise
-    probe: Callable[[Tensor], Tensor]
-    rng: np.random.Generator
-    device: str = "cpu"
-    progress: Callable[[str, int, int], None] = lambda label, done, total: None
-    clock: Clock = field(default_factory=Clock)
-    limits: Limits = field(default_factory=Limits)
-    cycles: Callable[[], int] = int
-    effort: str = "quick"
-    resumed: bool = field(default=False, kw_only=True)
-    phase: Callable[[str], AbstractContextManager[Any]] = nullcontext
-
-    @property
-    def observation(self) -> Observation:
-        """How rates become readings, by what the user says of the noise."""
-        return self.noise.observation(self.clock.max_hertz)
 
 
 class Estimator(nn.Module, ABC):
@@ -118,6 +73,11 @@ class Estimator(nn.Module, ABC):
 
     def recall(self, trials: Iterable[Trial]) -> None:
         """Take in the earlier trials of a resumed run on a living tissue. `survey` is called next."""
+
+    def belief(self) -> Belief:
+        """Return what is known of the tissue now."""
+        network = self.network
+        return Belief(network, self.rule, self.bench.observation, network.currents, self.plausible_weights)
 
     def seen_task(self) -> Task:
         """Return the bench's task in the currents that the estimate expects of its inputs."""

@@ -57,6 +57,15 @@ class Offsets(nn.Module):
         currents = network.currents(self.inputs[rows].to(network.weights))
         return currents.index_add(1, self.outputs, self.mean[self.groups[rows]].to(currents))
 
+    def currents(self, network: Network, stimulation: Tensor) -> Tensor:
+        """Return the currents [rows, N] under any `stimulation` [rows, E]; only an input has offsets."""
+        currents = network.currents(stimulation)
+        if not len(self.inputs):
+            return currents
+        distance, rows = torch.cdist(stimulation.float(), self.inputs.float(), p=1).min(1)
+        offsets = self.mean[self.groups[rows]] * (distance == 0)[:, None]
+        return currents.index_add(1, self.outputs, offsets.to(currents))
+
     def age(self, cycles: float) -> None:
         """Let the offsets take a random walk, as the weights move on."""
         self.variance = (self.variance + min(1, WALK * cycles) * self._prior).minimum(self._prior)

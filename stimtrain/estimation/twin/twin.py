@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import groupby
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from stimtrain.estimation.twin import probes
 from stimtrain.estimation.twin.fit import TissueFit
 from stimtrain.estimation.twin.responses import Offsets
 from stimtrain.estimation.twin.settings import TwinSettings
+from stimtrain.model.belief import Belief
 from stimtrain.model.network import Network
 from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import PolynomialRule
@@ -142,6 +144,18 @@ class TwinEstimator(Estimator):
             )
             self._take(sent, rates, trial.kind == "probe")
         self.offsets.age(math.inf)  # the tissue may have drifted since
+
+    def belief(self) -> Belief:
+        currents, pace = partial(self.offsets.currents, self.network), float(self.fit.potential.pace.mean())
+        return Belief(
+            self.network,
+            self.rule,
+            self.observation,
+            currents,
+            self.plausible_weights,
+            pace,
+            self.bench.highest_rate,
+        )
 
     def seen_task(self) -> Task:
         if not len(self.offsets.inputs):
