@@ -10,7 +10,7 @@ test_share: 0.3  # of each class's rows, to hold out
 test_file: null  # a table of held-out rows, in place of that share
 split_seed: 0
 encoding: tuning  # or direct
-accuracy: 0.9  # of single trials of training rows, from which the task is learned
+accuracy: 0.9  # of single trials of training rows, averaged over the classes, from which the task is learned
 input_channels: null  # numbered from 0, as in [3,7,10-22]; null takes the first
 output_channels: null  # shared out equally among the classes; null takes the next
 lasts: 0  # minutes for which the task must go on passing while the tissue rests

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
+from stimtrain.ranges import PositiveCount, checked
 from stimtrain.tasks.base import Assessment, Physics
 from stimtrain.tasks.channels import ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
@@ -58,16 +59,17 @@ class Association(ChannelTask):
     aims = None
     rests_on_estimate = True
 
+    @checked("task")
     def __init__(
         self,
         inputs: ArrayLike,
         outputs: ArrayLike,
         *,
         names: Sequence[str] | None = None,
-        copies: int | None = None,
+        copies: PositiveCount | None = None,
         n_neurons: int | None = None,
         picture_shape: tuple[int, int] | None = None,
-        loss: str = "hinge",
+        loss: Literal["hinge", "squared_error"] = "hinge",
         physics: Physics | None = None,
         input_channels: ChannelList = None,
         output_channels: ChannelList = None,
@@ -79,12 +81,8 @@ class Association(ChannelTask):
             raise InputError(f"need one row for each pair, got shapes {patterns.shape} and {pictures.shape}")
         self.names = [f"pair {k + 1}" for k in range(len(patterns))] if names is None else list(names)
         refuse(_impossible_pairs(patterns, pictures, self.names))
-        if loss not in ("hinge", "squared_error"):
-            raise InputError(f"task.loss must be hinge or squared_error, got {loss!r}")
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
         self.copies = _default_copies(patterns, chosen[0], n_electrodes) if copies is None else copies
-        if not (isinstance(self.copies, int) and self.copies >= 1):
-            raise InputError(f"task.copies must be a whole number of at least 1, got {copies!r}")
         n_outputs, hidden = pictures.shape[1], max(70, 15 * len(patterns))
         counts = patterns.shape[1] * self.copies, n_outputs
         super().__init__(chosen, counts, hidden, n_neurons, n_electrodes, lasts, physics)

@@ -5,19 +5,21 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from itertools import count, islice
-from numbers import Integral, Real
-from typing import Any
+from numbers import Integral
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
+from stimtrain.ranges import PositiveCount, checked, number, problems
 from stimtrain.tasks.base import Physics, Task
 
 INPUT_STRENGTH = 0.2
 FEWEST_HIDDEN = 5
 LONGEST_REST = 1440  # minutes; a forecast is rolled out cycle by cycle
+Lasts = Annotated[float, number(f"a number of minutes from 0 to {LONGEST_REST}", ge=0, le=LONGEST_REST)]
 
 # Channel numbers from 0, or inclusive ranges such as "10-14".
 ChannelList = Iterable[int | str] | int | str | None
@@ -40,6 +42,7 @@ class ChannelTask(Task):
     output_channels: list[int]
     n_inputs: int
 
+    @checked("task")
     def __init__(
         self,
         chosen: tuple[list[int] | None, list[int] | None],
@@ -47,13 +50,9 @@ class ChannelTask(Task):
         hidden: int,
         n_neurons: int | None,
         n_electrodes: int | None,
-        lasts: float,
+        lasts: Lasts,
         physics: Physics | None,
     ) -> None:
-        if isinstance(lasts, bool) or not (isinstance(lasts, Real) and 0 <= lasts <= LONGEST_REST):
-            raise InputError(
-                f"task.lasts must be a number of minutes from 0 to {LONGEST_REST}, got {lasts!r}"
-            )
         self.lasts, self.n_electrodes, self.n_inputs = float(lasts), n_electrodes, counts[0]
         if n_electrodes is None:
             self.input_channels, self.output_channels = assign_channels(*chosen, *counts, n_neurons)
@@ -128,26 +127,25 @@ def assign_channels(
     inputs: list[int] | None, outputs: list[int] | None, n_inputs: int, n_outputs: int, n_neurons: int | None
 ) -> tuple[list[int], list[int]]:
     """Return the input and the output channels. Those that are not chosen are the first that are free."""
-    problems = []
+    causes = []
     for role, chosen, wanted in (("input", inputs, n_inputs), ("output", outputs, n_outputs)):
         if chosen is not None and len(chosen) != wanted:
-            problems.append(f"task.{role}_channels names {len(chosen)} channels, but the task needs {wanted}")
+            causes.append(f"task.{role}_channels names {len(chosen)} channels, but the task needs {wanted}")
         if chosen and n_neurons is not None and max(chosen) >= n_neurons:
-            problems.append(
+            causes.append(
                 f"task.{role}_channels names channel {max(chosen)}, but with n_neurons={n_neurons} the "
                 f"channels are 0 to {n_neurons - 1}"
             )
     if both := sorted(set(inputs or ()) & set(outputs or ())):
-        problems.append(f"channel {both[0]} is in both task.input_channels and task.output_channels")
-    refuse(problems)
+        causes.append(f"channel {both[0]} is in both task.input_channels and task.output_channels")
+    refuse(causes)
     taken = {*(inputs or ()), *(outputs or ())}
     free = (channel for channel in count() if channel not in taken)
     return inputs or list(islice(free, n_inputs)), outputs or list(islice(free, n_outputs))
 
 
 def _assign_electrodes(chosen: list[int] | None, wanted: int, n_electrodes: int) -> list[int]:
-    if not (isinstance(n_electrodes, Integral) and n_electrodes >= 1):
-        raise InputError(f"electrodes.count must be a whole number of at least 1, got {n_electrodes!r}")
+    refuse(problems("electrodes", {"count": PositiveCount}, {"count": n_electrodes}))
     electrodes = assign_channels(chosen, None, wanted, 0, None)[0]
     if max(electrodes) >= n_electrodes:
         need = f"task.input_channels names {max(electrodes)}" if chosen else f"the task has {wanted} inputs"

@@ -17,14 +17,22 @@ from torch.nn.functional import cross_entropy
 from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
-from stimtrain.ranges import Count, Share, checked
+from stimtrain.ranges import Share, checked
 from stimtrain.tasks.accuracy import Accuracy
 from stimtrain.tasks.base import Assessment, Physics
 from stimtrain.tasks.channels import INPUT_STRENGTH, ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.cross_entropy import SQUARED_NORM, CrossEntropy, logits
 from stimtrain.tasks.encoding import Encoding
-from stimtrain.tasks.examples import as_features, as_labels, by_title, hold_out, representatives, titles_of
+from stimtrain.tasks.examples import (
+    MOST_CLASSES,
+    Columns,
+    as_features,
+    by_title,
+    representatives,
+    row_groups,
+    split_examples,
+)
 from stimtrain.tasks.spectrum import softplus_regularizer
 from stimtrain.tasks.stability import loop_gains
 from stimtrain.tasks.votes import by_class, highest, highest_poisson, mean_votes
@@ -34,7 +42,6 @@ log = logging.getLogger(__name__)
 BATCH, BATCH_A_CLASS = (128, 512), 48  # training rows on which a plan is optimised
 SAMPLE = 1024  # training rows on which weights are assessed
 CLEAR_MISS = 0.05  # of accuracy on the batch, which spares assessing the sample
-MOST_CLASSES = 100
 MOST_STORED = 1_000_000  # numbers in the stimuli that task.npz holds whole
 SETTLE = Solver(2e-6, max_steps=300, step=0.7, strict=False, compiled=False)
 
@@ -55,6 +62,8 @@ class Classification(ChannelTask):
         split_seed: decides which rows are held out.
         names: what to call the classes, by their labels.
         titles: of the features; by default a data frame's own. Later data frames are matched by them.
+        keep: columns that are features though they look like an id or a copy of the label: titles, an
+            array's numbers, or True for all.
         input_channels: shared out among the features, in order. See `Association`, also for the rest.
         output_channels: shared out equally among the classes, in sorted order of their labels.
 
@@ -100,35 +109,33 @@ class Classification(ChannelTask):
         encoding: str = "tuning",
         accuracy: Share = 0.9,
         lasts: float = 0.0,
-        split_seed: Count = 0,
+        split_seed: int = 0,
         names: Mapping[Any, str] | None = None,
         titles: Sequence[str] | None = None,
+        keep: Columns = None,
         input_channels: ChannelList = None,
         output_channels: ChannelList = None,
         n_neurons: int | None = None,
         n_electrodes: int | None = None,
         physics: Physics | None = None,
     ) -> None:
-        table, self.titles = as_features(features), list(titles) if titles else titles_of(features)
-        given = as_labels(labels, len(table))
-        self.accuracy, self.classes = float(accuracy), _classes(given)
-        self.names = [str((names or {}).get(label, label)) for label in self.classes]
-        numbers = self._numbered(given)
-        if test_features is None and test_labels is None:
-            held = hold_out(numbers, self.names, test_share, split_seed)
-            test_table, test_numbers = table[held], numbers[held]
-            table, numbers = table[~held], numbers[~held]
-        elif test_features is None or test_labels is None:
-            raise InputError("held-out rows of your own need both test_features and test_labels")
-        else:
-            test_features = by_title(test_features, self.titles, "held-out features")
-            test_table = as_features(test_features, table.shape[1], "held-out features")
-            test_numbers = self._numbered(as_labels(test_labels, len(test_table), "held-out labels"))
-        self.features, self.test_features = table, test_table
-        self.labels, self.test_labels = torch.as_tensor(numbers), torch.as_tensor(test_numbers)
-        patterns = np.unique(np.concatenate([table, test_table]) + 0.0, axis=0, return_inverse=True)[1]
-        known, unseen = np.split(patterns.ravel(), [len(table)])
-        self.shares, self.test_shares = _shares(known, numbers), _shares(unseen, test_numbers)
+        rows = split_examples(
+            features,
+            labels,
+            test_share=test_share,
+            test_features=test_features,
+            test_labels=test_labels,
+            split_seed=split_seed,
+            names=names,
+            titles=titles,
+            keep=keep,
+        )
+        self.accuracy = float(accuracy)
+        self.classes, self.names, self.titles = rows.classes, rows.names, rows.titles
+        self.features, self.test_features = table, test_table = rows.features, rows.test_features
+        self.labels, self.test_labels = torch.as_tensor(rows.labels), torch.as_tensor(rows.test_labels)
+        known, unseen = np.split(row_groups(np.concatenate([table, test_table])), [len(table)])
+        self.shares, self.test_shares = _shares(known, rows.labels), _shares(unseen, rows.test_labels)
         self.overlap = len(np.intersect1d(known, unseen))
         if self.overlap:
             log.warning(
@@ -141,10 +148,9 @@ class Classification(ChannelTask):
         super().__init__(chosen, (n_inputs, n_outputs), 60, n_neurons, n_electrodes, lasts, physics)
         self.class_channels = torch.tensor(self.output_channels).reshape(len(self.classes), -1)
         self.encoding = Encoding.fit(encoding, table, n_inputs)
-        strengths = self.encoding(table)
-        if not np.ptp(strengths, axis=0).any():
+        if not np.ptp(table, axis=0).any():
             raise InputError("no feature varies among the training rows, so nothing tells the classes apart")
-        self.inputs, self.test_inputs = self._stimuli(strengths), self._stimuli(self.encoding(test_table))
+        self.inputs, self.test_inputs = (self._stimuli(self.encoding(part)) for part in (table, test_table))
         in_batch = int(np.clip(BATCH_A_CLASS * len(self.classes), *BATCH))
         self.sample = _spread(self.inputs, self.labels, self.shares.nonzero()[:, 0], SAMPLE)
         self.batch = _spread(self.inputs, self.labels, self.sample, in_batch)
@@ -275,15 +281,6 @@ class Classification(ChannelTask):
     def _weights_of(self, rows: Tensor | slice) -> Tensor:
         return by_class(self.shares[rows], self.labels[rows])
 
-    def _numbered(self, labels: list[Any]) -> np.ndarray:
-        number = {label: k for k, label in enumerate(self.classes)}
-        for unknown in (label for label in labels if label not in number):
-            raise InputError(
-                f"a held-out row has the label {unknown!r}, which no training row has: correct it, or leave "
-                "the row out"
-            )
-        return np.array([number[label] for label in labels], dtype=np.int64)
-
 
 @torch.no_grad()
 def predict(task: Mapping[str, Any], network: Network, features: ArrayLike) -> np.ndarray:
@@ -325,18 +322,6 @@ def _spread(inputs: Tensor, labels: Tensor, rows: Tensor, count: int) -> Tensor:
         for own in classes
     ]
     return torch.cat(chosen).sort().values
-
-
-def _classes(labels: list[Any]) -> list[Any]:
-    classes = sorted(set(labels))
-    if len(classes) < 2:
-        raise InputError(f"a classification needs at least two different labels, got {classes}")
-    if len(classes) > MOST_CLASSES:
-        raise InputError(
-            f"there are {len(classes)} different labels, and at most {MOST_CLASSES} classes can be taught: "
-            "check that they are labels, and not measurements or the rows' names"
-        )
-    return classes
 
 
 def _count_inputs(

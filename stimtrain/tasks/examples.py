@@ -182,22 +182,6 @@ def held_out_rows(
     return held[groups]
 
 
-def hold_out(labels: np.ndarray, names: Sequence[str], share: float, seed: int) -> np.ndarray:
-    """Return which rows are held out: that `share` of each class, but at least one row and never all."""
-    if not (isinstance(share, Real) and 0 <= share < 1):
-        raise InputError(f"task.test_share must be at least 0 and below 1, got {share!r}")
-    held, rng = np.zeros(len(labels), dtype=bool), stream(seed, "held-out rows")
-    for label, name in enumerate(names if share else ()):
-        rows = rng.permutation(np.flatnonzero(labels == label))
-        if len(rows) < 2:
-            raise InputError(
-                f"class {name!r} has only one row, too few to hold any out: add rows, leave the class out, "
-                "or set task.test_share=0"
-            )
-        held[rows[: np.clip(round(share * len(rows)), 1, len(rows) - 1)]] = True
-    return held
-
-
 def representatives(stimuli: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     """Return about `count` rows, or all if there are no more, with each class in its own proportion.
 

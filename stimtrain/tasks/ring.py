@@ -2,13 +2,14 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver, count_unconverged
+from stimtrain.ranges import checked
 from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tasks.bumps import BumpCost
 from stimtrain.tasks.criterion import Objective
@@ -21,7 +22,6 @@ STRENGTH = 0.1
 CUED_ERROR, HELD_ERROR, HELD_PEAK = 5.0, 10.0, 0.1  # the pass marks; errors in degrees
 DRIFT_WEIGHT = 30.0
 FEWEST_NEURONS = 10
-GOALS = ("structure", "function")
 
 
 class Ring(Structure):
@@ -37,14 +37,16 @@ class Ring(Structure):
     horizon = 44
     revival = 0.3  # more misleads, since many synapses pass through zero on the way
 
+    @checked("task")
     def __init__(
-        self, n_neurons: int | None = None, physics: Physics | None = None, goal: str = "structure"
+        self,
+        n_neurons: int | None = None,
+        physics: Physics | None = None,
+        goal: Literal["structure", "function"] = "structure",
     ) -> None:
         n = 100 if n_neurons is None else n_neurons
         if n < FEWEST_NEURONS:
             raise InputError(f"n_neurons={n} is too few: the ring needs at least {FEWEST_NEURONS}")
-        if goal not in GOALS:
-            raise InputError(f"task.goal must be {' or '.join(GOALS)}, got {goal!r}")
         self.goal = goal
         if goal == "function":
             # With no target to hold them up, descent lets the synapses onto inhibitory neurons die.
@@ -105,7 +107,7 @@ class Ring(Structure):
 
     def describe(self) -> dict[str, Any]:
         extra = {"kind": "ring", "angles": self.angles.numpy(), "n_excitatory": self.n_excitatory}
-        description = super().describe() | extra
+        description = super().describe() | extra | {"goal": self.goal}
         if self.goal == "function":
             del description["target"]
         return description

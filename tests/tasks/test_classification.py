@@ -236,7 +236,7 @@ X, Y = blobs(6)
         ({"features": np.where(X > 4, np.nan, X)}, "missing or infinite value in row 1"),
         ({"features": [[1, "red"]] * 6}, "column 1 .* not all numbers"),
         ({"features": X[:, 0]}, "shape"),
-        ({"features": 0 * X}, "no feature varies"),
+        ({"features": 0 * X, "test_share": 0}, "no feature varies"),
         ({"labels": [*Y[:5], "rare"]}, "'rare' has only one row.*test_share=0"),
         ({"labels": [*Y[:5], float("nan")]}, "row 5 of the labels has no value"),
         ({"labels": ["same"] * 6}, "at least two"),
