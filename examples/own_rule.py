@@ -13,7 +13,7 @@ class SaturatingRule(PlasticityRule):
     """A synapse grows when its two neurons fire together, and shrinks when the sender fires alone."""
 
     def __init__(self, threshold: float = 0.15) -> None:
-        super().__init__(gain=25.0, dt=0.003)
+        super().__init__(gain=25.0)
         self.threshold = threshold
 
     def forward(self, weights: Tensor, post: Tensor, pre: Tensor, signs: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ class SlidingThreshold(PlasticityRule):
     threshold: Tensor
 
     def __init__(self, target: float = 0.3, cycles: float = 40.0) -> None:
-        super().__init__(gain=25.0, dt=0.003)
+        super().__init__(gain=25.0)
         self.target, self.cycles = target, cycles
         self.register_buffer("threshold", torch.tensor(0.08, dtype=torch.float64))  # [N] after one cycle
 

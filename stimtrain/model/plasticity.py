@@ -12,11 +12,14 @@ from stimtrain.errors import InputError
 from stimtrain.kernels.dispatch import kernels_apply, overrides, repeated_in_kernels
 from stimtrain.model.constants import ModuleWithConstants
 
+USUAL_DT, USUAL_SECONDS = 0.003, 30.0  # the time step of a cycle, and the seconds that it stands for
+
 
 class PlasticityRule(ModuleWithConstants, ABC):
     """The drift of the weights, tau_s dJ/dt = gain * forward(...), of which the paper's Eq. 2 is one case.
 
-    One cycle is an Euler step of `dt`, in units of tau_s.
+    One cycle is an Euler step of `dt`, in units of tau_s. By default that is 0.003 for a cycle of 30 seconds,
+    and in proportion for another; a `dt` that is given holds under any clock.
 
     A rule with state, such as a sliding threshold, holds it in buffers and defines `next_state`. Whoever
     follows a tissue calls `advance` once a cycle, and makes every other prediction on a `fork`.
@@ -24,12 +27,26 @@ class PlasticityRule(ModuleWithConstants, ABC):
 
     CONSTANTS: tuple[str, ...] = ("gain", "dt")
 
-    def __init__(self, gain: float = 25.0, dt: float = 0.003) -> None:
+    def __init__(self, gain: float = 25.0, dt: float | None = None) -> None:
         super().__init__()
-        if not (0 < gain < np.inf and 0 < dt < np.inf):
+        if not (0 < gain < np.inf and (dt is None or 0 < dt < np.inf)):
             raise ValueError(f"a rule's gain and dt must be positive and finite, got {gain} and {dt}")
         self.gain = gain
-        self.dt = dt
+        self.dt = USUAL_DT if dt is None else dt
+        self.cycle_seconds = USUAL_SECONDS if dt is None else None  # that dt stands for, unless it was given
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "dt":
+            self.cycle_seconds = None
+
+    def for_cycle(self, seconds: float) -> Self:
+        """Return a copy for cycles of so many `seconds`."""
+        rule = self.fork()
+        for part in rule.modules():
+            if isinstance(part, PlasticityRule) and part.cycle_seconds:
+                part.dt, part.cycle_seconds = part.dt * (seconds / part.cycle_seconds), seconds
+        return rule
 
     @abstractmethod
     def forward(self, weights: Tensor, post: Tensor, pre: Tensor, signs: Tensor) -> Tensor:
@@ -118,7 +135,7 @@ class PolynomialRule(PlasticityRule):
     TERMS = ("post * pre", "pre", "post^2 * pre", "|J| * post^2", "|J|", "max(|J| / bound - 1, 0)^2")
     SHARED: tuple[str, ...] = ()  # parameters whose mismatch is one factor for the whole tissue
 
-    def __init__(self, bound: float | None, gain: float, dt: float) -> None:
+    def __init__(self, bound: float | None, gain: float, dt: float | None) -> None:
         super().__init__(gain, dt)
         if bound is not None and not bound > 0:
             raise ValueError(f"a rule's bound must be positive, got {bound}")

@@ -35,7 +35,7 @@ class HebbianRule(PolynomialRule):
         beta2: ByType = 0.6,
         bound: float | None = 0.25,
         gain: float = 25.0,
-        dt: float = 0.003,
+        dt: float | None = None,
     ) -> None:
         super().__init__(bound, gain, dt)
         self._by_type(eta=eta, theta=theta, theta0=theta0, beta1=beta1, beta2=beta2)
@@ -78,7 +78,7 @@ class BCMRule(PolynomialRule):
         beta2: ByType = 0.6,
         bound: float | None = 0.25,
         gain: float = 25.0,
-        dt: float = 0.003,
+        dt: float | None = None,
     ) -> None:
         super().__init__(bound, gain, dt)
         self._by_type(eta=eta, theta=theta, beta2=beta2)
@@ -94,7 +94,9 @@ class OjaRule(PolynomialRule):
     eta: Tensor
     alpha: Tensor
 
-    def __init__(self, eta: ByType = 1.0, alpha: ByType = 4.0, gain: float = 25.0, dt: float = 0.003) -> None:
+    def __init__(
+        self, eta: ByType = 1.0, alpha: ByType = 4.0, gain: float = 25.0, dt: float | None = None
+    ) -> None:
         super().__init__(None, gain, dt)
         self._by_type(eta=eta, alpha=alpha)
 

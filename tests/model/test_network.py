@@ -65,6 +65,6 @@ def test_it_takes_an_array_and_refuses_a_wrong_width():
         network(torch.zeros(4).double())
 
 
-def test_a_reading_above_the_maximal_rate_has_no_relaxation_time_and_spares_the_others():
+def test_a_reading_above_the_maximal_rate_has_no_slope():
     times = relaxation_time(torch.full((3, 3), 0.1), torch.tensor([[0.1] * 3, [1.03] * 3]), Activation())
-    assert times.isnan().tolist() == [False, True]
+    assert times[0] > 1 and times[1] == 1
