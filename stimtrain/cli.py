@@ -63,9 +63,7 @@ def run(config: DictConfig) -> float:
     folder = allotted.relative_to(Path.cwd()) if allotted.is_relative_to(Path.cwd()) else allotted
     speaker, job = str(folder) if in_sweep else "stimtrain", None
     try:
-        typed: Any = OmegaConf.to_container(
-            context.overrides.task
-        )  # reading them one by one resolves secrets
+        typed: Any = OmegaConf.to_container(context.overrides.task)  # iterating would resolve secrets
         run_config = to_run_config(config, context.runtime.choices, typed)
         job = Job(run_config, folder, in_sweep, getattr(context.launcher, "cpus_per_task", None))
         if in_sweep and config.resume is not None:

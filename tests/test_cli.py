@@ -131,7 +131,7 @@ def test_minutes_may_change_on_resuming_but_the_clock_and_the_limits_may_not(cap
     assert command("resume=a", "minutes=100") == 0
     result = load_run("a").result
     assert result["success"]
-    assert result["tissue_seconds"] == 6 + 26 * result["cycles"]
+    assert 60 * result["minutes_by_phase"]["training"] == pytest.approx(20 * result["cycles"])
 
 
 def test_a_second_task_keeps_the_limits_that_it_does_not_restate():

@@ -9,7 +9,7 @@ from stimtrain.monitoring.progress import LogLines
 from stimtrain.monitoring.tensorboard import Board
 from stimtrain.rig.durable import write_error
 from stimtrain.rig.handover import Handover
-from stimtrain.runs.resuming import finished_result, refuse_changes, refuse_cut_journal
+from stimtrain.runs.resuming import fingerprint, finished_result, refuse_changes, refuse_cut_journal
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.writer import RunWriter
 from stimtrain.training.interruption import Interruption
@@ -31,14 +31,14 @@ def execute(setup: Setup, folder: RunFolder | None, display: LogLines, report: b
     if folder is None:
         observer = Observers(display, interruption, *watching)
         return _observed(Run(setup, progress=observer.step), observer, display, interruption)
-    checkpoint = folder.read_state(setup.device)
+    checkpoint, parts = folder.read_state(setup.device, setup.simulator), fingerprint(setup)
     if checkpoint or (not setup.simulator and folder.journal(setup.task.n_neurons).read().trials):
-        refuse_changes(folder, setup)
+        refuse_changes(folder, setup, parts)
     if not (result := finished_result(folder, setup)):
         if not setup.simulator:
             refuse_cut_journal(folder, setup, checkpoint)
         board = Board(folder, checkpoint)
-        writer = RunWriter(folder, board.snapshot, lambda: interruption.requested)
+        writer = RunWriter(folder, parts, board.snapshot, lambda: interruption.requested)
         observer = Observers(writer, board, display, interruption, *watching)
         journal = None if setup.simulator else folder.journal(setup.task.n_neurons, setup.electrodes.width)
         result = _observed(

@@ -116,7 +116,10 @@ def read_answer(body: bytes, missing: bool = False) -> tuple[list[list[float]], 
     Raises:
         ValueError: it says what the body holds instead.
     """
-    content = _parsed(body)
+    try:  # unlike orjson, it takes a byte order mark, and reads NaN so that a refusal can say where it is
+        content = json.loads(body, parse_int=float)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"the body is not JSON: {error}") from None
     rates = content.get("rates") if isinstance(content, dict) else None
     if not isinstance(rates, list):
         raise ValueError('the body must be {"rates": [[...]]}, with a row of numbers for each stimulus')
@@ -127,19 +130,10 @@ def read_answer(body: bytes, missing: bool = False) -> tuple[list[list[float]], 
         for channel, value in enumerate(row):
             if value is None and missing:
                 row[channel] = math.nan
-            elif type(value) is not float and type(value) is not int:
+            elif type(value) is not float:
                 advice = " (for readings with gaps, set noise.missing=true)" * (value is None)
                 raise ValueError(f"row {index}, channel {channel} is {_named(value)}, and not a rate{advice}")
     return rows, content.get("idle_seconds", 0.0)
-
-
-def _parsed(body: bytes) -> Any:
-    with suppress(orjson.JSONDecodeError):
-        return orjson.loads(body)
-    try:  # slower, but it takes a byte order mark, and reads NaN so that a refusal can say where it is
-        return json.loads(body, parse_int=float)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"the body is not JSON: {error}") from None
 
 
 def _named(value: Any) -> str:

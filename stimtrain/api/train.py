@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 
 from stimtrain.api.execute import execute
 from stimtrain.control.base import Controller
+from stimtrain.control.lookahead import Lookahead
 from stimtrain.errors import InputError
 from stimtrain.estimation.base import Estimator
+from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.monitoring.progress import for_terminal
 from stimtrain.rig.clock import Clock
@@ -66,7 +68,7 @@ def train(
         upkeep_stimulation: if false, the tissue rests during those cycles instead.
         folder: where to store the run. With None, nothing is stored.
         resume: go on with the run in `folder`, if it holds one. Pass objects built as they were for its
-            start; only `cycles`, `minutes` and `device` may differ.
+            start; only `cycles`, `minutes`, `device` and `limits.allow_runaway` may differ.
         report: draw report.html in `folder`.
 
     Raises:
@@ -76,32 +78,24 @@ def train(
     """
     if resume and folder is None:
         raise InputError("resume=True needs the folder of the run")
-    if controller is None:
-        from stimtrain.control.lookahead import Lookahead
-
-        controller = Lookahead()
-    if estimator is None:
-        from stimtrain.estimation.tracking import TrackingEstimator
-
-        estimator = TrackingEstimator()
     setup = Setup(
-        task,
-        tissue,
-        controller,
-        estimator,
-        rule or task.physics.rule,
-        electrodes or Electrodes(task.n_neurons, task.physics.stimulation_range),
-        noise or Noise(),
-        task.cycles if cycles is None else cycles,
-        upkeep,
-        upkeep_stimulation,
-        stop_when_learned,
-        seed,
-        device,
-        minutes,
-        _settings(Clock, clock),
-        _settings(Limits, limits),
+        task=task,
+        tissue=tissue,
+        controller=controller or Lookahead(),
+        estimator=estimator or TrackingEstimator(),
+        rule=rule or task.physics.rule,
+        electrodes=electrodes or Electrodes(task.n_neurons, task.physics.stimulation_range),
+        noise=noise or Noise(),
+        clock=_settings(Clock, clock),
+        limits=_settings(Limits, limits),
+        cycles=task.cycles if cycles is None else cycles,
+        minutes=minutes,
         effort=effort,
+        stop_when_learned=stop_when_learned,
+        upkeep=upkeep,
+        upkeep_stimulation=upkeep_stimulation,
+        seed=seed,
+        device=device,
     )
     with nullcontext() if folder is None else RunFolder(folder).claim(resume) as claimed:
         return execute(setup, claimed, for_terminal(), report)

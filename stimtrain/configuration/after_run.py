@@ -3,9 +3,9 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from stimtrain.configuration.run_config import RunConfig, key_of
+from stimtrain.configuration.keys import key_of
+from stimtrain.configuration.run_config import RunConfig
 from stimtrain.errors import InputError, refuse
 from stimtrain.runs.run_folder import RunFolder, read_file
 
@@ -39,17 +39,25 @@ def inherit_tissue(run_config: RunConfig) -> RunConfig:
     for section in OF_THE_RIG:
         is_same = choices.get(section) == earlier.choices.get(section)
         own, former, typed = values[section], earlier.values[section], _typed(run_config, section)
+        if run_config.is_external:
+            typed.add("allow_runaway")  # a simulated study's leave is none for a living tissue
         # Another layout of electrodes has other keys, and takes over only those that both have.
         kept = [key for key in former if key not in typed and (is_same or (key in own and key != "_target_"))]
         values[section] = own | {key: former[key] for key in kept}
         inherited += [f"{section}.{key}" for key in kept]
-    _refuse_other_array(folder, earlier.values["electrodes"], values["electrodes"])
-
-    def is_inherited(key: str) -> bool:
-        return f"{key}.".startswith(tuple(f"{name}." for name in inherited))
-
-    references = [key for key in run_config.references if not is_inherited(key)]
-    references += filter(is_inherited, earlier.references)
+    # A count of None is an external tissue's own.
+    counts = [
+        electrodes.get("count", 0) for electrodes in (earlier.values["electrodes"], values["electrodes"])
+    ]
+    if counts[0] != counts[1] and (0 in counts or None not in counts):
+        raise InputError(
+            f"after={folder} keeps that run's task, whose inputs go to "
+            f"{'single neurons' if counts[0] == 0 else 'the electrodes of its array'}, so electrodes=mea and "
+            "electrodes.count must stay as they were"
+        )
+    prefixes = tuple(f"{name}." for name in inherited)
+    references = [key for key in run_config.references if not f"{key}.".startswith(prefixes)]
+    references += [key for key in earlier.references if f"{key}.".startswith(prefixes)]
     return replace(run_config, values=values, choices=choices, references=references)
 
 
@@ -61,13 +69,3 @@ def _typed(run_config: RunConfig, section: str) -> set[str]:
         if name == section:
             keys.update(inner[:1] or re.findall(r"(\w+)\s*:", override))
     return keys
-
-
-def _refuse_other_array(folder: Path, former: dict[str, Any], own: dict[str, Any]) -> None:
-    before, now = former.get("count", 0), own.get("count", 0)  # None is an external tissue's own number
-    if before != now and (0 in (before, now) or None not in (before, now)):
-        raise InputError(
-            f"after={folder} keeps that run's task, whose inputs go to "
-            f"{'single neurons' if before == 0 else 'the electrodes of its array'}, so electrodes=mea and "
-            "electrodes.count must stay as they were"
-        )

@@ -3,11 +3,9 @@
 import functools
 import logging
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from stimtrain.configuration.after_run import inherit_tissue
 from stimtrain.configuration.run_config import RunConfig
@@ -51,8 +49,11 @@ class Job:
             if isinstance(error, InputError) and not (has_begun or self._in_sweep):
                 folder.discard()
             elif not (folder.path / "error.txt").exists():
-                if not has_begun:
-                    self._note_failure(folder, error)
+                try:
+                    if not has_begun:
+                        self._write_status(folder, Result("failed", error=f"{type(error).__name__}: {error}"))
+                except OSError:  # as on a full disk, which must not hide the first error
+                    folder.overwrite_status("failed")
                 folder.write_traceback(error)
             raise
 
@@ -65,7 +66,7 @@ class Job:
                     log.warning("%s is ignored: a resumed run keeps its own, %s.", key, str(own).lower())
         else:
             request = inherit_tissue(self._run_config)
-            run_config = stored.continued(request, list(stored.settings() | request.settings()))
+            run_config = stored.continued(request, stored.settings() | request.settings())
         stored.write(folder)  # completes the copies, if the run was killed while making them
         return self._train(folder, run_config)
 
@@ -74,8 +75,8 @@ class Job:
 
     def _train(self, folder: RunFolder, run_config: RunConfig) -> Result:
         from stimtrain.api.execute import execute
-        from stimtrain.configuration.build import build_setup
-        from stimtrain.configuration.ignored import ignored_keys
+        from stimtrain.api.remote import RemoteRig
+        from stimtrain.configuration.build import build_setup, ignored_keys
         from stimtrain.monitoring.progress import LogLines, for_terminal
         from stimtrain.monitoring.summary import closing_lines
 
@@ -83,7 +84,8 @@ class Job:
         setup = build_setup(run_config)
         for warning in () if run_config.home else ignored_keys(run_config, setup):
             log.warning("%s", warning)
-        threads = run_config.values["threads"] or self._default_threads(setup.task.n_neurons)
+        most = 1 if setup.task.n_neurons <= MOST_NEURONS_FOR_ONE_THREAD else self._cores or _own_threads()
+        threads = run_config.values["threads"] or min(most, _own_threads())
         _use_threads(threads)
         # Sums round differently on another number of threads, so a resumed run keeps this one.
         replace(run_config, values=run_config.values | {"threads": threads}).write(folder)
@@ -91,29 +93,18 @@ class Job:
         verb = "Resuming" if run_config.home else "Training"
         log.info("%s%s %s. To watch: tensorboard --logdir %s", label, verb, setup.task.name, folder.path)
         display = LogLines(label) if self._in_sweep else for_terminal()
-        with _serving(setup.tissue, folder, run_config) as conclude:
+        rig = setup.tissue if isinstance(setup.tissue, RemoteRig) else None
+        with rig.serving(folder, resume=bool(run_config.home)) if rig else nullcontext() as conclude:
             result = execute(setup, folder, display, run_config.values["report"])
             lines = closing_lines(result, setup.task.describe())
             print(label + lines[0] if self._in_sweep else "\n".join(lines), flush=True)
-            conclude(result.success)
+            if conclude:
+                conclude(result.success)
         return result
 
-    def _default_threads(self, n_neurons: int) -> int:
-        if n_neurons <= MOST_NEURONS_FOR_ONE_THREAD:
-            return 1
-        return min(_own_threads(), self._cores or _own_threads())
-
-    def _note_failure(self, folder: RunFolder, error: Exception) -> None:
-        try:
-            self._write_status(folder, Result("failed", error=f"{type(error).__name__}: {error}"))
-        except OSError:  # as on a full disk, which must not hide the first error
-            folder.overwrite_status("failed")
-
     def _write_status(self, folder: RunFolder, result: Result) -> None:
-        if not (folder.path / "run.json").exists():
-            about = {"settings": self._run_config.settings(), "overrides": self._run_config.overrides}
-            folder.write_json("run.json", about)
-        folder.write_json("result.json", result.summary())
+        about = {"settings": self._run_config.settings(), "overrides": self._run_config.overrides}
+        folder.write_status(result.summary(), about)
 
 
 def objective(result: Result) -> float:
@@ -125,15 +116,6 @@ def objective(result: Result) -> float:
         return float(result.cycles if result.learned_at is None else result.learned_at)
     cost = float(result.scalars["cost/task"][1][-1]) if result.scalars else math.inf
     return max(result.cycles, result.budget or 0) + 1 + cost if math.isfinite(cost) else math.inf
-
-
-def _serving(
-    tissue: Any, folder: RunFolder, run_config: RunConfig
-) -> AbstractContextManager[Callable[[bool], None]]:
-    """Keep a remote rig's server up around the run. Other tissues need none."""
-    if run_config.choices["tissue"] == "remote":
-        return tissue.serving(folder, resume=run_config.home is not None)
-    return nullcontext(lambda success: None)
 
 
 @functools.cache

@@ -1,20 +1,25 @@
-"""Dotted keys into nested configurations, and those that our own conf/ defines."""
+"""Dotted keys into nested configurations, and the keys and classes that our own conf/ names."""
 
-import copy
 import functools
-import posixpath
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+Config = dict[str, Any]
+
 TISSUE_FILE_KEYS = ("wiring", "weights", "connectome.labels")
 FILE_KEYS = ("task.file", "task.test_file", "controller.file", "electrodes.file", *TISSUE_FILE_KEYS)
+MAIN_FILE = Path(str(files("stimtrain.conf") / "config.yaml"))
 
 
-def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def leaves(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield every value that is not a section, with its key. Keys that hold dots may come twice."""
     for key, value in config.items():
         if isinstance(value, dict):
@@ -23,7 +28,7 @@ def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield f"{prefix}{key}", value
 
 
-def map_leaves(config: dict[str, Any], change: Callable[[str, Any], Any], prefix: str = "") -> dict[str, Any]:
+def map_leaves(config: Config, change: Callable[[str, Any], Any], prefix: str = "") -> Config:
     """Return a copy that has `change(key, value)` in place of every value that is not a section."""
     return {
         key: map_leaves(value, change, f"{prefix}{key}.")
@@ -33,65 +38,40 @@ def map_leaves(config: dict[str, Any], change: Callable[[str, Any], Any], prefix
     }
 
 
+def with_defaults(config: Config) -> Config:
+    """Return `config` with each key of conf/config.yaml that it lacks. A part has defaults of its own."""
+    defaults = yaml.safe_load(MAIN_FILE.read_bytes())
+    return config | {
+        key: default | config.get(key, {}) if isinstance(default, dict) else config.get(key, default)
+        for key, default in defaults.items()
+        if key not in ("defaults", "hydra")
+    }
+
+
 def own_values(key: str) -> list[Any]:
     """Return the values that the options in conf/ give to `key`. The true rule has the rule's options."""
-    group, dot, rest = key.partition(".")
-    return _defined().get(f"rule{dot}{rest}" if group == "true_rule" else key, [])
+    return _defined().get(key.removeprefix("true_") if key.startswith("true_rule.") else key, [])
 
 
-def is_defined(key: str) -> bool:
-    """Whether conf/ has this key, or a section or a group of this name."""
-    return any(f"{own}.".startswith(f"{key}.") for own in _defined())
+def is_own_part(key: str, target: Any) -> bool:
+    """Whether conf/ names `target` at this very key, or it is one of torch's optimisers.
 
-
-def with_later_keys(
-    config: dict[str, Any], choices: dict[str, str], removed: Collection[str] = ()
-) -> dict[str, Any]:
-    """Return a stored `config` with the keys that conf/ has gained since, but for those that were `removed`.
-
-    They take their defaults, so a new key's default must do what runs did before it.
+    The key matters: anywhere else, a part that reads a file would be given a path that nobody checked.
     """
-    defaults = {key: value for key, value in _option("config").items() if key != "hydra"}
-    defaults |= {group: _option(f"{group}/{name}") for group, name in choices.items() if group in config}
-    return _filled(config, defaults, removed)
+    if not str(target).startswith("torch.optim."):
+        return target in own_values(key)
+    from torch import optim
 
-
-def _filled(
-    config: dict[str, Any], defaults: dict[str, Any], removed: Collection[str], prefix: str = ""
-) -> dict[str, Any]:
-    filled = dict(config)
-    for name, default in defaults.items():
-        if name not in config:
-            if f"{prefix}{name}" not in removed and name != "_target_" and "${" not in str(default):
-                filled[name] = copy.deepcopy(default)
-        elif isinstance(default, dict) and isinstance(config[name], dict):
-            filled[name] = _filled(config[name], default, removed, f"{prefix}{name}.")
-    return filled
-
-
-def _option(name: str) -> dict[str, Any]:
-    """Return the keys of conf/`name`.yaml, with those of the options that it extends; none if not ours."""
-    own = dict(_files().get(name, {}))
-    inherited: dict[str, Any] = {}
-    for base in own.pop("defaults", ()):
-        if isinstance(base, str):
-            inherited |= _option(posixpath.join(posixpath.dirname(name), base.partition("@")[0]).lstrip("/"))
-    return inherited | own
-
-
-@functools.cache
-def _files() -> dict[str, dict[str, Any]]:
-    conf = Path(str(files("stimtrain.conf") / "config.yaml")).parent
-    return {
-        file.relative_to(conf).with_suffix("").as_posix(): yaml.safe_load(file.read_bytes()) or {}
-        for file in conf.rglob("*.yaml")
-    }
+    kind = vars(optim).get(name := target.rpartition(".")[2])
+    is_optimizer = isinstance(kind, type) and issubclass(kind, optim.Optimizer)
+    return is_optimizer and target in (f"torch.optim.{name}", f"{kind.__module__}.{name}")
 
 
 @functools.cache
 def _defined() -> dict[str, list[Any]]:
     defined: dict[str, list[Any]] = {}
-    for name, content in _files().items():
-        for key, value in leaves(content, "".join(f"{group}." for group in name.split("/")[:-1])):
+    for file in MAIN_FILE.parent.rglob("*.yaml"):
+        prefix = "".join(f"{group}." for group in file.relative_to(MAIN_FILE.parent).parent.parts)
+        for key, value in leaves(yaml.safe_load(file.read_bytes()) or {}, prefix):
             defined.setdefault(key, []).append(value)
     return defined

@@ -14,9 +14,10 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from stimtrain.configuration.keys import FILE_KEYS, leaves
-from stimtrain.configuration.references import keep_references
-from stimtrain.configuration.run_config import RunConfig, key_of
+from stimtrain.configuration.checks import value_problems
+from stimtrain.configuration.keys import FILE_KEYS, key_of, leaves
+from stimtrain.configuration.references import keep_references, resolved_values
+from stimtrain.configuration.run_config import RunConfig
 from stimtrain.errors import InputError, refuse
 
 GROUPS = ("task", "rule", "true_rule", "controller", "estimator", "tissue", "electrodes")
@@ -24,11 +25,8 @@ SECTIONS = (*GROUPS, "stimulation", "noise", "clock", "limits", "connectome")
 COUNTS = ("cycles", "n_neurons", "seed", "threads", "upkeep")
 PATH_KEYS = (*FILE_KEYS, "resume", "after", "hydra.run.dir", "hydra.sweep.dir")
 NAME_KEYS = ("task.entry", "task.label", "connectome.entry", "connectome.weight")
-NAME_LIST_KEYS = (
-    "task.ignore",
-    "task.classes",
-    *(f"connectome.{key}" for key in ("inputs", "outputs", "inhibitory", "kinds")),
-)
+CELL_LIST_KEYS = ("connectome.inputs", "connectome.outputs", "connectome.inhibitory", "connectome.kinds")
+NAME_LIST_KEYS = ("task.ignore", "task.classes", *CELL_LIST_KEYS)
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
@@ -45,9 +43,8 @@ def _as_typed(argument: str, sweeping: bool) -> str:
         return argument
     # Quotes, escapes, interpolations and functions show that the value was written for Hydra.
     if re.search(r"""['"\\(]|\$\{""", value) and (override := _parsed(value)):
-        return (
-            argument if sweeping or is_list or not override.is_sweep_override() else f"{key}={_quoted(value)}"
-        )
+        is_one_name = override.is_sweep_override() and not (sweeping or is_list)
+        return f"{key}={_quoted(value)}" if is_one_name else argument
     word = r"[^\s,\[\]]+(?:\s+[^\s,\[\]]+)*" if is_list else r"[^\s,][^,]*" if sweeping else r"(?s).+"
     return f"{key}={re.sub(word, lambda match: _word(match[0]), value)}"
 
@@ -78,10 +75,9 @@ def is_sweep(arguments: Sequence[str]) -> bool:
 
 
 def to_run_config(config: DictConfig, choices: Mapping[str, Any], overrides: Sequence[str]) -> RunConfig:
-    try:
-        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
+    """Return Hydra's composed `config` as plain values. Its section `hydra`, if it has one, is left out."""
+    config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    values = resolved_values(config)
     removed = [key_of(override) for override in overrides if override.startswith("~")]
     refuse(
         [f"{key} cannot be removed" for key in removed if key.split(".")[0] not in ("hydra", *GROUPS)]
@@ -122,19 +118,11 @@ def diagnose(arguments: Sequence[str], error: Exception) -> str:
                 good.append(override)
             except (HydraException, OmegaConfBaseException) as fault:
                 problems[key_of(override)] = _plainly(fault, override, config)
-    if not problems:
-        return _plainly(error)
-    from stimtrain.configuration.build import check
-
     try:
-        own_keys = [str(key) for key in config if key != "hydra"]
-        check(
-            to_run_config(OmegaConf.masked_copy(config, own_keys), config.hydra.runtime.choices, good),
-            problems,
-        )
-    except InputError as all_faults:
-        return "\n".join(dict.fromkeys([*problems.values(), *str(all_faults).splitlines()]))
-    return "\n".join(problems.values())
+        bad_values = value_problems(to_run_config(config, config.hydra.runtime.choices, good))
+    except InputError as fault:
+        bad_values = [str(fault)]
+    return "\n".join([*problems.values(), *bad_values]) if problems else _plainly(error)
 
 
 def _plainly(error: Exception, override: str = "", config: DictConfig | None = None) -> str:
@@ -145,7 +133,7 @@ def _plainly(error: Exception, override: str = "", config: DictConfig | None = N
         values: Any = OmegaConf.to_container(config) if config else {}
         nearest = difflib.get_close_matches(unknown[1], dict(leaves(values)), 1, cutoff=0.75)
         hint = (
-            f"did you mean {nearest[0]}?" if nearest else f"to add a key of your own, write +{unknown[1]}=..."
+            f"did you mean {nearest[0]}?" if nearest else f"to add one of your own, write +{unknown[1]}=..."
         )
         return f"unknown key {unknown[1]}: {hint}"
     if isinstance(error, OverrideParseException):

@@ -8,18 +8,15 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from stimtrain.configuration.keys import FILE_KEYS, leaves, map_leaves, own_values
-from stimtrain.configuration.trust import is_own_part
+from stimtrain.configuration.keys import FILE_KEYS, Config, is_own_part, leaves, map_leaves, own_values
 from stimtrain.errors import InputError
 from stimtrain.redaction import keep_secret
 
 VARIABLE = re.compile(r"""oc\.env\s*:\s*['"]?(\w*)""")
 REPEATABLE = re.compile(r"\$\{(?!now:|hydra:)")  # these two would differ when the run is resumed
-
-Config = dict[str, Any]
 
 
 def keep_references(written: Config, resolved: Config) -> tuple[Config, list[str]]:
@@ -37,12 +34,15 @@ def resolve_references(config: Config, keys: Collection[str]) -> Config:
         return config
     for name in VARIABLE.findall(str([value for key, value in leaves(config) if key in keys])):
         keep_secret(os.environ.get(name, ""), f"${{oc.env:{name}}}")
+    live = OmegaConf.create(map_leaves(config, lambda key, value: value if key in keys else _text(value)))
+    return _mixed(config, resolved_values(live), keys)
+
+
+def resolved_values(config: DictConfig) -> Any:
     try:
-        live = OmegaConf.create(map_leaves(config, lambda key, value: value if key in keys else _text(value)))
-        resolved: Any = OmegaConf.to_container(live, resolve=True)
+        return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
-    return _mixed(config, resolved, keys)
 
 
 def _is_own_key(key: str, config: Config) -> bool:

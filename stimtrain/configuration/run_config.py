@@ -1,31 +1,35 @@
 """A run's configuration as plain values, kept in its folder with a copy of every file that it names."""
 
-import copy
+import gzip
 import shutil
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import yaml
 
-from stimtrain.configuration.keys import FILE_KEYS, TISSUE_FILE_KEYS, leaves, with_later_keys
+from stimtrain.configuration.keys import (
+    FILE_KEYS,
+    TISSUE_FILE_KEYS,
+    Config,
+    is_own_part,
+    key_of,
+    leaves,
+    map_leaves,
+    own_values,
+    with_defaults,
+)
 from stimtrain.configuration.references import resolve_references
-from stimtrain.configuration.trust import is_own_part, is_vouched_for, vouch_for
 from stimtrain.errors import InputError, refuse
 from stimtrain.rig.durable import rename, replacing
-from stimtrain.runs.run_folder import (
-    CHECKPOINT,
-    COPIES,
-    EARLIER,
-    FORMAT_VERSION,
-    MAY_CHANGE,
-    RunFolder,
-    check_version,
-)
+from stimtrain.runs.migration import FORMAT_VERSION, upgrade_config
+from stimtrain.runs.run_folder import CHECKPOINT, COPIES, EARLIER, MAY_CHANGE, RunFolder, check_version
+from stimtrain.runs.user_state import is_vouched_for, vouch_for
 
-_FORMER_DEFAULTS = [("tissue.window", 2.0), ("tissue.settling", 1.5)]  # null now stands for them
 _DAMAGE = (OSError, UnicodeError, yaml.YAMLError, AttributeError, KeyError, TypeError, RuntimeError)
 LARGEST_COPY = 2**30  # bytes; the readers refuse files long before this
+LARGEST_PLAIN_TABLE = 10**7  # bytes; the copy of a larger one is gzipped
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class RunConfig:
         references: the keys whose values are still to be resolved, as `${oc.env:NAME}`.
     """
 
-    values: dict[str, Any]
+    values: Config
     choices: dict[str, str]
     overrides: list[str] = field(default_factory=list)
     home: Path | None = None
@@ -53,33 +57,26 @@ class RunConfig:
             InputError: it, or that of a run that it comes after, reaches beyond our parts and its folder,
                 and the user neither wrote nor allowed it. `trust` allows it, from now on.
         """
-        run_config, unallowed = cls._read(folder, trust)
-        if unallowed:
+        run_config, needs = cls._read(folder, trust)
+        if needs:
             raise InputError(
-                "\n".join(
-                    [
-                        f"{folder} is not known to be a run of yours, and going on with it would",
-                        *(f"  {need}" for need in dict.fromkeys(unallowed)),
-                        "If you trust its config.yaml as you would a program, add trust=true to the command.",
-                    ]
-                )
+                f"{folder} is not known to be a run of yours, and going on with it would\n"
+                + "".join(f"  {need}\n" for need in dict.fromkeys(needs))
+                + "If you trust its config.yaml as you would a program, add trust=true to the command."
             )
         return run_config
 
     @classmethod
     def _read(cls, folder: Path, trust: bool) -> tuple["RunConfig", list[str]]:
         RunFolder(folder).refuse_links()
-        file = folder / "config.yaml"
-        if not file.is_file():
+        if not (file := folder / "config.yaml").is_file():
             raise InputError(
-                f"{folder} holds no run that the stimtrain command started: it has no config.yaml"
+                f"{folder} holds no run that the stimtrain command started: it has no {file.name}"
             )
         try:
             stored = yaml.safe_load(file.read_text(encoding="utf-8"))
             check_version(stored.get("format_version"), file)
-            removed = [key_of(override) for override in stored["overrides"] if override.startswith("~")]
-            values = with_later_keys(stored["config"], stored["choices"], removed)
-            references = list(stored.get("references", []))
+            values, references = with_defaults(upgrade_config(stored)), list(stored.get("references", []))
             run_config = cls(values, stored["choices"], stored["overrides"], folder, references)
             needs = run_config._outside_needs(folder)
         except _DAMAGE as error:
@@ -94,20 +91,14 @@ class RunConfig:
 
     def write(self, folder: RunFolder) -> None:
         """Store the configuration, then whichever copies are missing."""
-        config = self._with_files({key: file.absolute() for key, file in self._files().items()})
         stored = {"format_version": FORMAT_VERSION, "overrides": self.overrides, "choices": self.choices}
-        stored |= {"references": self.references, "config": config}
+        stored |= {"references": self.references, "config": self._with_full_paths()}
         if self._outside_needs(folder.path):
             vouch_for(stored)
         folder.write_bytes("config.yaml", yaml.safe_dump(stored, sort_keys=False).encode())
         for key, file in self._files_without_copy(folder.path).items():
-            try:
-                if not file.is_file() or file.stat().st_size > LARGEST_COPY:
-                    continue
-                content = file.read_bytes()
-            except OSError:  # the file's reader explains
-                continue
-            folder.write_bytes(_copy_of(key, file), content)
+            if (content := self._content_to_copy(file)) is not None:
+                folder.write_bytes(_copy_of(key, file), content)
         if self.values["after"] and not (folder.path / EARLIER).exists():
             _copy_run(Path(self.values["after"]), folder.path / EARLIER)
 
@@ -125,49 +116,46 @@ class RunConfig:
         """The keys and groups that the command line set."""
         return [key_of(override) for override in self.overrides]
 
-    def earlier(self) -> "RunConfig | None":
-        """The run that this one comes after."""
+    def lineage(self) -> list["RunConfig"]:
+        """The runs that this one comes after, oldest first, and then this one."""
         if not self.values["after"]:
-            return None
+            return [self]
         folder = self.home / EARLIER if self.home else Path(self.values["after"])
-        return RunConfig.read(folder, self.grants_trust)
+        return [*RunConfig.read(folder, self.grants_trust).lineage(), self]
 
-    def readable_config(self, section: str = "") -> dict[str, Any]:
+    def readable_config(self, section: str = "") -> Config:
         """What parts are built from: the stored copies stand in for files, and references are resolved.
 
         Given a `section`, only its references are, so that an earlier run's rig needs no key any more.
         """
-        files = self._files().items() if self.home else ()
-        copies = {key: Path(self.home or "", _copy_of(key, file)) for key, file in files}
-        config = self._with_files({key: file for key, file in copies.items() if file.is_file()})
+        copies = {key: self.home / _copy_of(key, file) for key, file in self._files().items() if self.home}
+        config = self._with({key: str(file) for key, file in copies.items() if file.is_file()})
         return resolve_references(config, [key for key in self.references if key.startswith(section)])
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Config:
         """By dotted keys, with each group's option under its name. Files are named by their full path."""
-        config = self._with_files({key: file.absolute() for key, file in self._files().items()})
         built_in = {f"{group}._target_" for group in self.choices}
         return self.choices | {
             key: value
-            for key, value in leaves(config)
+            for key, value in leaves(self._with_full_paths())
             if key not in ("resume", "trust", "report", "threads")
             and not (key in built_in and str(value).startswith("stimtrain."))
         }
 
-    def continued(self, request: "RunConfig", keys: list[str]) -> "RunConfig":
+    def continued(self, request: "RunConfig", keys: Iterable[str]) -> "RunConfig":
         """This stored configuration with the `keys` of `request`, which must not change what the run is."""
-        stored, wanted = self.settings(), request.settings()
-        for key, former in _FORMER_DEFAULTS:
-            if stored.get(key) == former and wanted.get(key) is None and key not in self.overridden:
-                stored[key] = None
+        stored, wanted, typed = self.settings(), request.settings(), (*self.overridden, *request.overridden)
+        changes = {key: wanted.get(key) for key in keys if stored.get(key) != wanted.get(key)}
         refuse(
             [
-                f"{self.home} holds a run with {key}={stored.get(key)}, not {wanted.get(key)}; "
-                "only cycles, minutes and device may change"
-                for key in keys
-                if key not in MAY_CHANGE and stored.get(key) != wanted.get(key)
+                f"{self.home} holds a run with {key}={stored.get(key)}, not {value}; "
+                f"only {', '.join(MAY_CHANGE)} may change"
+                for key, value in changes.items()
+                # A default that nobody typed differs only if it has changed since the run began.
+                if key not in MAY_CHANGE and (key in typed or value not in (None, *own_values(key)))
             ]
         )
-        return replace(self, values=self.values | {k: request.values[k] for k in MAY_CHANGE if k in keys})
+        return replace(self, values=self._with({key: changes[key] for key in MAY_CHANGE if key in changes}))
 
     def _outside_needs(self, folder: Path) -> list[str]:
         """Return all that building this run from `folder` takes beyond our own parts and that folder."""
@@ -186,12 +174,8 @@ class RunConfig:
         return [need if need.isprintable() else ascii(need) for need in needs]
 
     def _files(self) -> dict[str, Path]:
-        files = {}
-        for key in FILE_KEYS:
-            group, _, name = key.rpartition(".")
-            if (value := (self.values[group] if group else self.values).get(name)) is not None:
-                files[key] = Path(str(value)).expanduser()
-        return files
+        named = [(key, value) for key, value in leaves(self.values) if key in FILE_KEYS and value is not None]
+        return {key: Path(str(value)).expanduser() for key, value in named}
 
     def _files_without_copy(self, folder: Path) -> dict[str, Path]:
         """A run that comes after another never opens the tissue's files, which the first run has copied."""
@@ -202,16 +186,21 @@ class RunConfig:
             and not (folder / _copy_of(key, file)).is_file()
         }
 
-    def _with_files(self, files: dict[str, Path]) -> dict[str, Any]:
-        config = copy.deepcopy(self.values)
-        for key, file in files.items():
-            group, _, name = key.rpartition(".")
-            (config[group] if group else config)[name] = str(file)
-        return config
+    def _content_to_copy(self, file: Path) -> bytes | None:
+        with suppress(OSError):  # the file's reader explains
+            if file.is_file() and file.stat().st_size <= LARGEST_COPY:
+                content = file.read_bytes()
+                is_large = len(content) > LARGEST_PLAIN_TABLE and file.suffix in (".csv", ".tsv", ".txt")
+                # Our readers know gzip by the content, but a user's class may not.
+                is_ours = is_own_part("task._target_", self.values["task"].get("_target_"))
+                return gzip.compress(content, 1) if is_large and is_ours else content
+        return None
 
+    def _with_full_paths(self) -> Config:
+        return self._with({key: str(file.absolute()) for key, file in self._files().items()})
 
-def key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
+    def _with(self, changes: Config) -> Config:
+        return map_leaves(self.values, changes.get)
 
 
 def _copy_of(key: str, file: Path) -> str:

@@ -11,9 +11,9 @@ from hydra_plugins.hydra_submitit_launcher.submitit_launcher import BaseSubmitit
 from submitit.core.utils import UncompletedJobError
 from submitit.slurm.slurm import SlurmInfoWatcher
 
-from stimtrain.configuration.dead_job import dead_job
+from stimtrain.configuration.sweep import dead_job
 
-FINAL_STATES = {
+FINAL_STATES = (
     "BOOT_FAIL",
     "CANCELLED",
     "COMPLETED",
@@ -22,7 +22,7 @@ FINAL_STATES = {
     "NODE_FAIL",
     "OUT_OF_MEMORY",
     "TIMEOUT",
-}
+)
 POLL_SECONDS = 60
 
 
@@ -52,9 +52,7 @@ class _SurvivingLauncher(BaseSubmititLauncher):
             try:
                 return results_or_raise(job)
             except UncompletedJobError:
-                cause = (
-                    f"its process was killed or could not start (state {job.state}): see {job.paths.stderr}"
-                )
+                cause = f"its process was killed or never began (state {job.state}): see {job.paths.stderr}"
                 return [dead_job(self, overrides, number, job.job_id, cause)]
 
         # The base class submits and collects in one method, asking each job in turn for its results.

@@ -1,30 +1,79 @@
-"""What the files of format 1 lack, worked out from what they hold."""
+"""Brings what earlier releases stored up to the present format, as it is read.
+
+Nothing else knows of old formats, apart from the journal's reader of bytes.
+"""
 
 from typing import Any
 
+import numpy as np
+
 from stimtrain.rig.clock import Clock
-from stimtrain.training.result import Result
+
+Content = dict[str, Any]
+
+FORMAT_VERSION = 4
+MOVED_PARTS = {  # by `_target_`. A stored run needs trust for any name that conf/ no longer has.
+    "stimtrain.tissue.spiking.SpikingTissue": "stimtrain.tissue.spiking.spiking_tissue",
+}
 
 
-def stored_clock(about: dict[str, Any]) -> Clock:
-    """Return the clock of the run whose run.json is `about`. Format 1 stored none, and had no keys for it."""
-    if "clock" in about:
-        return Clock(**about["clock"])
-    settings = about.get("settings", {})
-    if settings.get("tissue") not in ("spiking", "SpikingTissue"):
-        return Clock()
-    # A run that was started from Python did not store these two. They fall back on that release's defaults.
-    window, settling = settings.get("tissue.window", 2.0), settings.get("tissue.settling", 1.5)
-    return Clock(probe_seconds=window, settling_seconds=settling)
+def upgrade_config(stored: Content) -> Content:
+    """Return the configuration in a config.yaml. It may lack keys that have been added since."""
+    config = {
+        key: dict(value) if isinstance(value, dict) else value for key, value in stored["config"].items()
+    }
+    if stored["format_version"] == FORMAT_VERSION:
+        return config
+    typed = {override.partition("=")[0].lstrip("+") for override in stored["overrides"]}
+    for group in ("task", "controller", "estimator", "tissue"):
+        section, target = config[group], config[group].get("_target_")
+        if target in MOVED_PARTS:
+            section["_target_"] = MOVED_PARTS[target]
+        elif f"{group}._target_" in typed and group != "tissue" and not str(target).startswith("stimtrain."):
+            # A user's class in the place of one of ours was spared the defaults that it did not take.
+            names = {key.split(".")[1] for key in typed if key.startswith(f"{group}.")}
+            config[group] = {name: value for name, value in section.items() if name in names}
+    return config
 
 
-def probes_of_format_1(result: dict[str, Any]) -> int:
-    """Return the probes that a result.json of format 1 accounts for. Its `tissue_seconds` left them out."""
-    return int(
-        result.get("first_probes", 0) + round(result.get("probes_per_cycle", 0) * result.get("cycles", 0))
-    )
+def upgrade_checkpoint(state: Content, simulator: Any) -> Content:
+    if state["format_version"] == FORMAT_VERSION:
+        return state
+    if simulator and "tissue" in state:  # a culture of format 2 had no fluctuations
+        state["tissue"] = simulator.state_dict() | state["tissue"]
+    return {"trials": 0, "quietings": 0, "seconds_by_phase": {}, "idle_seconds": 0.0} | state
 
 
-def with_later_keys(result: dict[str, Any]) -> dict[str, Any]:
-    """Return a stored result with the keys that later formats added, each null, empty or 0."""
-    return Result(result["status"]).summary() | result
+def journalled_probes(checkpoint: Content) -> int:
+    """Return how many probes the journal must hold. That of format 1 kept only the cycles."""
+    return checkpoint["probes"] if checkpoint["format_version"] > 1 else 0
+
+
+def upgrade_run(result: Content, about: Content, network: Content, task: Content) -> None:
+    """Fill in what result.json, run.json, network.npz and the task's description lack."""
+    if (version := result["format_version"]) == FORMAT_VERSION:
+        return
+    if "clock" not in about and (settings := about.get("settings", {})).get("tissue") in (
+        "spiking",
+        "SpikingTissue",
+    ):
+        # A run that was started from Python did not store these two, and had that release's defaults.
+        window, settling = settings.get("tissue.window", 2.0), settings.get("tissue.settling", 1.5)
+        about["clock"] = {"probe_seconds": window, "settling_seconds": settling}
+    if version == 1:  # its time left out the probes
+        probes = result["first_probes"] + round(result["probes_per_cycle"] * result["cycles"])
+        result["tissue_seconds"] = Clock(**about.get("clock", {})).seconds(result["cycles"], probes)
+    if "weights" in network:
+        network.setdefault("weights_are_network", np.array(result["judged_on"] == "true weights"))
+    if task["kind"] == "and_gate":
+        task.setdefault("input_neurons", np.arange(3))
+    if "input_neurons" in task:
+        task.setdefault("input_channels", task["input_neurons"])
+    if task["kind"] == "classification":
+        result["classes_count_equally"] = False
+
+
+def exported_clock(notes: Content) -> Clock:
+    """Return the clock in an NWB export's notes. Format 2 has it in the settings, and format 1 not at all."""
+    settings = {key: value for key, value in notes["settings"].items() if key.startswith("clock.")}
+    return Clock(**notes.get("clock", {key.removeprefix("clock."): value for key, value in settings.items()}))

@@ -1,40 +1,78 @@
 """Whether a stored run may go on with a setup, and whether it has anything left to do."""
 
 import math
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor, nn
 
 from stimtrain.errors import InputError, refuse
+from stimtrain.runs.migration import journalled_probes
 from stimtrain.runs.run_folder import MAY_CHANGE, RunFolder, plain, read_file
 from stimtrain.runs.stored_run import load_run
 from stimtrain.training.result import Result
 from stimtrain.training.setup import Setup
 
+ROWS = ("task.features", "task.labels", "task.test_features")
+LONGEST_LIST = 16  # of values that a fingerprint spells out
+DEEPEST = 4  # attributes of attributes, which may refer back to their owner
 
-def refuse_changes(folder: RunFolder, setup: Setup) -> None:
-    """Raise an `InputError` if `setup` differs from the stored run in more than its budgets and device."""
-    earlier = read_file(folder.path / "run.json")
-    present = plain(setup.describe()) | {"electrode_count": setup.electrodes.count}
-    stored, settings = (
-        about.get("settings", {})
-        | {key: about[key] for key in ("stimulation_range", "electrode_count") if key in about}
-        for about in (earlier, present)
+
+def fingerprint(setup: Setup) -> dict[str, str]:
+    """Return the public attributes of the task, the rule and the electrodes as texts, by dotted keys."""
+    task = vars(setup.task) | setup.task.describe() | {"cycles": None}  # only the default of a budget
+    parts = {"task": task, "rule": setup.rule, "electrodes": setup.electrodes}
+    return dict(entry for name, part in parts.items() for entry in _entries(name, part))
+
+
+def _entries(key: str, value: Any) -> Iterator[tuple[str, str]]:
+    if isinstance(value, nn.Module):
+        yield key, type(value).__name__
+        value = vars(value) | value.state_dict()
+    elif is_dataclass(value):
+        value = getattr(value, "__dict__", {})
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            if not str(name).startswith("_") and key.count(".") < DEEPEST:
+                yield from _entries(f"{key}.{name}", item)
+    elif isinstance(value, Tensor | np.ndarray | np.generic | list | tuple | float | int | str | None):
+        with suppress(ValueError, TypeError, RuntimeError):  # a list that is no array
+            yield key, _text(np.asarray(value.numpy(force=True) if isinstance(value, Tensor) else value))
+
+
+def _text(array: np.ndarray) -> str:
+    if array.dtype == object and array.ndim:
+        raise TypeError("other objects have no text that is the same in every process")
+    if array.dtype.kind in "iuf":  # in single precision, since the last digits differ between machines
+        array = array.astype(np.float32) + 0
+    if array.size <= LONGEST_LIST:
+        return ", ".join(f"{item:.7g}" if array.dtype.kind == "f" else str(item) for item in array.flat)
+    return f"{list(array.shape)} values with checksum {zlib.crc32(array.tobytes()):08x}"
+
+
+def refuse_changes(folder: RunFolder, setup: Setup, present: dict[str, str]) -> None:
+    """Raise an `InputError` if `setup`, whose fingerprint is `present`, is not that of the stored run."""
+    about = read_file(folder.path / "run.json")
+    task = about.get("task", {}) | read_file(folder.path / "task.npz")
+    stored = about.get("fingerprint") or dict(_entries("task", task))
+    if (folder.path / "config.yaml").exists():  # which the command has built the parts from
+        stored = {key: stored[key] for key in ROWS if key in stored}
+    described = plain(setup.describe()) | {"electrode_count": setup.electrodes.count}
+    before, now = (
+        texts
+        | run.get("settings", {})
+        | {k: run[k] for k in ("stimulation_range", "electrode_count") if k in run}
+        for texts, run in ((stored, about), (present, described))
     )
-    before, now = read_file(folder.path / "task.npz"), setup.task.describe()
-    rows = [key for key in ("features", "labels", "test_features") if key in before and key in now]
-    if not all(np.array_equal(before[key], now[key]) for key in rows):  # it would train on held-out rows
-        raise InputError(f"{folder.path} holds a run on other rows, or on another split of them")
-    for about, task in ((stored, before), (settings, now)):
-        for role in ("input", "output"):
-            if f"{role}_neurons" in task:
-                about[f"task.{role}_channels"] = plain(task[f"{role}_neurons"])
     refuse(
         [
-            f"{folder.path} holds a run with {key}={stored[key]}, not {value}"
-            for key, value in settings.items()
-            if key in stored and key not in MAY_CHANGE and stored[key] != value
+            f"{folder.path} holds a run with {key}={before[key]}, not {value}"
+            for key, value in now.items()
+            if key in before and key not in MAY_CHANGE and before[key] != value
         ]
     )
 
@@ -45,9 +83,8 @@ def refuse_cut_journal(folder: RunFolder, setup: Setup, checkpoint: dict[str, An
     cycles = len(checkpoint["stimulation"]) if checkpoint else 0
     with suppress(InputError):  # a damaged protocol.npz is written anew
         cycles = max(cycles, len(read_file(folder.path / "protocol.npz").get("stimulation", ())))
-    counts = {"cycles": (len(journal.cycles), cycles)}
-    if checkpoint and checkpoint["format_version"] > 1:  # the journal of format 1 kept no probes
-        counts["probes"] = journal.probes, checkpoint["probes"]
+    probes = journalled_probes(checkpoint) if checkpoint else 0
+    counts = {"cycles": (len(journal.cycles), cycles), "probes": (journal.probes, probes)}
     for name, (kept, sent) in counts.items():
         if kept < sent:
             raise InputError(

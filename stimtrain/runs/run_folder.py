@@ -20,10 +20,10 @@ from stimtrain.errors import InputError
 from stimtrain.redaction import redacted
 from stimtrain.rig.durable import PATIENCE, make_folder, replacing, sync_folder
 from stimtrain.rig.journal import Journal
+from stimtrain.runs.migration import FORMAT_VERSION, upgrade_checkpoint
 
-FORMAT_VERSION = 3
 CHECKPOINT, COPIES, EARLIER, EVENTS = "checkpoint.pt", "copied_inputs", "earlier_run", "events.out.tfevents."
-MAY_CHANGE = ("cycles", "minutes", "device")  # when a run is resumed
+MAY_CHANGE = ("cycles", "minutes", "device", "limits.allow_runaway")  # when a run is resumed
 OWN_FILES = (
     *("result.json", "run.json", "config.yaml", "report.html", "error.txt", "journal.bin", CHECKPOINT),
     *("network.npz", "protocol.npz", "history.npz", "task.npz", "activation.npz", "multirun.yaml"),
@@ -117,6 +117,12 @@ class RunFolder:
                 stream.seek(old.start())
                 stream.write(f'"status":"{status}",'.encode().ljust(len(old[0])))
 
+    def write_status(self, result: Mapping[str, Any], about: Mapping[str, Any]) -> None:
+        """Store the `result` of a run that is not under way, and `about` if it has no run.json yet."""
+        if not (self.path / "run.json").exists():
+            self.write_json("run.json", about)
+        self.write_json("result.json", result)
+
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         text = json.dumps(plain({"format_version": FORMAT_VERSION, **content}), indent=2, allow_nan=False)
         self.write_bytes(name, f"{text}\n".encode())
@@ -132,7 +138,8 @@ class RunFolder:
         torch.save({"format_version": FORMAT_VERSION, **state}, content)
         self.write_bytes(CHECKPOINT, content.getvalue())
 
-    def read_state(self, device: str = "cpu") -> dict[str, Any] | None:
+    def read_state(self, device: str = "cpu", simulator: Any = None) -> dict[str, Any] | None:
+        """Return the checkpoint, if any. The `simulator` fills in what an old one lacks of its state."""
         import torch
 
         file = self.path / CHECKPOINT
@@ -151,7 +158,7 @@ class RunFolder:
                 f"Put back a copy of it, or else move it away and resume: {way_on}"
             ) from error
         check_version(state.get("format_version") if isinstance(state, dict) else None, file)
-        return state
+        return upgrade_checkpoint(state, simulator)
 
 
 def read_file(file: Path) -> dict[str, Any]:

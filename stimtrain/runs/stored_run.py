@@ -15,7 +15,7 @@ from stimtrain.model.network import Network
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.trial import Trial
 from stimtrain.runs.activation_table import TabulatedActivation
-from stimtrain.runs.migration import probes_of_format_1, stored_clock, with_later_keys
+from stimtrain.runs.migration import upgrade_run
 from stimtrain.runs.run_folder import RunFolder, read_file
 from stimtrain.training.result import Result
 from stimtrain.training.trained import trained_network
@@ -26,7 +26,7 @@ class StoredRun:
     """See docs/reference/run-folder.md. Before its first estimate, a run has empty arrays and no scalars.
 
     Attributes:
-        result: result.json, with the tissue time brought up to date and up to the present format.
+        result: result.json, with the tissue time brought up to date.
         settings: the configuration, by dotted keys.
         task: from `Task.describe`.
         weights: the true ones, like `initial_weights`; None without a simulator.
@@ -92,35 +92,33 @@ def load_run(folder: str | Path) -> StoredRun:
     if not (path / "result.json").is_file():
         raise InputError(f"{path} is not the folder of a run: it has no result.json")
     RunFolder(path).refuse_links()
-    result, about = with_later_keys(read_file(path / "result.json")), read_file(path / "run.json")
+    result, about = Result("").summary() | read_file(path / "result.json"), read_file(path / "run.json")
     if result["status"] == "running" and not RunFolder(path).is_in_use():
         result["status"] = "interrupted"
     network, protocol, history, task = (
         read_file(path / f"{name}.npz") for name in ("network", "protocol", "history", "task")
     )
+    task = about.get("task", {"kind": "custom"}) | task
+    upgrade_run(result, about, network, task)
     nothing = np.zeros((0, 0))
     stimulation, rates = protocol.get("stimulation", nothing), protocol.get("rates", nothing)
-    clock, journal = stored_clock(about), RunFolder(path).journal(rates.shape[1]).read()
+    clock, journal = Clock(**about.get("clock", {})), RunFolder(path).journal(rates.shape[1]).read()
     # The journal is ahead of the other files if the run was killed, or is still going.
     n_channels = rates.shape[1] or about.get("settings", {}).get("n_neurons")
     if later := [trial.as_cycle(n_channels) for trial in journal.cycles[len(stimulation) :]]:
         stimulation = np.vstack([*stimulation, *(sent for sent, _ in later)])
         rates = np.vstack([*rates, *(recorded for _, recorded in later)])
-    if journal.version > 1:
-        seconds = clock.seconds(len(stimulation), journal.probes)
-        idle = sum(trial.idle_seconds for trial in journal.trials) / 60
-        if len(journal.cycles) == len(stimulation):  # or else the journal was cut
-            result |= {"tissue_seconds": seconds, "idle_minutes": idle}
-    elif result["format_version"] == 1:
-        result["tissue_seconds"] = clock.seconds(len(stimulation), probes_of_format_1(result))
-    result |= {"cycles": len(stimulation), "tissue_minutes": result.get("tissue_seconds", 0) / 60}
+    if journal.probes and len(journal.cycles) == len(stimulation):  # or else the journal was cut
+        result["tissue_seconds"] = clock.seconds(len(stimulation), journal.probes)
+        result["idle_minutes"] = sum(trial.idle_seconds for trial in journal.trials) / 60
+    result |= {"cycles": len(stimulation), "tissue_minutes": result["tissue_seconds"] / 60}
     low, high = about.get("stimulation_range", (0.0, 0.0))
     return StoredRun(
         path=path,
         result=result,
         settings=about.get("settings", {}),
         overrides=about.get("overrides", []),
-        task=about.get("task", {"kind": "custom"}) | task,
+        task=task,
         activation=_activation(path, about),
         stimulation_range=(low, high),
         clock=clock,

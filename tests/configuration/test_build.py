@@ -9,12 +9,10 @@ import yaml
 from doubles import Dish, Grow, Regression
 from harness import GROW, command
 from hydra import compose, initialize_config_module
-from omegaconf import OmegaConf
 from served import client, serving
 
 from stimtrain import Association, InputError, Noise, load_run
 from stimtrain.configuration.build import build_setup
-from stimtrain.configuration.keys import with_later_keys
 from stimtrain.configuration.overrides import to_run_config
 from stimtrain.tissue.culture import Culture
 from stimtrain.tissue.maturity import MATURE
@@ -33,12 +31,12 @@ class Array(Dish):
 class OnArrays(Regression):
     learns_reach = True
 
-    def __init__(self, probes=None):
+    def __init__(self, **_):
         super().__init__()
 
 
 ANY_RIG = f"estimator._target_={__name__}.OnArrays"
-OWN_TASK = f"task._target_={__name__}.OnElectrodes"
+OWN_TASK = f"task=ring ~task.goal task._target_={__name__}.OnElectrodes"
 ARRAY = f"electrodes=mea {OWN_TASK} tissue=external tissue._target_={__name__}.Array"
 
 
@@ -46,8 +44,7 @@ def built(arguments):
     overrides = arguments.split()
     with initialize_config_module("stimtrain.conf", version_base="1.3"):
         config = compose("config", overrides, return_hydra_config=True)
-    own = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
-    return build_setup(to_run_config(own, config.hydra.runtime.choices, overrides))
+    return build_setup(to_run_config(config, config.hydra.runtime.choices, overrides))
 
 
 @pytest.mark.parametrize(
@@ -76,20 +73,31 @@ def test_what_cannot_work_on_an_array_is_refused_by_cause(arguments, cause):
         built(arguments)
 
 
-def test_an_own_class_gets_no_default_that_it_does_not_take_but_every_value_that_was_set():
-    assert built("task._target_=doubles.Grow").task.name == "grow"
-    with pytest.raises(InputError, match="loss"):
-        built("task._target_=doubles.Grow task.loss=squared_error")
+def test_a_key_that_an_own_class_does_not_take_is_refused_with_the_way_to_remove_it():
+    with pytest.raises(InputError, match=r"takes no key probes.*~estimator\.probes"):
+        built("estimator=twin estimator._target_=doubles.Regression")
+    assert (
+        type(built("estimator=twin estimator._target_=doubles.Regression ~estimator.probes").estimator)
+        is Regression
+    )
 
 
-def test_later_keys_are_filled_in_from_the_chosen_option_and_those_it_extends():
-    stored = {"electrodes": {"side": 3}, "true_rule": {}, "controller": {}, "task": {}, "noise": {}}
-    choices = {"electrodes": "array", "true_rule": "hebbian", "controller": "lookahead", "task": "mine"}
-    filled = with_later_keys(stored, choices, removed=["controller.steps"])
-    assert filled["electrodes"] == {"side": 3, "spread": 0.5, "positive_only": False, "levels": None}
-    assert (filled["true_rule"]["inhibition"], filled["true_rule"]["eta"]) == ("hebbian", None)
-    assert "segments" in filled["controller"] and "steps" not in filled["controller"]
-    assert (filled["task"], filled["noise"]["missing"], filled["effort"]) == ({}, False, "quick")
+@pytest.mark.parametrize("task", ["task=digits", "task=ring n_neurons=40"])
+def test_keys_of_the_physics_change_only_what_they_name(task):
+    keys = ["stimulation_range=[-0.1,0.3]", "activation.softness=0.01", "rule.gain=7"]
+    own, setup = built(task).task.physics, built(" +task.physics.".join([task, *keys]))
+    physics = setup.task.physics
+    assert (setup.electrodes.low, setup.electrodes.high, setup.rule.gain) == (-0.1, 0.3, 7)
+    assert (physics.activation.softness, physics.activation.saturation) == (0.01, own.activation.saturation)
+    assert (physics.connection_probability, setup.rule.bound) == (own.connection_probability, own.rule.bound)
+
+
+def test_the_connection_probability_reaches_the_tissue():
+    setup = built("+task.physics.connection_probability=[0.1,0.3]")
+    exists, signs = setup.tissue.true_weights() != 0, setup.task.signs().numpy()
+    assert [exists[:, signs == sign].mean() for sign in (1, -1)] == pytest.approx([0.1, 0.3], abs=0.04)
+    with pytest.raises(InputError, match="no key colour"):
+        built("+task.physics.colour=1")
 
 
 def test_a_run_that_lacks_later_keys_resumes_and_serves_after(tmp_path):

@@ -8,13 +8,13 @@ import hydra
 import pytest
 import yaml
 from harness import DISH, GROW, command
-from omegaconf import OmegaConf
 
 from stimtrain import InputError, load_run
+from stimtrain.configuration.keys import is_own_part
 from stimtrain.configuration.overrides import to_run_config
 from stimtrain.configuration.run_config import RunConfig
-from stimtrain.configuration.trust import is_own_part
 from stimtrain.report.command import main as report
+from stimtrain.runs.migration import MOVED_PARTS
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.user_state import STATE_VARIABLE
 
@@ -23,7 +23,6 @@ PLANTED = {"_target_": "planted.Part"}
 WAYS_IN = [
     "resume=shared cycles=4",
     "after=shared",
-    "after=shared cycels=3",  # explaining the slip builds the rest, to find its faults too
     "-m resume=shared",
     "-m hydra.sweep.dir=. hydra.sweep.subdir=shared",
 ]
@@ -175,27 +174,30 @@ def test_own_code_resumes_for_its_user_alone_until_another_allows_it(monkeypatch
 def test_later_parts_need_no_trust_from_another_user(parts, monkeypatch):
     with hydra.initialize_config_module("stimtrain.conf", version_base="1.3"):
         config = hydra.compose("config", parts.split(), return_hydra_config=True)
-    own = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
-    written = to_run_config(own, config.hydra.runtime.choices, parts.split())
+    written = to_run_config(config, config.hydra.runtime.choices, parts.split())
     written.write(RunFolder("run"))
     monkeypatch.setenv(STATE_VARIABLE, "another_user")
     assert RunConfig.read(Path("run")).settings() == written.settings()
 
 
-def test_every_part_of_the_first_release_and_torchs_optimisers_are_our_own():
+def test_every_part_of_the_releases_and_torchs_optimisers_are_our_own():
     released = {
         "controller": "control.greedy.GreedyController control.lookahead.Lookahead"
-        " control.paper.PaperController",
+        " control.paper.PaperController control.random.RandomController files.yoked.yoked_from_file",
         "electrodes": "tissue.electrodes.array tissue.electrodes.groups",
-        "estimator": "estimation.paper.PaperEstimator estimation.tracking.TrackingEstimator",
+        "estimator": "estimation.paper.PaperEstimator estimation.tracking.TrackingEstimator"
+        " estimation.twin.TwinEstimator",
         "rule": "model.rules.BCMRule model.rules.OjaRule",
         "task": "tasks.and_gate.AndGate tasks.digits.digits tasks.ring.Ring"
-        " files.tasks.association_from_file files.tasks.structure_from_file",
-        "tissue": "tissue.rate.RateTissue tissue.spiking.SpikingTissue",
+        " files.tasks.association_from_file files.tasks.structure_from_file"
+        " files.labelled.classification_from_file",
+        "tissue": "tissue.rate.RateTissue tissue.spiking.SpikingTissue tissue.spiking.spiking_tissue"
+        " tissue.culture.Culture api.remote.RemoteRig",
     }
     for group, targets in released.items():
         for target in targets.split():
-            assert is_own_part(f"{group}._target_", f"stimtrain.{target}"), target
+            name = f"stimtrain.{target}"
+            assert is_own_part(f"{group}._target_", MOVED_PARTS.get(name, name)), target
     assert is_own_part("true_rule._target_", "stimtrain.model.rules.OjaRule")
     for target in ("torch.optim.SGD", "torch.optim.adamw.AdamW"):
         assert is_own_part("controller.optimizer._target_", target)

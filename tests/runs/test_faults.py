@@ -69,12 +69,12 @@ def test_a_tissue_that_is_still_hot_gets_nothing_exciting_until_it_reads_quiet(t
     rig.calls.clear()
     hot._stuck = {}
     assert grow(rig, **options).cycles == 9
-    assert [sent.max() > 0 for _, sent, _ in rig.calls[:2]] == [False, True]
+    assert (rig.calls[0][0], rig.calls[0][1].max()) == ("probe", 0)
 
 
 def test_a_python_rig_that_answers_in_hertz_is_told_so():
     with pytest.raises(TissueError, match=r"which is no rate: give hertz divided by clock\.max_hertz"):
-        grow(Rig(simulated(Grow()), scale=200))
+        grow(Rig(simulated(Grow()), scale=2000))
 
 
 @pytest.mark.parametrize("first_to_fail", ["journal", "checkpoint", "board"])

@@ -36,4 +36,5 @@ def test_a_link_in_place_of_the_temporary_folder_is_not_followed(tmp_path, unwri
     planted.rmdir()
     (tmp_path / "elsewhere").mkdir()
     planted.symlink_to(tmp_path / "elsewhere")
-    assert state_folder("tokens").resolve().parent == tmp_path / "tmp"
+    with pytest.raises(PermissionError, match=STATE_VARIABLE):
+        state_folder("tokens")

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 from harness import assert_same_run, command
+from hydra import compose, initialize_config_module
 
 from stimtrain import Association, InputError, Noise, digits
-from stimtrain.configuration.keys import with_later_keys
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tissue.culture import Culture
@@ -28,7 +28,8 @@ def mature(seed=100, **options):
 
 
 def test_the_commands_mature_culture_is_the_librarys():
-    chosen = with_later_keys({"tissue": {}}, {"tissue": "mature"})["tissue"]
+    with initialize_config_module("stimtrain.conf", version_base="1.3"):
+        chosen = compose("config", ["tissue=mature"]).tissue
     assert {name: chosen[name] for name in MATURE} == MATURE
 
 
