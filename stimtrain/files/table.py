@@ -1,7 +1,7 @@
 """A table's header and its rows, told apart from the titles, units, notes and totals around them."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -53,11 +53,12 @@ class Table:
             raise self.error(f"has no column {shown(title)}, only {listed(self.titles, 20)}")
         return found[0]
 
-    def texts(self, column: int) -> np.ndarray:
-        """Return a column's cells, none of which may be empty."""
-        for line in self.frame.index[self.frame[column] == ""][:1]:
-            raise self.source.error(f"column {self.name(column)} has no value", line)
-        return self.frame[column].to_numpy()
+    def texts(self, column: int, missing: Collection[str] = ("",)) -> np.ndarray:
+        """Return a column's cells, none of which may be among those that mean `missing`, in lower case."""
+        cells = self.frame[column]
+        for cell in (cell for cell in cells.unique() if cell.casefold() in missing):
+            raise self.source.error(f"column {self.name(column)} has no value", (cells == cell).idxmax())
+        return cells.to_numpy()
 
     def numbers(self, columns: Sequence[int], gaps: Collection[str] = (), advice: str = "") -> np.ndarray:
         """Return [rows, columns]. Cells among `gaps`, in lower case, are NaN; other text is refused."""
@@ -116,36 +117,32 @@ class Sheet:
             raise self.source.error(f"the header of row {first.line} is repeated", best.line)
         return best
 
-    def table(
-        self,
-        header: Row | None,
-        columns: Sequence[int] | None = None,
-        keep: Callable[[pd.DataFrame], pd.Series] | None = None,
-    ) -> Table:
-        """Return the rows beneath `header` without units, notes and totals, or all rows if there is none.
-
-        Args:
-            columns, keep: the columns to keep, and a function that tells which of a chunk's rows to keep.
-                The limit on size applies to what is kept.
-        """
-        start, parts, size = header.line if header else 0, [], 0
+    def table(self, header: Row | None) -> Table:
+        """Return the rows beneath `header` without units, notes and totals, or all rows if there is none."""
+        parts, size = [], 0
         for chunk in self._chunks:
-            body = chunk[chunk.index > start]
-            part = body[keep(body)] if keep else body
-            parts.append(part if columns is None else part[list(columns)])
-            self.source.limit(size := size + parts[-1].size - len(part), MAX_CELLS, "cells")
-        frame, titles = pd.concat(parts), header.cells if header else []
+            parts.append(chunk[chunk.index > header.line] if header else chunk)
+            self.source.limit(size := size + chunk.size - len(chunk), MAX_CELLS, "cells")
+        if header and not any(map(len, parts)):
+            raise self.source.error("no rows follow this header", header.line)
+        return self._table(pd.concat(parts), header)
+
+    def chunks(self, header: Row, keep: Callable[[pd.DataFrame], pd.Series] | None = None) -> Iterator[Table]:
+        """Yield the rows that `keep` chooses beneath `header` in parts, for a file too long to hold."""
+        for chunk in self._chunks:
+            body = chunk[chunk.index > header.line]
+            if len(body := body[keep(body)] if keep else body):
+                yield self._table(body, header)
+
+    def _table(self, frame: pd.DataFrame, header: Row | None) -> Table:
+        line, titles = header or (0, [])
         width = max([len(titles), *(_filled(frame) + 1)])
-        frame = frame.loc[:, frame.columns < width]
-        table = Table(self.source, frame, titles + [""] * (width - len(titles)), start)
+        table = Table(self.source, frame.iloc[:, :width], titles + [""] * (width - len(titles)), line)
         if header:
             table = _without_margins(table)
-            overhangs = (table.frame.loc[:, frame.columns >= len(titles)] != "").any(axis=1)
-            if overhangs.any():
-                cause = f"has more cells than the header in row {start}; is a separator not in quotes?"
+            if (overhangs := (table.frame.iloc[:, len(titles) :] != "").any(axis=1)).any():
+                cause = f"has more cells than the header in row {line}; is a separator not in quotes?"
                 raise self.source.error(cause, overhangs.idxmax())
-        if table.frame.empty and not keep:
-            raise table.error("no rows follow this header")
         return table
 
 
@@ -180,12 +177,17 @@ def _is_footer(rows: np.ndarray) -> bool:
     word = rows[-1, column]
     if not is_text(word) or word in rows[:-1, column]:
         return False
-    if not others and rows.shape[1] > 1:
-        return " " in word or word.startswith("#") or bool(TOTAL.fullmatch(squashed(word)))
-    if not TOTAL.fullmatch(squashed(word)):
+    if not others and rows.shape[1] > 1 and (" " in word or word.startswith("#")):
+        return True
+    has_gaps = ((rows[-1] == "") & (rows[-2] != "")).any()
+    return bool(TOTAL.fullmatch(squashed(word))) and (has_gaps or is_total(word, numbers(rows[:, others])))
+
+
+def is_total(label: str, values: np.ndarray) -> bool:
+    """Whether the last row of `values` holds totals. SuM is a nucleus too, so most labels need proof."""
+    if len(values) < 3 or (label and not TOTAL.fullmatch(squashed(label))):
         return False
-    # A row may be called "all" or "mean", so a full one must add up.
-    values = numbers(rows[:, others])
-    sums, stated = np.nansum(values[:-1], axis=0), values[-1]
-    adds_up = any(np.allclose(stated, total, rtol=0.01) for total in (sums, sums / (len(rows) - 1)))
-    return adds_up or bool(((rows[-1] == "") & (rows[-2] != "")).any())
+    given = ~np.isnan(values[-1])
+    sums = np.nansum(values[:-1], axis=0)[given]
+    adds_up = any(np.allclose(values[-1, given], sums / count, rtol=0.01) for count in (1, len(values) - 1))
+    return "total" in label.casefold() or bool(adds_up and sums.any())
