@@ -77,15 +77,13 @@ def run(config: DictConfig) -> float:
         status = BAD_INPUT
         if in_sweep and not (allotted / "error.txt").exists():
             RunFolder(allotted).write_bytes(REFUSED, redacted(str(error)).encode(errors="replace"))
-    except TissueError as error:
-        cause = redacted(str(error))
-        log.error("%s: %s\nThe run is saved, with the traceback.%s", speaker, cause, _how_to_resume(job))
-        status = FAILED
-    except WriteError as error:
-        log.error("%s: %s.%s", speaker, error, _how_to_resume(job))
-        status = FAILED
-    except Exception:
-        log.error("%s: the run failed.%s\n%s", speaker, _how_to_resume(job), redacted(traceback.format_exc()))
+    except Exception as error:
+        cause = f"the run failed.\n{traceback.format_exc()}"
+        if isinstance(error, TissueError):
+            cause = f"{error}\nThe run is saved, with the traceback."
+        elif isinstance(error, WriteError):
+            cause = f"{error}."
+        log.error("%s: %s%s", speaker, redacted(cause), _how_to_resume(job))
         status = FAILED
     finally:
         with contextlib.suppress(OSError):

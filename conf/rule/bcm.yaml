@@ -4,4 +4,4 @@ theta: null
 beta2: null
 bound: null
 gain: null
-dt: null
+dt: null  # the time step of a cycle; null goes by clock.cycle_seconds

@@ -7,4 +7,4 @@ beta1: null
 beta2: null
 bound: null
 gain: null
-dt: null
+dt: null  # the time step of a cycle; null goes by clock.cycle_seconds

@@ -62,23 +62,19 @@ def _observed(
         try:
             observer.began(run)
             result = run_loop(run, observer)
-        except OSError as error:
-            failure = write_error(error, folder.path) if folder and error.errno in DISK_FAULTS else error
-            _end(run, observer, failure)
-            raise failure from failure.__cause__
         except BaseException as error:
-            _end(run, observer, error)
-            raise
+            failure = error
+            if folder and isinstance(error, OSError) and error.errno in DISK_FAULTS:
+                failure = write_error(error, folder.path)
+            cause = f"{type(failure).__name__}: {failure}" if isinstance(failure, Exception) else None
+            with suppress(OSError):  # the first error says more
+                observer.ended(run, run.result("failed" if cause else "interrupted", error=cause), failure)
+            if failure is error:
+                raise
+            raise failure from None
         observer.ended(run, result, None)
     interruption.check()
     return result
-
-
-def _end(run: Run, observer: Observer, error: BaseException) -> None:
-    has_failed = isinstance(error, Exception)
-    cause = f"{type(error).__name__}: {error}" if has_failed else None
-    with suppress(OSError):  # the first error says more
-        observer.ended(run, run.result("failed" if has_failed else "interrupted", error=cause), error)
 
 
 def _write_report(folder: RunFolder) -> None:

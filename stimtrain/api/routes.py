@@ -96,7 +96,12 @@ class Routes:
         self._held_until = time.monotonic() + trial.duration + GRACE_SECONDS
 
     async def _take(self, request: Request) -> JSONResponse:
-        body = await _read(request, SPARE_BYTES + BYTES_A_NUMBER * self._handover.largest_trial)
+        body, limit = bytearray(), SPARE_BYTES + BYTES_A_NUMBER * self._handover.largest_trial
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > limit:
+                await _discard_body(request)
+                raise HTTPException(413, f"the body is too large: the limit is {limit} bytes")
         try:
             number = int(request.path_params["id"])
         except ValueError:
@@ -108,7 +113,7 @@ class Routes:
         return JSONResponse({"status": "stored"})
 
 
-def read_answer(body: bytes, missing: bool = False) -> tuple[list[list[float]], Any]:
+def read_answer(body: bytes | bytearray, missing: bool = False) -> tuple[list[list[float]], Any]:
     """Return the rows and the pause of `{"rates": ..., "idle_seconds": ...}`.
 
     A flat list is one row, which is how MATLAB writes it. With `missing`, null becomes NaN.
@@ -140,21 +145,6 @@ def _named(value: Any) -> str:
     if value is None:
         return "null, which is how MATLAB writes NaN"
     return {str: "text", bool: "true or false", list: "a list"}.get(type(value), "an object")
-
-
-async def _read(request: Request, limit: int) -> bytes:
-    body, has_more = bytearray(), True
-    while has_more and max(len(body), int(request.headers.get("content-length", 0))) <= limit:
-        message = await request.receive()
-        if message["type"] == "http.disconnect":
-            raise ClientDisconnect
-        body += message.get("body", b"")
-        has_more = message.get("more_body", False)
-    if has_more:
-        await _discard_body(request)
-    elif len(body) <= limit:
-        return bytes(body)
-    raise HTTPException(413, f"the body is too large: the limit is {limit} bytes")
 
 
 async def _discard_body(request: Request) -> None:

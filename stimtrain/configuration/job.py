@@ -6,6 +6,7 @@ import math
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from stimtrain.configuration.after_run import inherit_tissue
 from stimtrain.configuration.run_config import RunConfig
@@ -75,7 +76,6 @@ class Job:
 
     def _train(self, folder: RunFolder, run_config: RunConfig) -> Result:
         from stimtrain.api.execute import execute
-        from stimtrain.api.remote import RemoteRig
         from stimtrain.configuration.build import build_setup, ignored_keys
         from stimtrain.monitoring.progress import LogLines, for_terminal
         from stimtrain.monitoring.summary import closing_lines
@@ -93,7 +93,7 @@ class Job:
         verb = "Resuming" if run_config.home else "Training"
         log.info("%s%s %s. To watch: tensorboard --logdir %s", label, verb, setup.task.name, folder.path)
         display = LogLines(label) if self._in_sweep else for_terminal()
-        rig = setup.tissue if isinstance(setup.tissue, RemoteRig) else None
+        rig: Any = setup.tissue if run_config.choices["tissue"] == "remote" else None
         with rig.serving(folder, resume=bool(run_config.home)) if rig else nullcontext() as conclude:
             result = execute(setup, folder, display, run_config.values["report"])
             lines = closing_lines(result, setup.task.describe())
