@@ -4,11 +4,12 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from stimtrain.errors import InputError
 from stimtrain.kernels.dispatch import overrides
 from stimtrain.model.network import Network
 
-# The clock of a simulator that counts spikes, unless it says otherwise.
-COUNTING_TIMING = {"cycle_seconds": 30.0, "probe_seconds": 0.5, "settling_seconds": 0.0, "max_hertz": 200.0}
+# The probes of a simulator that counts spikes, unless it says otherwise.
+COUNTING_TIMING = {"probe_seconds": 0.5, "settling_seconds": 0.0, "max_hertz": 200.0}
 
 
 @runtime_checkable
@@ -30,8 +31,9 @@ class Tissue(Protocol):
 class SimulatedTissue(Tissue, Protocol):
     """A tissue that can be rewound, and whose weights can be read, for scoring and plots only.
 
-    One that fixes how long its trials last says so in `timing`, a dict of the fields of `Clock` that it sets.
-    One whose recordings are spike counts says so in `counts_spikes`.
+    One that fixes how long its probes last says so in `timing`, a dict of the fields of `Clock` that it sets.
+    One whose recordings are spike counts says so in `counts_spikes`. One whose plasticity goes by time is
+    told a cycle's seconds through `set_cycle`.
     """
 
     def true_weights(self) -> np.ndarray: ...
@@ -41,13 +43,12 @@ class SimulatedTissue(Tissue, Protocol):
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
-def own_forward_problems(network: Network) -> list[str]:
-    """For a simulator with dynamics of its own, which would ignore how a subclass answers stimulation."""
-    return [
-        f"this tissue has cells of its own, and cannot obey {type(network).__name__}.{name}: use tissue=rate"
-        for name in ("forward", "currents")
-        if overrides(network, name, getattr(Network, name))
-    ]
+def refuse_own_response(network: Network) -> None:
+    """For a simulator with cells of its own, which would ignore how `network` answers stimulation."""
+    own = [name for name in ("forward", "currents") if overrides(network, name, getattr(Network, name))]
+    if own := own + [name for name in ("reach", "bias") if getattr(network, name) is not None]:
+        part = f"{type(network).__name__}.{own[0]}"
+        raise InputError(f"this tissue has cells of its own, and cannot obey {part}: use tissue=rate")
 
 
 def checked_stimulation(stimulation: np.ndarray, axes: int, n_neurons: int) -> np.ndarray:

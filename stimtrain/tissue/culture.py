@@ -1,34 +1,31 @@
 """A simulated culture: a rate network that departs from the model in the ways that real preparations do."""
 
 import copy
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
-from stimtrain.errors import refuse
+from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.randomness import stream
-from stimtrain.tissue.array import draw_reach, own_channels
-from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation, own_forward_problems
-from stimtrain.tissue.cells import Calibration, with_hidden
-from stimtrain.tissue.fluctuations import Fluctuations
-from stimtrain.tissue.maturity import Maturity, grown, shuffled, with_density
+from stimtrain.ranges import Positive, PositiveCount, Probability, Switch, checked
+from stimtrain.tissue.base import COUNTING_TIMING, refuse_own_response
+from stimtrain.tissue.cells import array_reach, draw_cells, light_reach, own_channels
+from stimtrain.tissue.maturity import Fluctuations, Maturity
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
-
-log = logging.getLogger(__name__)
-
-MOST_HIDDEN = 10_000
+from stimtrain.tissue.wiring import grown, shuffled, with_density, with_hidden
 
 
+@checked("tissue")
 class Culture(RateTissue):
     """The neurons of `network` among others unseen, stimulated by light or through an array of electrodes.
 
@@ -57,7 +54,7 @@ class Culture(RateTissue):
 
     Attributes:
         calibration: each cell's true reach and curve at the start, for plots only. Hidden cells come last.
-        wiring: the seen cells' synapses and types, if `density` or `shuffled` changed those of `network`.
+        wiring: the seen cells' synapses and types, which `density` and `shuffled` change.
         true_rule: `rule` at the culture's pace, before any mismatch, for plots only.
         peak_rate: the highest rate of any cell in any trial so far, free of bursts and noise.
     """
@@ -73,56 +70,50 @@ class Culture(RateTissue):
         mismatch: float = 0.0,
         noise: Noise | None = None,
         seed: int = 0,
-        opsin: float = 0.3,
-        deaf: float = 0.1,
-        crosstalk: float = 0.1,
-        cells: float = 0.25,
-        hidden: int = 25,
-        counting: bool = True,
-        restless: bool = True,
-        pace: float = 0.7,
-        good_task_cells: bool = True,
-        window: float = 0.5,
-        n_electrodes: int | None = None,
+        opsin: Probability = 0.3,
+        deaf: Probability = 0.1,
+        crosstalk: Probability = 0.1,
+        cells: Probability = 0.25,
+        hidden: Annotated[int, Field(description="a whole number from 0 to 10000", ge=0, le=10_000)] = 25,
+        counting: Switch = True,
+        restless: Switch = True,
+        pace: Positive = 0.7,
+        good_task_cells: Switch = True,
+        window: Positive = 0.5,
+        n_electrodes: PositiveCount | None = None,
         task_electrodes: Sequence[int] = (),
         **maturity: Any,
     ) -> None:
-        strengths = {"opsin": opsin, "deaf": deaf, "crosstalk": crosstalk, "cells": cells}
-        switches = {"counting": counting, "restless": restless, "good_task_cells": good_task_cells}
-        traits, noise = Maturity(**maturity), noise or Noise()
-        problems = (
-            _problems(strengths, switches, hidden, {"pace": pace, "window": window}) + traits.problems()
-        )
-        if not (n_electrodes is None or (type(n_electrodes) is int and n_electrodes >= 1)):
-            problems.append(f"n_electrodes must be a whole number of at least 1, got {n_electrodes!r}")
-        if traits.blanking is True and not noise.missing:
-            problems.append("tissue.blanking leaves gaps in the readings: add noise.missing=true")
-        refuse(problems + own_forward_problems(network))
+        traits, noise, n = Maturity(**maturity), noise or Noise(), network.n_neurons
+        if traits.blanking and not noise.missing:
+            raise InputError("tissue.blanking leaves gaps in the readings: add noise.missing=true")
+        refuse_own_response(network)
         self.true_rule = copy.deepcopy(rule)
         self.true_rule.gain *= pace
-        self.wiring = _rewired(network, traits, task_cells, seed)
-        whole = with_hidden(self.wiring or network, hidden, stream(seed, "hidden"))
+        if traits.density != 1:
+            network = with_density(network, traits.density, task_cells, stream(seed, "density"))
+        self.wiring = shuffled(network, task_cells, stream(seed, "order")) if traits.shuffled else network
+        whole = with_hidden(self.wiring, hidden, stream(seed, "hidden"))
         if traits.grown:
             bound = getattr(rule, "bound", None)
             bound = bound if isinstance(bound, int | float) else math.inf
             whole = grown(whole, traits.grown, bound, stream(seed, "grown"))
         noise = replace(noise, counting=True) if counting else noise
         super().__init__(whole, self.true_rule, mismatch=mismatch, noise=noise, seed=seed)
-        n = self.n_neurons = network.n_neurons
-        self.n_electrodes, self.peak_rate, self._restless = n_electrodes or n, 0.0, restless
-        self.timing = COUNTING_TIMING | {"probe_seconds": float(window)}
+        self.n_neurons, self.n_electrodes, self.peak_rate = n, n_electrodes or n, 0.0
+        self.timing, self._restless = COUNTING_TIMING | {"probe_seconds": float(window)}, restless
 
         chosen = np.isin(np.arange(n), task_cells) & good_task_cells
-        of_age = {"spontaneous": traits.spontaneous, "readout": traits.readout}
-        self.calibration = Calibration.draw(chosen, hidden, seed=seed, **strengths, **of_age)
         if n_electrodes:
             picked = (task_electrodes, task_cells) if good_task_cells else ((), ())
-            reach = draw_reach(whole.signs.cpu().numpy(), n, n_electrodes, *picked, stream(seed, "array"))
-            self.calibration = replace(self.calibration, reach=reach)
-        self._blinds: np.ndarray | None = None  # [N, targets]
-        if traits.blanking or (traits.blanking is None and n_electrodes and noise.missing):
-            own = own_channels(self.calibration.reach[:n], np.flatnonzero(chosen).tolist())
-            self._blinds = own if n_electrodes else np.eye(n, dtype=bool)
+            reach = array_reach(whole.signs.cpu().numpy(), n, n_electrodes, *picked, seed)
+            own = own_channels(reach[:n], np.flatnonzero(chosen).tolist())
+        else:
+            reach = np.vstack([light_reach(chosen, opsin, deaf, crosstalk, seed), np.zeros((hidden, n))])
+            own = np.eye(n, dtype=bool)
+        self.calibration = draw_cells(chosen, reach, cells, traits, seed)
+        blanking = n_electrodes and noise.missing if traits.blanking is None else traits.blanking
+        self._blinds = own if blanking else None  # [N, targets]
         self._fluctuations = Fluctuations(traits, n + hidden, self.n_electrodes, seed)
 
     @torch.no_grad()
@@ -130,7 +121,7 @@ class Culture(RateTissue):
         if not self._restless:
             return self._blanked(super().probe(stimulation), stimulation)
         probes, rng, network = self._checked(stimulation, 2), self._streams["probing"], self._network
-        share = self.timing["probe_seconds"] / self.timing["cycle_seconds"]
+        share = self.timing["probe_seconds"] / self._cycle_seconds
         # A cycle is one Euler step of the rule, so probes that last no longer may share their weights too.
         together, recorded = max(1, round(1 / share)), np.empty((len(probes), self.n_neurons))
         for first in range(0, len(probes), together):
@@ -164,8 +155,8 @@ class Culture(RateTissue):
         holds the network.
         """
         sent = self._checked(stimulation, 2)
-        start = None if after is None else self._settle(self._checked(after, 1)).expand(len(sent), -1)
-        return self._as_read(self._settle(sent, start)).cpu().numpy()
+        start = None if after is None else self._stationary(self._checked(after, 1)).expand(len(sent), -1)
+        return self._as_read(self._stationary(sent, start)).cpu().numpy()
 
     def state_dict(self) -> dict[str, Any]:
         own = {"peak_rate": self.peak_rate, "fluctuations": self._fluctuations.state_dict()}
@@ -174,18 +165,13 @@ class Culture(RateTissue):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.peak_rate = state["peak_rate"]
-        if "fluctuations" in state:  # the cultures of format 2 had none
-            self._fluctuations.load_state_dict(state["fluctuations"])
-
-    def _checked(self, stimulation: np.ndarray, axes: int) -> np.ndarray:
-        return checked_stimulation(stimulation, axes, self.n_electrodes)
+        self._fluctuations.load_state_dict(state["fluctuations"])
 
     def _respond(self, stimulation: np.ndarray, axes: int, rng: np.random.Generator) -> Tensor:
         """Return each trial's mean rates, bursts included, and let its time pass."""
-        sent = self._checked(stimulation, axes)
-        rates = self._settle(self._noise.on_stimulation(sent, rng))
+        rates = super()._respond(stimulation, axes, rng)
         self.peak_rate = max(self.peak_rate, float(rates.cpu().numpy().max(initial=0)))
-        trials, seconds = np.atleast_2d(sent), self.timing["cycle_seconds" if axes == 1 else "probe_seconds"]
+        trials, seconds = np.atleast_2d(stimulation), self._seconds(axes)
         self._fluctuations.advance(trials, seconds)
         bursts = self._fluctuations.burst_spikes(len(trials), seconds) / (seconds * self.timing["max_hertz"])
         return rates + torch.as_tensor(bursts).to(rates).reshape(rates.shape)
@@ -201,7 +187,10 @@ class Culture(RateTissue):
             return readings
         return np.where((np.asarray(sent) != 0) @ self._blinds.T, np.nan, readings)
 
-    def _settle(self, sent: np.ndarray, start: Tensor | None = None) -> Tensor:
+    def _settle(self, received: np.ndarray, rng: np.random.Generator) -> Tensor:
+        return self._stationary(received)
+
+    def _stationary(self, sent: np.ndarray, start: Tensor | None = None) -> Tensor:
         """Return the stationary rates [..., cells] of the seen cells and then the hidden ones."""
         weights, true, now = self._network.weights, self.calibration, self._fluctuations
         currents = (sent * now.efficacy) @ true.reach.T - (true.thresholds + now.threshold_shifts)
@@ -209,43 +198,6 @@ class Culture(RateTissue):
         gains, ceilings, external = (torch.as_tensor(part).to(weights) for part in parts)
         # As fractions of their own ceilings, the rates obey the model's equation with rescaled weights.
         scale = gains / ceilings
-        state = Solver(strict=False)(
-            scale[:, None] * weights * ceilings,
-            scale * external,
-            self._network.activation,
-            None if start is None else start / ceilings,
-        )
-        if not self._warned and (state.residual > 1e-6).any():
-            self._warned = True
-            log.warning("The culture's rates did not settle; they are recorded while still moving.")
+        coupling, start = scale[:, None] * weights * ceilings, None if start is None else start / ceilings
+        state = Solver(strict=False)(coupling, scale * external, self._network.activation, start)
         return ceilings * state.rates
-
-
-def _rewired(network: Network, traits: Maturity, task_cells: Sequence[int], seed: int) -> Network | None:
-    """Return `network` with the synapses and the order of cells that the traits ask for, if they differ."""
-    changed = None
-    if traits.density != 1:
-        changed = with_density(network, traits.density, task_cells, stream(seed, "density"))
-    return shuffled(changed or network, task_cells, stream(seed, "order")) if traits.shuffled else changed
-
-
-def _problems(
-    strengths: dict[str, Any], switches: dict[str, Any], hidden: Any, positive: dict[str, Any]
-) -> list[str]:
-    problems = [
-        f"tissue.{name} must be a number from 0 to 1, got {value!r}"
-        for name, value in strengths.items()
-        if not (isinstance(value, int | float) and 0 <= value <= 1)
-    ]
-    problems += [
-        f"tissue.{name} must be true or false, got {value!r}"
-        for name, value in switches.items()
-        if not isinstance(value, bool)
-    ]
-    if not (type(hidden) is int and 0 <= hidden <= MOST_HIDDEN):
-        problems.append(f"tissue.hidden must be a whole number from 0 to {MOST_HIDDEN}, got {hidden!r}")
-    return problems + [
-        f"tissue.{name} must be a finite number above 0, got {value!r}"
-        for name, value in positive.items()
-        if not (isinstance(value, int | float) and 0 < value < math.inf)
-    ]

@@ -1,17 +1,21 @@
 """What a rig can deliver: which neurons each electrode reaches, and at which amplitudes."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from stimtrain.errors import InputError, refuse
 from stimtrain.randomness import stream
+from stimtrain.ranges import Positive, PositiveCount, Switch, checked
 
 ROUNDING = 1e-6  # a sum that exceeds a limit by less than this share does so by rounding alone
 
 
+@checked("electrodes")
 class Electrodes(nn.Module):
     """Maps electrode amplitudes [..., E] to the stimulation [..., N] that the neurons receive.
 
@@ -39,9 +43,9 @@ class Electrodes(nn.Module):
         stimulation_range: tuple[float, float],
         *,
         reach: Tensor | None = None,
-        positive_only: bool = False,
-        levels: int | None = None,
-        count: int | None = None,
+        positive_only: Switch = False,
+        levels: Annotated[int, Field(description="a whole number of at least 2", ge=2)] | None = None,
+        count: PositiveCount | None = None,
         known_reach: Tensor | None = None,
     ) -> None:
         super().__init__()
@@ -51,15 +55,11 @@ class Electrodes(nn.Module):
             problems.append(f"the stimulation range {low} to {high} is empty or not finite")
         elif not low <= 0 < high:
             problems.append(f"the stimulation range {low} to {high} must hold 0 and some positive amplitude")
-        if levels is not None and not (isinstance(levels, int) and levels >= 2):
-            problems.append(f"electrodes.levels must be a whole number of at least 2, got {levels}")
         if reach is not None and (
             len(reach) != n_neurons or not (reach.min() >= 0 and reach.sum(1).max() <= 1 + 1e-9)
         ):
             problems.append(f"reach needs {n_neurons} rows of shares of at least 0 that sum to at most 1")
-        if count is not None and not (type(count) is int and count >= 1):
-            problems.append(f"electrodes.count must be a whole number of at least 1, got {count!r}")
-        elif count and reach is not None:
+        if count and reach is not None:
             problems.append("electrodes.count is for a reach that is not known, so it excludes a reach")
         if known_reach is not None and not (
             known_reach.shape == (n_neurons, count) and known_reach.min() >= 0
@@ -159,14 +159,13 @@ def groups(n_neurons: int, size: int = 2) -> Tensor:
     return nn.functional.one_hot(torch.arange(n_neurons) // size).double()
 
 
-def array(n_neurons: int, side: int = 8, spread: float = 0.5, seed: int = 0) -> Tensor:
+@checked("electrodes")
+def array(n_neurons: int, side: PositiveCount = 8, spread: Positive = 0.5, seed: int = 0) -> Tensor:
     """The reach of a `side` x `side` grid over scattered neurons.
 
     An electrode's effect falls off as a Gaussian of width `spread`, in units of the grid's pitch. The
     shares are scaled so that the best-covered neuron receives the full range when all electrodes agree.
     """
-    if not (isinstance(side, int) and side >= 1 and 0 < spread < math.inf):
-        raise InputError(f"an array needs a whole side of at least 1 and a positive spread: {side}, {spread}")
     neurons = stream(seed, "positions").uniform(0, side, (n_neurons, 1, 2))
     sites = np.indices((side, side)).reshape(2, -1).T + 0.5
     effect = np.exp(-((neurons - sites) ** 2).sum(-1) / (2 * spread**2))

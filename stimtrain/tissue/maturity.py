@@ -1,24 +1,21 @@
-"""The traits that a culture has gained by the age at which labs use it, and the wiring that it has grown."""
+"""The traits that a culture has gained by the age at which labs use it, and how they act over time."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 
-from stimtrain.model.network import Network
+from stimtrain.randomness import stream
+from stimtrain.ranges import Probability, Switch, checked, number
+from stimtrain.tissue.wiring import log_normal
 
-SIZE_SPREAD = 0.8  # the standard deviation of the logarithm of a grown synapse's size
-HIGHEST = {
-    "grown": 2,
-    "density": 10,
-    "spontaneous": 1,
-    "bursts": 60,
-    "drift": 1,
-    "bleaching": 10,
-    "readout": 1,
-}
+HOUR = 3600.0
+BURST_SPIKES = 7.0  # a cell's mean; at 7 bursts a minute, three quarters of the spikes of a cell at 1.1 Hz
+CELL_SPREAD, BURST_SPREAD = 0.5, 0.4  # of the logarithm of those spikes, from cell to cell and burst to burst
+DRIFT_SECONDS = HOUR  # the time constant with which a threshold returns to its own mean
+FULL_AMPLITUDE = 0.2  # at which `bleaching` is stated
 
 # The values of conf/tissue/mature.yaml, as arguments of `Culture`.
 MATURE: dict[str, Any] = {
@@ -34,6 +31,7 @@ MATURE: dict[str, Any] = {
 }
 
 
+@checked("tissue")
 @dataclass(frozen=True)
 class Maturity:
     """Every trait is off by default.
@@ -52,64 +50,51 @@ class Maturity:
             `noise.missing` allows it.
     """
 
-    grown: float = 0.0
-    density: float = 1.0
-    shuffled: bool = False
-    spontaneous: float = 0.0
-    bursts: float = 0.0
-    drift: float = 0.0
-    bleaching: float = 0.0
-    readout: float = 0.0
-    blanking: bool | None = False
-
-    def problems(self) -> list[str]:
-        values = asdict(self) | {"blanking": False if self.blanking is None else self.blanking}
-        return [
-            f"tissue.{name} must be a number from 0 to {HIGHEST[name]}, got {value!r}"
-            if name in HIGHEST
-            else f"tissue.{name} must be true or false, got {value!r}"
-            for name, value in values.items()
-            if isinstance(value, bool) == (name in HIGHEST)
-            or not (isinstance(value, int | float) and 0 <= value <= HIGHEST.get(name, 1))
-        ]
+    grown: Annotated[float, number("a number from 0 to 2", ge=0, le=2)] = 0.0
+    density: Annotated[float, number("a number from 0 to 10", ge=0, le=10)] = 1.0
+    shuffled: Switch = False
+    spontaneous: Probability = 0.0
+    bursts: Annotated[float, number("a number from 0 to 60", ge=0, le=60)] = 0.0
+    drift: Probability = 0.0
+    bleaching: Annotated[float, number("a number from 0 to 10", ge=0, le=10)] = 0.0
+    readout: Probability = 0.0
+    blanking: Switch | None = False
 
 
-def log_normal(mean: float, spread: float, size: Any, rng: np.random.Generator) -> np.ndarray:
-    """Draw numbers with that `mean`, whose logarithms have the standard deviation `spread`."""
-    return mean * rng.lognormal(-(spread**2) / 2, spread, size)
+class Fluctuations:
+    """What a culture does by itself: it bursts, its thresholds drift, and its opsin bleaches.
 
-
-def shuffled(network: Network, kept: Sequence[int], rng: np.random.Generator) -> Network:
-    """Return the same network with its neurons in a random order, but for those that are `kept` in place."""
-    order, moved = np.arange(network.n_neurons), np.setdiff1d(np.arange(network.n_neurons), kept)
-    order[moved] = rng.permutation(moved)
-    pairs = np.ix_(order, order)
-    return Network(network.weights[pairs], network.mask[pairs], network.signs[order], network.activation)
-
-
-def with_density(network: Network, factor: float, kept: Sequence[int], rng: np.random.Generator) -> Network:
-    """Return `network` with `factor` times the synapses from each type, as far as there is room.
-
-    None is added from a neuron onto itself or among the `kept` neurons, where a task may forbid them.
+    Attributes:
+        threshold_shifts: [cells], an Ornstein-Uhlenbeck process that starts at 0.
+        efficacy: [targets], the share of each target's stimulation that still takes effect.
     """
-    weights, mask, signs = (part.cpu().numpy() for part in (network.weights, network.mask, network.signs))
-    exists, draws = mask != 0, rng.random(mask.shape)
-    free = ~exists & ~np.eye(len(signs), dtype=bool)
-    free[np.ix_(list(kept), list(kept))] = False
-    weights, mask = (np.where(draws < factor, part, 0) for part in (weights, mask))
-    for senders in (signs > 0, signs < 0):
-        old, room = exists & senders, free & senders
-        new = room & (draws * room.sum() < (factor - 1) * old.sum())
-        weights[new], mask[new] = rng.choice(weights[old], new.sum()), 1
-    return Network(
-        torch.as_tensor(weights).to(network.weights), torch.as_tensor(mask), network.signs, network.activation
-    )
 
+    def __init__(self, traits: Maturity, cells: int, targets: int, seed: int) -> None:
+        self._traits, self._streams = traits, {name: stream(seed, name) for name in ("bursts", "drift")}
+        self._spikes = log_normal(BURST_SPIKES, CELL_SPREAD, cells, stream(seed, "burst spikes"))
+        self.threshold_shifts, self.efficacy = np.zeros(cells), np.ones(targets)
 
-def grown(network: Network, total: float, bound: float, rng: np.random.Generator) -> Network:
-    """Return `network` with log-normal sizes up to `bound`, whose excitatory ones sum to `total` a cell."""
-    exists = network.mask != 0
-    senders = float(exists[:, network.signs > 0].sum()) / network.n_neurons
-    sizes = np.minimum(log_normal(total / max(senders, 1), SIZE_SPREAD, exists.shape, rng), bound)
-    weights = torch.as_tensor(sizes).to(network.weights) * exists * network.signs
-    return Network(weights, network.mask, network.signs, network.activation)
+    def burst_spikes(self, trials: int, seconds: float) -> np.ndarray:
+        """Draw the mean number of spikes [trials, cells] that bursts add to trials of `seconds` each."""
+        rng = self._streams["bursts"]
+        counts = rng.poisson(self._traits.bursts * seconds / 60, trials)
+        sizes = log_normal(1, BURST_SPREAD, counts.sum(), rng)
+        return np.outer(np.bincount(np.arange(trials).repeat(counts), sizes, trials), self._spikes)
+
+    def advance(self, stimulation: np.ndarray, seconds: float) -> None:
+        """Let the time pass in which each row of `stimulation` [trials, targets] is held for `seconds`."""
+        dose = np.abs(stimulation).sum(0) / FULL_AMPLITUDE * seconds / HOUR
+        self.efficacy = self.efficacy * np.exp(-self._traits.bleaching * dose)
+        kept = math.exp(-len(stimulation) * seconds / DRIFT_SECONDS)
+        step = self._streams["drift"].normal(0, math.sqrt(1 - kept**2), len(self.threshold_shifts))
+        self.threshold_shifts = kept * self.threshold_shifts + self._traits.drift * step
+
+    def state_dict(self) -> dict[str, Any]:
+        arrays = {name: torch.tensor(getattr(self, name)) for name in ("threshold_shifts", "efficacy")}
+        return arrays | {"streams": {name: rng.bit_generator.state for name, rng in self._streams.items()}}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.threshold_shifts = state["threshold_shifts"].cpu().numpy().copy()
+        self.efficacy = state["efficacy"].cpu().numpy().copy()
+        for name, rng in self._streams.items():
+            rng.bit_generator.state = state["streams"][name]

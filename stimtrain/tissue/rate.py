@@ -12,8 +12,10 @@ from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.observation import Observation
-from stimtrain.model.plasticity import PlasticityRule, clip_signs
+from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule, clip_signs
+from stimtrain.model.rollout import advance
 from stimtrain.randomness import stream
+from stimtrain.ranges import Probability, checked
 from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation
 from stimtrain.tissue.noise import Noise
 
@@ -25,18 +27,23 @@ MOVING = 1e-6  # a residual above this, in units of r_max, could show in a recor
 class RateTissue:
     """A copy of `network` whose weights follow `rule`, with relative errors up to `mismatch` on it."""
 
+    @checked()
     def __init__(
         self,
         network: Network,
         rule: PlasticityRule,
         *,
-        mismatch: float = 0.0,
+        mismatch: Probability = 0.0,
         noise: Noise | None = None,
         seed: int = 0,
     ) -> None:
-        if not 0 <= mismatch <= 1:
-            raise InputError(f"mismatch must be between 0 and 1, got {mismatch}")
-        self.n_neurons = network.n_neurons
+        if (network.signs.abs() != 1).any():
+            raise InputError(
+                "a simulated tissue needs each neuron's type (signs of +1 or -1), and a network fitted to "
+                "recordings has none: a channel may hold neurons of both types"
+            )
+        self.n_neurons, self._cycle_seconds = network.n_neurons, USUAL_SECONDS
+        self.n_electrodes = network.n_neurons if network.reach is None else network.reach.shape[1]
         self._network = copy.deepcopy(network).double().with_solver(replace(network.solver, strict=False))
         if mismatch:
             rule = rule.mismatched(mismatch, self.n_neurons, stream(seed, "mismatch"))
@@ -49,6 +56,10 @@ class RateTissue:
         self._streams = {name: stream(seed, name) for name in ("probing", "training")}
         self._warned = False
 
+    def set_cycle(self, seconds: float) -> None:
+        """Let a cycle last `seconds`. It teaches in proportion, unless the rule was given a `dt`."""
+        self._cycle_seconds, self._rule = seconds, self._rule.for_cycle(seconds)
+
     @torch.no_grad()
     def probe(self, stimulation: np.ndarray) -> np.ndarray:
         rng = self._streams["probing"]
@@ -58,7 +69,7 @@ class RateTissue:
     def stimulate(self, stimulation: np.ndarray) -> np.ndarray:
         rng = self._streams["training"]
         rates = self._respond(stimulation, 1, rng)
-        self._network.weights = self._after_cycle(rates, rng)
+        self._learn(rates, rng)
         return self._record(rates, rng)
 
     def true_weights(self) -> np.ndarray:
@@ -71,41 +82,43 @@ class RateTissue:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._network.weights = state["weights"].to(self._network.weights, copy=True)
-        if "rule" in state:
-            self._rule.load_state_dict(state["rule"])
+        if "rule" in state:  # but for its dt, which goes by the clock
+            self._rule.load_state_dict({k: v for k, v in state["rule"].items() if k.split(".")[-1] != "dt"})
         for name, rng in self._streams.items():
             rng.bit_generator.state = state["streams"][name]
 
     def _respond(self, stimulation: np.ndarray, axes: int, rng: np.random.Generator) -> torch.Tensor:
+        """Return the true rates under a cycle's stimulus, or under probes if there are two `axes`."""
         received = self._noise.on_stimulation(self._checked(stimulation, axes), rng)
         with count_unconverged() as unconverged:
-            rates = self._network(torch.as_tensor(received).to(self._network.weights))
+            rates = self._settle(received, rng)
         if not self._warned and unconverged.residual > MOVING:
             self._warned = True
             log.warning("The tissue's rates did not settle; they are recorded while still moving.")
         return rates
 
-    def _after_cycle(self, rates: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
-        rule, weights, signs, mask = (
-            self._rule,
-            self._network.weights,
-            self._network.signs,
-            self._network.mask,
-        )
-        if not self._noise.synaptic:
-            return rule.advance(weights, rates, signs, mask)
-        noise = torch.as_tensor(rng.normal(0, self._noise.synaptic, weights.shape)).to(weights)
-        if rule.has_own_step or self._has_state:
-            return clip_signs(rule.advance(weights, rates, signs, mask) + mask * noise, signs)
-        # The noise comes before the clip, so that it seldom lifts a synapse that the rule holds at 0.
-        return clip_signs(weights + mask * (rule.change(weights, rates, signs) + noise), signs)
+    def _settle(self, received: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
+        return self._network(torch.as_tensor(received).to(self._network.weights))
+
+    def _learn(self, rates: torch.Tensor, rng: np.random.Generator) -> None:
+        network, spread = self._network, self._noise.synaptic
+        before, signs, mask = network.weights, network.signs, network.mask
+        noise = torch.as_tensor(rng.normal(0, spread, before.shape)).to(before) if spread else 0
+        if spread and not (self._rule.has_own_step or self._has_state):
+            # The noise comes before the clip, so that it seldom lifts a synapse that the rule holds at 0.
+            after = before + mask * (self._rule.change(before, rates, signs) + noise)
+        else:
+            after, self._rule = advance(network, self._rule, rates, has_state=self._has_state)
+            after = after + mask * noise
+        network.weights = clip_signs(after, signs) if spread else after
 
     def _checked(self, stimulation: np.ndarray, axes: int) -> np.ndarray:
-        return checked_stimulation(stimulation, axes, self.n_neurons)
+        return checked_stimulation(stimulation, axes, self.n_electrodes)
 
     def _record(self, rates: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
         """Return what is recorded of a cycle's `rates` [N], or of those of probes [probes, N]."""
-        timing = COUNTING_TIMING | self.timing
-        observation = Observation(self._noise.recording, self.counts_spikes, timing["max_hertz"])
-        seconds = timing["cycle_seconds" if rates.ndim == 1 else "probe_seconds"]
-        return observation.sample(rates.cpu().numpy(), seconds, rng)
+        observation = Observation(self._noise.recording, self.counts_spikes, COUNTING_TIMING["max_hertz"])
+        return observation.sample(rates.cpu().numpy(), self._seconds(rates.ndim), rng)
+
+    def _seconds(self, axes: int) -> float:
+        return self._cycle_seconds if axes == 1 else (COUNTING_TIMING | self.timing)["probe_seconds"]

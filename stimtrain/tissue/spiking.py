@@ -3,27 +3,26 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 
-from stimtrain.errors import InputError, refuse
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.randomness import stream
-from stimtrain.tissue.base import own_forward_problems
+from stimtrain.ranges import checked
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.tissue.spiking_circuit import MAX_RATE, Circuit, import_brian
-from stimtrain.tissue.stdp import STDPTissue
+from stimtrain.tissue.stdp import Settling, STDPTissue, Window, refuse_for_spiking
 
 COUNT_NOISE = 0.5  # in spikes: the largest spread of a count that is one of two neighbouring numbers
 SCORING_WINDOWS = 10
-LONGEST = 30.0  # seconds: a whole cycle
 MOST_COPIES, MOST_SYNAPSES, MOST_CIRCUITS = 64, 2_000_000, 8  # these bound the memory
 
 
+@checked("tissue")
 class SpikingTissue(RateTissue):
     """Integrate-and-fire neurons wired like `network`, whose weights follow `rule` on their spike counts.
 
@@ -43,20 +42,10 @@ class SpikingTissue(RateTissue):
         mismatch: float = 0.0,
         noise: Noise | None = None,
         seed: int = 0,
-        window: float = 2.0,
-        settling: float = 1.5,
+        window: Window = 2.0,
+        settling: Settling = 1.5,
     ) -> None:
-        problems = [
-            f"tissue.{name} must be from {shortest:g} to {LONGEST:g} seconds, got {seconds!r}"
-            for name, seconds, shortest in (("window", window, 1 / MAX_RATE), ("settling", settling, 0))
-            if not (isinstance(seconds, int | float) and shortest <= seconds <= LONGEST)
-        ]
-        if network.activation.saturation != 1:
-            problems.append(
-                "tissue=spiking needs an activation that saturates at r_max, as a refractory neuron does; "
-                f"this task's has saturation {network.activation.saturation:g}, so use tissue=rate"
-            )
-        refuse(problems + own_forward_problems(network))
+        refuse_for_spiking(network)
         import_brian()
         super().__init__(network, rule, mismatch=mismatch, noise=noise, seed=seed)
         self._window, self._settling = round(window * MAX_RATE), round(settling * MAX_RATE)
@@ -76,10 +65,7 @@ class SpikingTissue(RateTissue):
         rng = stream(self._seed, "scoring")
         return self._count(self._checked(stimulation, 2), SCORING_WINDOWS * self._window, rng)
 
-    def _respond(self, stimulation: np.ndarray, axes: int, rng: np.random.Generator) -> torch.Tensor:
-        received = self._checked(stimulation, axes)
-        if self._noise.stimulation:
-            received += rng.normal(0, self._noise.stimulation, received.shape)
+    def _settle(self, received: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
         rates = self._count(np.atleast_2d(received), self._window, rng)
         return torch.as_tensor(rates.reshape(received.shape)).to(self._network.weights)
 
@@ -107,14 +93,13 @@ class SpikingTissue(RateTissue):
             del self._circuits[next(iter(self._circuits))]
 
 
+@checked("tissue")
 def spiking_tissue(
-    network: Network, rule: PlasticityRule, *, plasticity: str = "rule", **options: Any
+    network: Network, rule: PlasticityRule, *, plasticity: Literal["rule", "stdp"] = "rule", **options: Any
 ) -> SpikingTissue | STDPTissue:
     """Return the tissue with this `plasticity`: `rule` on spike counts, or `stdp` on spike times.
 
     An option that is None takes that tissue's own default.
     """
     given = {name: value for name, value in options.items() if value is not None}
-    if plasticity not in ("rule", "stdp"):
-        raise InputError(f"tissue.plasticity must be rule or stdp, got {plasticity!r}")
     return STDPTissue(network, **given) if plasticity == "stdp" else SpikingTissue(network, rule, **given)

@@ -1,19 +1,24 @@
 """A simulated spiking tissue with textbook plasticity, which owes nothing to the rate model."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 
-from stimtrain.errors import refuse
+from stimtrain.errors import InputError
 from stimtrain.kernels import stdp as kernels
 from stimtrain.model.network import Network
 from stimtrain.model.observation import Observation
+from stimtrain.model.plasticity import USUAL_SECONDS
 from stimtrain.randomness import stream
-from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation, own_forward_problems
+from stimtrain.ranges import Probability, checked, number
+from stimtrain.tissue.base import checked_stimulation, refuse_own_response
 from stimtrain.tissue.noise import Noise
 
-CYCLE_SECONDS, SCORING_SECONDS, PREDECESSOR_SECONDS = COUNTING_TIMING["cycle_seconds"], 180.0, 1.0
+Window = Annotated[float, number("from 0.005 to 30 seconds", ge=kernels.REFRACTORY, le=30)]
+Settling = Annotated[float, number("from 0 to 30 seconds", ge=0, le=30)]
+
+SCORING_SECONDS, PREDECESSOR_SECONDS = 180.0, 1.0
 MAX_HERTZ = 1 / kernels.REFRACTORY
 
 # Far above threshold an interval lasts REFRACTORY + MEMBRANE_TAU / (drive - 1/2). With these, the rate then
@@ -24,6 +29,13 @@ RESTING_DRIVE, DRIVE_SCALE = 0.5, kernels.MEMBRANE_TAU * MAX_HERTZ
 EXCITATORY_LEARNING_RATE, INHIBITORY_LEARNING_RATE = 1.5e-4, 8e-7
 
 
+def refuse_for_spiking(network: Network) -> None:
+    refuse_own_response(network)
+    if network.activation.saturation != 1:
+        raise InputError("a spiking neuron saturates at r_max, and this task's do not: use tissue=rate")
+
+
+@checked("tissue")
 class STDPTissue:
     """Leaky integrate-and-fire neurons in noise, wired like `network`, whose plasticity never pauses.
 
@@ -48,48 +60,38 @@ class STDPTissue:
         self,
         network: Network,
         *,
-        mismatch: float = 0.0,
+        mismatch: Probability = 0.0,
         noise: Noise | None = None,
         seed: int = 0,
-        window: float = 0.5,
-        settling: float = 0.1,
-        pace: float = 1.0,
+        window: Window = 0.5,
+        settling: Settling = 0.1,
+        pace: Annotated[float, number("from 0 to 1000", ge=0, le=1000)] = 1.0,
     ) -> None:
-        ranges = (
-            ("mismatch", mismatch, 0, 1),
-            ("tissue.window", window, kernels.REFRACTORY, CYCLE_SECONDS),
-            ("tissue.settling", settling, 0, CYCLE_SECONDS),
-            ("tissue.pace", pace, 0, 1000),
-        )
-        problems = [
-            f"{key} must be from {low:g} to {high:g}, got {value!r}"
-            for key, value, low, high in ranges
-            if not (isinstance(value, int | float) and low <= value <= high)
-        ]
+        refuse_for_spiking(network)
         weights, mask, signs = (
             part.double().cpu().numpy() for part in (network.weights, network.mask, network.signs)
         )
-        if network.activation.saturation != 1:
-            problems.append("spiking neurons saturate at r_max, and this task's do not: use tissue=rate")
         if np.abs(weights).max() > kernels.LARGEST_WEIGHT:
-            problems.append(f"STDP keeps every weight within {kernels.LARGEST_WEIGHT}, and some start beyond")
-        refuse(problems + own_forward_problems(network))
+            raise InputError(f"STDP keeps weights within {kernels.LARGEST_WEIGHT}, and some start beyond")
         self.n_neurons, self.peak_rate = network.n_neurons, 0.0
         self._window, self._settling = (round(t / kernels.STEP) * kernels.STEP for t in (window, settling))
         own = {"probe_seconds": self._window, "settling_seconds": self._settling, "max_hertz": MAX_HERTZ}
-        self.timing, self._seed = COUNTING_TIMING | own, seed
+        self.timing, self._seed, self._cycle_seconds = own, seed, USUAL_SECONDS
         self._noise, self._rng = noise or Noise(), stream(seed, "spiking")
         self._mask, self._signs, self._state = mask, signs, kernels.at_rest(np.abs(weights))
         errors = 1 + mismatch * stream(seed, "mismatch").uniform(-1, 1, mask.shape)
         by_type = np.where(signs > 0, EXCITATORY_LEARNING_RATE, INHIBITORY_LEARNING_RATE)
         self._learning_rates = pace * by_type * errors * mask
 
+    def set_cycle(self, seconds: float) -> None:
+        self._cycle_seconds = seconds
+
     def probe(self, stimulation: np.ndarray) -> np.ndarray:
         probes = checked_stimulation(stimulation, 2, self.n_neurons)
         return np.reshape([self._trial(row, self._settling, self._window) for row in probes], probes.shape)
 
     def stimulate(self, stimulation: np.ndarray) -> np.ndarray:
-        rates = self._trial(checked_stimulation(stimulation, 1, self.n_neurons), 0, CYCLE_SECONDS)
+        rates = self._trial(checked_stimulation(stimulation, 1, self.n_neurons), 0, self._cycle_seconds)
         if self._noise.synaptic:
             sizes = self._state.sizes
             sizes += self._mask * self._rng.normal(0, self._noise.synaptic, sizes.shape)

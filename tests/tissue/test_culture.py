@@ -8,8 +8,8 @@ from stimtrain.control.random import RandomController
 from stimtrain.model.network import Network
 from stimtrain.randomness import stream
 from stimtrain.tasks.and_gate import AndGate
-from stimtrain.tissue.cells import with_hidden
 from stimtrain.tissue.culture import Culture
+from stimtrain.tissue.wiring import with_hidden
 
 TASK = digits()
 OFF = dict.fromkeys(("opsin", "deaf", "crosstalk", "cells", "hidden"), 0)
@@ -182,6 +182,7 @@ def test_any_task_runs_on_it(task):
         {"restless": 1},
         {"pace": 0},
         {"window": 0},
+        {"n_electrodes": 0},
     ],
 )
 def test_a_bad_trait_is_named(bad):

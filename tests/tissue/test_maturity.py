@@ -4,7 +4,7 @@ import torch
 from harness import assert_same_run, command
 from hydra import compose, initialize_config_module
 
-from stimtrain import Association, InputError, Noise, digits
+from stimtrain import InputError, Noise, digits
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tissue.culture import Culture
@@ -152,18 +152,12 @@ def test_it_rewinds_exactly_and_scoring_changes_nothing():
 
 
 def test_bad_traits_are_named_together():
-    task = Association(np.eye(2), np.eye(2), n_neurons=40)
     with pytest.raises(InputError) as error:
-        culture(task, grown=-1, bursts=True, shuffled=1, drift=float("nan"), blanking=True, n_electrodes=0)
-    named = [
-        "tissue.grown",
-        "tissue.shuffled",
-        "tissue.bursts",
-        "tissue.drift",
-        "n_electrodes",
-        "tissue.blanking",
-    ]
-    assert [line.split()[0] for line in str(error.value).splitlines()] == named
+        culture(grown=-1, bursts=True, shuffled=1, drift=float("nan"))
+    named = [line.split()[0] for line in str(error.value).splitlines()]
+    assert named == ["tissue.grown", "tissue.shuffled", "tissue.bursts", "tissue.drift"]
+    with pytest.raises(InputError, match=r"add noise\.missing=true"):
+        culture(blanking=True)
 
 
 @pytest.mark.slow

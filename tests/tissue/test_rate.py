@@ -138,3 +138,23 @@ def test_a_nan_stimulus_is_refused_and_spares_the_weights():
     with pytest.raises(ValueError, match="finite"):
         subject.stimulate(np.full(N, np.nan))
     np.testing.assert_array_equal(subject.true_weights(), NETWORK.weights)
+
+
+@pytest.mark.parametrize("mismatch", [0, 0.1])
+@pytest.mark.parametrize(("rule", "share"), [(HebbianRule(), 0.5), (HebbianRule(dt=0.003), 1)])
+def test_a_cycle_teaches_by_its_seconds_unless_dt_is_given(rule, share, mismatch):
+    network, changes = digits(40).naive_network(100), []
+    for seconds in (30, 15):
+        subject = RateTissue(network, rule, mismatch=mismatch)
+        for _ in range(2):
+            subject.set_cycle(seconds)
+        subject.stimulate(np.full(40, 0.2))
+        changes.append(subject.true_weights() - network.weights.numpy())
+    assert changes[0].any()
+    np.testing.assert_allclose(changes[1], share * changes[0], atol=1e-15)
+
+
+def test_a_network_whose_neurons_have_no_type_is_refused():
+    weights = torch.tensor([[0.0, -0.1], [0.1, 0.0]])
+    with pytest.raises(InputError, match="each neuron's type"):
+        RateTissue(Network(weights, torch.ones(2, 2), torch.zeros(2)), HebbianRule())
