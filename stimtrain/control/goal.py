@@ -1,43 +1,27 @@
 """What a controller is to plan for: the task as the estimate sees it, with room for the estimate's error."""
 
 import copy
-from functools import partial
 
-from stimtrain.control.reach import obstacle
-from stimtrain.estimation.base import Bench, Estimator
-from stimtrain.estimation.twin import TwinEstimator
-from stimtrain.estimation.twin.probes import highest_rate
-from stimtrain.model.belief import Belief
+import torch
+
+from stimtrain.estimation.bench import Bench
 from stimtrain.tasks.base import Task
-from stimtrain.tasks.criterion import Probing
-from stimtrain.tasks.joint import Joint
-
-__all__ = ["goal_for", "obstacle"]
 
 
-def goal_for(bench: Bench, estimator: Estimator) -> Task:
+def goal_for(bench: Bench, kept_only: bool = False) -> Task:
     """Return the task to plan for: one that answers with its criteria's losses and margins."""
-    observation, clock = getattr(estimator, "observation", bench.observation), bench.clock
-    belief = Belief(
-        estimator.network, estimator.rule, observation, lambda currents: currents, lambda count: []
-    )
-    probing = Probing(
-        clock.probe_seconds, clock.seconds(probes=1) / clock.cycle_seconds, bench.electrodes.low < 0
-    )
+    belief, criteria = bench.belief(), [each for each in bench.criteria if each.is_kept or not kept_only]
+    goal = copy.copy(criteria[0].seen(belief))
 
-    def adapted(task: Task) -> Task:
-        if isinstance(task, Joint):
-            return task.with_parts(adapted(task.new), adapted(task.kept))
-        (criterion,), task = task.criteria(), copy.copy(task)
-        criterion.probing = probing
-        vars(task).update(
-            objective=partial(criterion.loss, belief), is_learned=partial(criterion.clears, belief)
-        )
-        task.test_probes = probes if (probes := criterion.test_probes(belief))[1] else None
-        return task
+    def objective():  # type: ignore[no-untyped-def]
+        losses = [each.loss(belief) for each in criteria]
+        return lambda weights: sum(loss(weights) for loss in losses)
 
-    goal = adapted(estimator.seen_task() if hasattr(estimator, "fit") else bench.task)
-    if isinstance(estimator, TwinEstimator):
-        goal.highest_rate = highest_rate(bench)
-        goal.horizon = max(1, round(goal.horizon / float(estimator.fit.potential.pace.mean())))
+    vars(goal).update(
+        objective=objective, is_learned=lambda w: all(c.clears(belief, w) for c in criteria), aims=1
+    )
+    probes, cycles = zip(*(each.test_probes(belief) for each in criteria), strict=True)
+    goal.test_probes = (torch.cat(probes), max(cycles)) if max(cycles) else None
+    goal.kept = goal_for(bench, True) if criteria[-1].is_kept and not kept_only else None
+    goal.highest_rate, goal.horizon = belief.highest_rate, max(1, round(goal.horizon / belief.pace))
     return goal

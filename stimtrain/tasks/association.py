@@ -56,7 +56,6 @@ class Association(ChannelTask):
     scaffold = 0.4
     marks = (LIT, DARK)
     gap, sharpness = MARGIN, 1.0
-    aims = None
     rests_on_estimate = True
 
     @checked("task")
@@ -99,13 +98,6 @@ class Association(ChannelTask):
 
     def criteria(self) -> list[Criterion[Any]]:
         return [Marks(self)]
-
-    @property
-    def pass_marks(self) -> Tensor:
-        return torch.where(self.lit, *self.marks)
-
-    def clearance(self, rates: Tensor) -> Tensor:
-        return torch.where(self.lit.to(rates.device), rates - self.marks[0], self.marks[1] - rates)
 
     def cost(self, weights: Tensor) -> Tensor:
         lit, dark = self._split(self.responses(weights))

@@ -27,7 +27,7 @@ class History:
     """The scores of every cycle.
 
     Attributes:
-        trials: a classification's single trials; see `accuracy.as_arrays`.
+        trials: a classification's single trials; see `Criterion.record`.
     """
 
     def __init__(self, n_neurons: int) -> None:
@@ -116,4 +116,4 @@ class History:
         self._snapshots = {at: weights.cpu().numpy() for at, weights in state["snapshots"].items()}
         self._responses = dict(zip(state["response_cycles"], state["responses"].cpu().numpy(), strict=True))
         self._inner_objective, self._stride = state["inner_objective"], state["stride"]
-        self.trials = {name: tensor.cpu().numpy() for name, tensor in state.get("trials", {}).items()}
+        self.trials = {name: tensor.cpu().numpy() for name, tensor in state["trials"].items()}

@@ -2,7 +2,7 @@
 
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.rig.gate import StopRun
-from stimtrain.training.ending import conclude
+from stimtrain.training.ending import conclude, ran_its_course
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result
 from stimtrain.training.run import Run
@@ -24,7 +24,8 @@ def run_loop(run: Run, observer: Observer) -> Result:
                 _review(run, observer, phase)
     except StopRun as stop:
         run.stopped_by = stop
-    observer.settled(run, is_last=True)  # first, so that an extended run bears no trace of ending here
+    run.milestones.endings += run.has_estimate and ran_its_course(run)
+    observer.settled(run, is_last=True)  # first, so that an extended run bears no other trace of ending here
     success, reason = conclude(run)
     if run.has_estimate:
         observer.measured(run.measurements.measure_last())

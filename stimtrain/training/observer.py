@@ -1,5 +1,7 @@
 """How storing and showing are attached to a run, without the loop knowing of them."""
 
+from typing import Any
+
 from stimtrain.rig.trial import Trial
 from stimtrain.training.history import Scores
 from stimtrain.training.result import Result
@@ -38,30 +40,7 @@ class Observers(Observer):
     def __init__(self, *members: Observer) -> None:
         self._members = members
 
-    def began(self, run: Run) -> None:
-        for member in self._members:
-            member.began(run)
-
-    def cycle_begins(self, run: Run, phase: Phase) -> None:
-        for member in self._members:
-            member.cycle_begins(run, phase)
-
-    def step(self, label: str, done: int, total: int) -> None:
-        for member in self._members:
-            member.step(label, done, total)
-
-    def waiting(self, seconds: float, trial: Trial | None) -> None:
-        for member in self._members:
-            member.waiting(seconds, trial)
-
-    def measured(self, scores: Scores) -> None:
-        for member in self._members:
-            member.measured(scores)
-
-    def settled(self, run: Run, is_last: bool = False) -> None:
-        for member in self._members:
-            member.settled(run, is_last)
-
-    def ended(self, run: Run, result: Result, error: BaseException | None) -> None:
-        for member in self._members:
-            member.ended(run, result, error)
+    def __getattribute__(self, name: str) -> Any:
+        if name.startswith("_"):
+            return super().__getattribute__(name)
+        return lambda *args, **kwargs: [getattr(member, name)(*args, **kwargs) for member in self._members]

@@ -27,7 +27,7 @@ class Result:
         reason: why a run that finished is no success.
         test: what the recordings had to show for the task to count as learned.
         confidence: that of the test, if it passed after the last cycle.
-        left_out: how many trials with `bursts`, and readings that were `gaps`, its last look left out.
+        left_out: how many trials with `bursts`, and readings that were `gaps`, its last test left out.
         lost_channels: those that read a constant, each named with its reading.
         tissue_minutes: the time of all cycles and all probes, the survey included.
         idle_minutes: the pauses that the rig reported, which `tissue_minutes` leaves out.
@@ -36,6 +36,8 @@ class Result:
         lasts_at_rest_minutes, lasts_in_use_minutes: for how long a simulator's learned task goes on passing,
             without stimulation and with its inputs held in turn. It is followed for an hour, or `task.lasts`.
         ignites_in_minutes: when the resting tissue is forecast to ignite, if that is within an hour.
+        metrics: the task's figures. `metric_sources` says of each whether it was `recorded`, `estimated` from
+            the fitted network, or `simulated`: read from a simulator's true state.
         network: a rate simulator's true one, or else the estimate. Calling it gives the rates.
         task: what `Task.describe` returned.
         weights: the true ones [N, N], if the tissue offers them.
@@ -47,15 +49,15 @@ class Result:
 
     status: str
     success: bool = False
-    reason: str | None = field(default=None, kw_only=True)
-    test: str | None = field(default=None, kw_only=True)
-    confidence: float | None = field(default=None, kw_only=True)
-    left_out: dict[str, int] = field(default_factory=dict, kw_only=True)
-    lost_channels: list[str] = field(default_factory=list, kw_only=True)
+    reason: str | None = None
+    test: str | None = None
+    confidence: float | None = None
+    left_out: dict[str, int] = field(default_factory=dict)
+    lost_channels: list[str] = field(default_factory=list)
     judged_on: str | None = None
     cycles: int = 0
     budget: int | None = None
-    budget_minutes: float | None = field(default=None, kw_only=True)
+    budget_minutes: float | None = None
     learned_at: int | None = None
     separated_at: int | None = None
     learned_lost_at: int | None = None
@@ -66,16 +68,17 @@ class Result:
     wall_seconds: float = 0.0
     separated_seconds: float | None = None
     tissue_seconds: float = 0.0
-    tissue_minutes: float = field(default=0.0, kw_only=True)
-    idle_minutes: float = field(default=0.0, kw_only=True)
-    minutes_by_phase: dict[str, float] = field(default_factory=dict, kw_only=True)
+    tissue_minutes: float = 0.0
+    idle_minutes: float = 0.0
+    minutes_by_phase: dict[str, float] = field(default_factory=dict)
     first_probes: int = 0
     probes_per_cycle: float = 0.0
-    quietings: int = field(default=0, kw_only=True)
-    lasts_at_rest_minutes: float | None = field(default=None, kw_only=True)
-    lasts_in_use_minutes: float | None = field(default=None, kw_only=True)
-    ignites_in_minutes: float | None = field(default=None, kw_only=True)
+    quietings: int = 0
+    lasts_at_rest_minutes: float | None = None
+    lasts_in_use_minutes: float | None = None
+    ignites_in_minutes: float | None = None
     metrics: dict[str, float] = field(default_factory=dict)
+    metric_sources: dict[str, str] = field(default_factory=dict)
     error: str | None = None
 
     folder: Path | None = field(default=None, repr=False)
@@ -85,8 +88,8 @@ class Result:
     rates: np.ndarray = field(default_factory=_empty, repr=False)
     scalars: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
     responses: np.ndarray | None = field(default=None, repr=False)
-    network: "Network | None" = field(default=None, repr=False, kw_only=True)
-    task: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+    network: "Network | None" = field(default=None, repr=False)
+    task: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def predict(self, features: ArrayLike) -> np.ndarray:
         """Return a classification's label for each row of `features`, by the network's mean rates."""

@@ -5,34 +5,30 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.control.goal import goal_for, obstacle
-from stimtrain.control.priming import priming_stimulus
-from stimtrain.estimation.base import Bench
+from stimtrain.control.goal import goal_for
+from stimtrain.estimation.bench import Bench
+from stimtrain.model.fixed_point import ROUGH
 from stimtrain.randomness import stream
-from stimtrain.rig.channels import Channels, RecordingFault, describe_lost
-from stimtrain.rig.gate import Gate, StopRun, perform_on
+from stimtrain.rig.channels import Channels, describe_lost
+from stimtrain.rig.gate import Gate, RecordingFault, StopRun, perform_on
 from stimtrain.rig.journal import Journal
-from stimtrain.tasks.classification import Classification
-from stimtrain.training import accuracy
+from stimtrain.tasks.sequential import RISK
 from stimtrain.training.feed import Feed
-from stimtrain.training.parts import parts_of
 from stimtrain.training.result import Result
 from stimtrain.training.schedule import Milestones, Phase, Schedule
 from stimtrain.training.scoring.measurements import Measurements
 from stimtrain.training.setup import Setup
-from stimtrain.training.stopping.learned import LearnedTest
-from stimtrain.training.stopping.runaway import runaway
+from stimtrain.training.stopping import LearnedTest
 from stimtrain.training.trained import trained_network
 
 
-class AtItsBest(StopRun):
+class NoFurtherProgress(StopRun):
     """The task is not learned, and training on would make it no better."""
 
 
@@ -45,7 +41,6 @@ class Run:
     Attributes:
         has_estimate: false until the tissue is surveyed, unless the estimate was restored.
         stopped_by: what ended the run early, if anything did.
-        confirmation: the estimator's own test of "learned" if it has one, and else `test`.
     """
 
     def __init__(
@@ -59,9 +54,9 @@ class Run:
         self.has_estimate = self.is_confirmed = False
         self.stopped_by: StopRun | None = None
         self.ignites_in: float | None = None
-        self._parts = parts_of(setup.task)
+        self._new = setup.criteria[0]
         self.objection: str | None = None  # the latest reason for which the task was not confirmed
-        self.looked_at: int | None = None  # the cycle of the latest test
+        self._confirmed_at: int | None = None  # the cycle of the latest test, if it passed
 
         perform, electrodes = perform_on(setup.tissue), copy.deepcopy(setup.electrodes).to(setup.device)
         self.gate = Gate(
@@ -74,18 +69,18 @@ class Run:
             setup.device,
             missing=setup.noise.missing,
         )
+        self.gate.rest.restore({"resting_rates": setup.resting_rates})
         self.gate.open(checkpoint)
-        if isinstance(new := self._parts[0], Classification):
-            last_trials = sum(accuracy.trial_count(new, name) for name in ("training", "test"))
-            self.gate.reserved = setup.clock.seconds(probes=last_trials)
+        self.gate.reserved = setup.clock.seconds(probes=sum(map(self._new.trial_count, ("training", "test"))))
         inherent_noise = float(getattr(setup.tissue, "expected_noise", 0.0))  # as of counting spikes
         noise = replace(setup.noise, recording=max(setup.noise.recording, inherent_noise))
         self.channels = Channels(
             self.gate,
             setup.task,
             electrodes,
-            replace=not self.estimator.checks_channels,
-            gaps=self.estimator.handles_gaps,
+            replace=not self.estimator.fits_tissue,
+            gaps=self.estimator.fits_tissue,
+            kept=setup.kept,
             observation=noise.observation(setup.clock.max_hertz),
         )
         self.feed = Feed(self.estimator, self.channels, setup.device)
@@ -109,14 +104,12 @@ class Run:
             effort=setup.effort,
             resumed=self.gate.cycles > 0,
             phase=self.gate.phase,
+            criteria=setup.criteria,
+            belief=self.estimator.belief,
         )
         self.estimator.attach(replace(self.bench, probe=self.feed.probe))
         self.controller.attach(self.bench)
-        present = partial(self.channels.probe, silence=False)
-        self.test = LearnedTest(
-            self.bench, self.estimator, self._present, self.channels.unresponsive, self._plan_has_ended
-        )
-        self.confirmation = self.estimator.confirmation(present) or self.test
+        self.test = LearnedTest(self.estimator, self._present, self.channels.unresponsive)
         if checkpoint:
             self._restore(checkpoint)
         self._journal = journal
@@ -127,15 +120,19 @@ class Run:
         if self._journal and not self.has_estimate and self._journal.read().trials:
             self.channels.check()  # an estimator that needs no new survey would begin with a blind cycle
             self.feed.drop()  # the journal holds them too
-            trials = self._journal.read().trials
-            self.estimator.recall(self.channels.recalled(accuracy.without_held_out(trials, self._parts)))
+            trials = [
+                trial
+                for trial in self._journal.read().trials
+                if not any(criterion.holds_out(trial.stimulation) for criterion in self.setup.criteria)
+            ]
+            self.estimator.recall(self.channels.recalled(trials))
 
     def survey(self) -> None:
         """Make the first estimate of the connectivity."""
         marks, earlier_probes = self.milestones, self.gate.probes
         try:
             with self.gate.phase("survey"):
-                self.confirmation.surveyed(*self.channels.recording(self.estimator.survey))
+                self.estimator.calibrate(*self.channels.recording(self.estimator.survey))
         finally:
             marks.survey_probes += self.gate.probes - earlier_probes
             marks.first_probes = marks.first_probes or marks.survey_probes
@@ -144,7 +141,7 @@ class Run:
         self.has_estimate = True
         if marks.upkeep_from is None and self.setup.stop_when_learned:
             marks.learned_at = None  # living tissue may have drifted since
-        if self.setup.stop_when_learned and (reason := obstacle(self.bench, self.estimator)):
+        if self.setup.stop_when_learned and (reason := self.estimator.obstacle()):
             raise StopRun(reason)
 
     def record_accuracy_before(self) -> None:
@@ -156,7 +153,7 @@ class Run:
 
     def next_phase(self) -> Phase | None:
         """Return the phase of the next cycle, or None if the run is over."""
-        return self.schedule.next_phase(priming_stimulus(self.bench, self.estimator))
+        return self.schedule.next_phase(self.estimator.priming_stimulus())
 
     def choose_stimulus(self, phase: Phase) -> Tensor:
         """Return the stimulation [E] for a cycle of `phase`."""
@@ -165,12 +162,11 @@ class Run:
             return phase.priming
         if phase.name == "resting":
             return torch.zeros(self.bench.electrodes.width)
-        if (aim := goal_for(self.bench, estimator)) is not None:
-            controller.aim(aim)
+        controller.aim(goal_for(self.bench))
         choose = controller.hold if phase.name == "upkeep" else controller.plan
         amplitudes = choose(estimator.network, estimator.rule, phase.cycles_left)
         if self.setup.stop_when_learned and phase.name == "training":
-            self._stop_if_at_its_best()
+            self._stop_without_progress()
         return self.bench.electrodes.deliver(amplitudes)
 
     @contextmanager
@@ -194,9 +190,10 @@ class Run:
 
     def confirm(self, last: bool = False) -> bool:
         """Ask the test of "learned". If this is the `last` chance, it may not put the decision off."""
-        started = self.gate.seconds
+        started, plan = self.gate.seconds, self.controller.forecast()
         with self.gate.phase("confirmation"):
-            verdict, self.looked_at = self.confirmation(last), self.gate.cycles
+            verdict = self.test(last, is_between_plans=plan is not None and not plan.cycles_left)
+        self._confirmed_at = self.gate.cycles if verdict.learned else None
         if verdict.learned:
             self.milestones.confirmation_seconds = self.gate.seconds - started
         self.feed.deliver(cycles=False)
@@ -207,11 +204,12 @@ class Run:
         return verdict.learned and not (self.channels.has_changed or self.feed.has_cycles)
 
     def record_accuracy(self, name: str) -> None:
-        """Send a classification's trials for one of `accuracy.METRICS`, and keep their answers."""
-        if isinstance(task := self._parts[0], Classification) and accuracy.trial_count(task, name):
+        """Send the trials of one of a graded task's figures; see `Criterion.trial_count`."""
+        if self._new.trial_count(name):
+            # Their order leaves the run's own randomness alone.
+            recorder = replace(self.test.recorder, rng=stream(self.setup.seed, f"{name} trials"))
             with self.gate.phase("held-out" if name == "test" else "accuracy"):
-                trials = accuracy.record(self.test.recorder, task, name, self.setup.seed)
-            self.measurements.history.trials |= accuracy.as_arrays(name, trials)
+                self.measurements.history.trials |= self._new.record(recorder, name)
 
     def result(
         self, status: str, success: bool = False, reason: str | None = None, error: str | None = None
@@ -219,14 +217,16 @@ class Run:
         marks, measurements, gate = self.milestones, self.measurements, self.gate
         stimulation, rates = gate.arrays()
         upkeep = stimulation[:0] if marks.upkeep_from is None else stimulation[marks.upkeep_from :]
+        metrics, sources = measurements.metrics()
+        activation = self.setup.task.physics.activation
         return Result(
             status=status,
             success=success,
             reason=reason,
-            test=self.confirmation.test,
-            confidence=self.confirmation.confidence if self.looked_at == gate.cycles else None,
+            test=self.test.name if self.has_estimate else None,
+            confidence=1 - RISK if self._confirmed_at == gate.cycles else None,
             left_out=dict(self.test.left_out),
-            lost_channels=describe_lost(self.channels.lost | self.estimator.stuck_channels()),
+            lost_channels=describe_lost(self.channels.lost),
             judged_on=measurements.judged_on,
             cycles=gate.cycles,
             budget=self.setup.cycles,
@@ -250,7 +250,8 @@ class Run:
             lasts_at_rest_minutes=measurements.lasting[0],
             lasts_in_use_minutes=measurements.lasting[1],
             ignites_in_minutes=self.ignites_in,
-            metrics=measurements.metrics,
+            metrics=metrics,
+            metric_sources=sources,
             error=error,
             estimate=measurements.network.get("estimate", np.zeros((0, 0))),
             weights=measurements.network.get("weights"),
@@ -258,11 +259,7 @@ class Run:
             rates=rates,
             scalars=measurements.history.scalars(),
             responses=measurements.history.responses(),
-            network=None
-            if status == "running"
-            else trained_network(
-                measurements.network, self.setup.task.physics.activation, measurements.judged_on
-            ),
+            network=None if status == "running" else trained_network(measurements.network, activation),
             task=self.setup.task.describe(),
         )
 
@@ -275,7 +272,8 @@ class Run:
         state = self.gate.snapshot() | {"record": record}
         if simulator := self.setup.simulator:
             state["tissue"] = simulator.state_dict()
-            state["trainer"] = self.confirmation.snapshot() | {
+            state["trainer"] = {
+                "test": self.test.snapshot(),
                 "estimator": self.estimator.snapshot(),
                 "controller": self.controller.snapshot(),
                 "channels": self.channels.snapshot(),
@@ -291,45 +289,44 @@ class Run:
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.measurements.restore(state["record"])
-        self.test.risk.decisions = state["record"].get("decisions", 0)
+        self.test.risk.decisions = state["record"]["decisions"]
         if simulator := self.setup.simulator:
             simulator.load_state_dict(state["tissue"])
-            self.estimator.restore(state["trainer"]["estimator"])
-            self.controller.restore(state["trainer"]["controller"])
-            self.confirmation.restore(state["trainer"])
-            self.objection = state["trainer"].get("last_objection")
-            if "channels" in state["trainer"]:  # format 1 had none
-                self.channels.restore(state["trainer"]["channels"])
-            self.bench.rng.bit_generator.state = state["trainer"]["rng"]
-            self.has_estimate = True
-        elif "rule" in state:
+            trainer = state["trainer"]
+            for name in ("estimator", "controller", "test", "channels"):
+                if name in trainer:  # a part that a migration has dropped starts afresh
+                    getattr(self, name).restore(trainer[name])
+            self.has_estimate, self.objection = "estimator" in trainer, trainer.get("last_objection")
+            self.bench.rng.bit_generator.state = trainer["rng"]
+        if "rule" in state:
             self.estimator.rule.load_state_dict(state["rule"])
 
-    def _plan_has_ended(self) -> bool:
-        plan = self.controller.forecast()
-        return plan is not None and not plan.cycles_left
-
-    def _stop_if_at_its_best(self) -> None:
+    def _stop_without_progress(self) -> None:
         """End a planner's run if further training would only risk what the tissue has learned."""
         if (plan := self.controller.forecast()) is None:
             return
-        if reason := runaway(self.bench, self.estimator):
-            raise AtItsBest(reason)
+        # No plan foresees a rise that comes from drift, or from the synapses of unrecorded cells.
+        network, marks = self.estimator.network.with_solver(ROUGH), self.milestones
+        now = float(network(network.weights.new_zeros(self.bench.electrodes.width)).mean())
+        marks.resting_rate = before = now if marks.resting_rate is None else marks.resting_rate
+        if now >= before + min(criterion.tolerated_rise for criterion in self.setup.criteria):
+            raise NoFurtherProgress(
+                f"the mean rate at rest has risen from {before:.3f} to {now:.3f}, which may lead to ignition"
+            )
         if not plan.improves:
-            is_graded = isinstance(self.setup.task, Classification)
-            gain = "raise the accuracy" if is_graded else "come near the task"
-            raise AtItsBest(f"no further plan is predicted to {gain}")
+            gain = "raise the accuracy" if self._new.is_graded else "come near the task"
+            raise NoFurtherProgress(f"no further plan is predicted to {gain}")
 
     def _follows_plan(self) -> bool:
-        """Say whether a classification's plan should be finished before the test is asked.
+        """Say whether a graded task's plan should be finished before the test is asked.
 
         Exact recordings would confirm it at the first cycle that reaches the accuracy, with no room for new
         rows. Under noise, the test's own error asks for that room.
         """
-        if not (isinstance(self._parts[0], Classification) and self.test.recorder.is_exact):
+        if not (self._new.is_graded and self.estimator.belief().observation.is_exact):
             return False
         plan, phase = self.controller.forecast(), self.schedule.next_phase()
-        return bool(plan and phase and plan.works and plan.ends and 0 < plan.cycles_left < phase.cycles_left)
+        return bool(plan and phase and plan.works and 0 < plan.cycles_left < phase.cycles_left)
 
     def _present(self, stimulation: Tensor) -> Tensor:
         """Record the responses to a task's inputs, and let the estimator learn from them at once."""

@@ -38,7 +38,9 @@ class Milestones:
     separated_lost_at: int | None = None
     first_probes: int = 0
     survey_probes: int = 0  # with those of the surveys on resuming
-    confirmation_seconds: float = 0.0  # that the look which passed took
+    confirmation_seconds: float = 0.0  # that the test which passed took
+    resting_rate: float | None = None  # the cells' estimated mean with no stimulation, as training began
+    endings: int = 0  # how often the run has come to its end, where held-out rows are sent
 
 
 class Schedule:
@@ -85,7 +87,7 @@ class Schedule:
     def _within_minutes(self, phase: Phase) -> Phase | None:
         affordable = self._gate.seconds_left / self.seconds_per_cycle
         if self._milestones.learned_at is not None:
-            # Kept for the probes that confirm the task at the end, whose number varies from look to look.
+            # Kept for the probes that confirm the task at the end, whose number varies from test to test.
             affordable -= max(1, 2 * self._milestones.confirmation_seconds / self.seconds_per_cycle)
         cycles_left = int(min(phase.cycles_left, affordable))
         return phase._replace(cycles_left=cycles_left) if cycles_left > 0 else None

@@ -4,30 +4,37 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
 from stimtrain.control.base import Controller
 from stimtrain.errors import refuse
 from stimtrain.estimation.base import Estimator
 from stimtrain.memory import memory_problems
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.rig.clock import Clock, is_number
+from stimtrain.ranges import Count, Positive, PositiveCount, checked, problems
+from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.limits import Limits
 from stimtrain.tasks.base import Task
+from stimtrain.tasks.criterion import Criterion, Probing
 from stimtrain.tissue.base import SimulatedTissue, Tissue
 from stimtrain.tissue.electrodes import Electrodes
 from stimtrain.tissue.noise import Noise
 
 
+@checked()
 @dataclass(frozen=True)
 class Setup:
     """The arguments of `train`, with their defaults filled in. `settings` adds to the run's description.
 
     The electrodes are narrowed to the limits, and the clock takes on the `timing` of a simulator, if any.
+
+    Attributes:
+        kept: tasks that the tissue has learned and must keep, the latest first.
+        resting_rates: [N], as an earlier run on this tissue first recorded them.
     """
 
     task: Task
@@ -37,44 +44,56 @@ class Setup:
     rule: PlasticityRule
     electrodes: Electrodes
     noise: Noise
-    cycles: int
-    upkeep: int = 0
+    cycles: Count
+    upkeep: Count = 0
     upkeep_stimulation: bool = True
     stop_when_learned: bool = True
-    seed: int = 0
+    seed: Count = 0
     device: str = "cpu"
-    minutes: float | None = None
+    minutes: Positive | None = None
     clock: Clock = field(default_factory=Clock)
     limits: Limits = field(default_factory=Limits)
-    effort: str = "quick"
+    effort: Literal["quick", "thorough"] = "quick"
     settings: dict[str, Any] = field(default_factory=dict)
     overrides: Sequence[str] = ()
     true_rule: PlasticityRule | None = None  # a simulator's, for plots only
+    kept: Sequence[Task] = ()
+    resting_rates: Tensor | None = None
 
     def __post_init__(self) -> None:
-        problems = [
-            problem
-            for name in ("cycles", "upkeep", "seed")
-            for problem in count_problems(name, getattr(self, name))
+        n, electrodes = self.task.n_neurons, self.electrodes
+        causes = device_problems(self.device) + tissue_problems(self.tissue) + memory_problems(n)
+        kept = [("task to keep", task) for task in self.kept]
+        for name, part in (("tissue", self.tissue), ("electrodes", electrodes), *kept):
+            if (size := getattr(part, "n_neurons", n)) != n:
+                causes.append(f"n_neurons is {n} for the task, but {size} for the {name}")
+        causes += _width_problems(self.task, self.tissue, electrodes)
+        needs = {
+            "take readings with gaps (noise.missing=true)": self.noise.missing,
+            "find what electrodes reach (electrodes.count)": electrodes.count,
+        }
+        causes += [
+            f"{type(self.estimator).__name__} cannot {what}: use estimator=twin"
+            for what, is_needed in needs.items()
+            if is_needed and not self.estimator.fits_tissue
         ]
-        problems += device_problems(self.device) + tissue_problems(self.tissue) + effort_problems(self.effort)
-        for name, part in (("tissue", self.tissue), ("electrodes", self.electrodes)):
-            if (size := getattr(part, "n_neurons", self.task.n_neurons)) != self.task.n_neurons:
-                problems.append(f"n_neurons is {self.task.n_neurons} for the task, but {size} for the {name}")
-        problems += width_problems(self.task, self.tissue, self.electrodes)
-        problems += estimator_problems(self.estimator, self.electrodes, self.noise)
-        problems += memory_problems(self.task.n_neurons)
+        if self.limits.allow_runaway and not self.simulator:
+            causes.append(
+                "limits.allow_runaway is for simulated tissue only: a living one that fires by itself is not "
+                "stimulated further"
+            )
         timing = getattr(self.simulator, "timing", {})
-        problems += [
+        causes += [
             f"clock.{name}={getattr(self.clock, name):g} cannot apply: this simulator's own is {own:g}"
             for name, own in timing.items()
             if getattr(self.clock, name) not in (own, getattr(Clock, name))
         ]
-        refuse(problems + minutes_problems(self.minutes) + limit_problems(self.limits, self.task))
+        refuse(causes + limit_problems(self.limits, self.task, *self.kept))
         object.__setattr__(self, "clock", replace(self.clock, **timing))
         object.__setattr__(self, "electrodes", self.limits.narrow(self.electrodes))
         exposure = self.clock.probe_seconds * self.clock.max_hertz
         object.__setattr__(self, "task", self.task.with_exposure(exposure))
+        object.__setattr__(self, "kept", [task.with_exposure(exposure) for task in self.kept])
         if getattr(self.simulator, "counts_spikes", False):
             object.__setattr__(self, "noise", replace(self.noise, counting=True))
 
@@ -82,6 +101,23 @@ class Setup:
     def simulator(self) -> SimulatedTissue | None:
         """The tissue, if it can be rewound."""
         return self.tissue if isinstance(self.tissue, SimulatedTissue) else None
+
+    @functools.cached_property
+    def criteria(self) -> list[Criterion[Any]]:
+        """Those of the new task, and then those of the kept ones. All must last as long as any."""
+        clock, new = self.clock, self.task.criteria()
+        criteria = new + [criterion for task in self.kept for criterion in task.criteria()]
+        probing = Probing(
+            clock.probe_seconds, clock.seconds(probes=1) / clock.cycle_seconds, self.electrodes.low < 0
+        )
+        lasts = max(criterion.lasts for criterion in criteria)
+        for place, criterion in enumerate(criteria):
+            criterion.is_kept, criterion.probing, criterion.lasts = (
+                criterion.is_kept or place >= len(new),
+                probing,
+                lasts,
+            )
+        return criteria
 
     def describe(self) -> dict[str, Any]:
         """What run.json holds, but for the task."""
@@ -105,52 +141,22 @@ class Setup:
         }
 
 
-def count_problems(name: str, value: Any, least: int = 0) -> list[str]:
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
-        return []
-    return [f"{name} must be a whole number of at least {least}, got {value!r}"]
-
-
-def minutes_problems(minutes: Any) -> list[str]:
-    if minutes is None or (is_number(minutes) and minutes > 0):
-        return []
-    return [f"minutes must be a finite number above 0, got {minutes!r}"]
-
-
-def effort_problems(effort: Any) -> list[str]:
-    return [] if effort in ("quick", "thorough") else [f"effort must be quick or thorough, got {effort!r}"]
-
-
-def width_problems(task: Task, tissue: Any, electrodes: Electrodes) -> list[str]:
+def _width_problems(task: Task, tissue: Any, electrodes: Electrodes) -> list[str]:
     """Say where the task or the tissue expects stimuli of another width than the electrodes send."""
-    width, problems = electrodes.width, []
+    width, causes = electrodes.width, []
     sent = f"electrodes.count={width}" if electrodes.count else f"one number for each of {width} neurons"
-    if electrodes.n_neurons != task.n_neurons:
+    if not electrodes.n_neurons == getattr(tissue, "n_neurons", None) == task.n_neurons:
         return []  # which is reported already
-    if len(task.inputs) and task.inputs.shape[1] != width:
-        problems.append(
-            f"the task's inputs are for {task.inputs.shape[1]} electrodes, but a stimulus has {sent}"
-        )
-    if (own := getattr(tissue, "n_electrodes", None)) not in (
-        None,
-        width,
-    ) and tissue.n_neurons == task.n_neurons:
-        problems.append(f"the tissue has n_electrodes={own}, but a stimulus has {sent}")
-    return problems
+    if len(task.inputs) and (own := task.inputs.shape[1]) != width:
+        causes.append(f"the task's inputs are for {own} electrodes, but a stimulus has {sent}")
+    if getattr(tissue, "n_electrodes", None) not in (None, width):
+        causes.append(f"the tissue has n_electrodes={tissue.n_electrodes}, but a stimulus has {sent}")
+    return causes
 
 
-def estimator_problems(estimator: Estimator, electrodes: Electrodes, noise: Noise) -> list[str]:
-    """Say what the rig asks of the estimator that it cannot do."""
-    needs = (
-        (noise.missing and not estimator.handles_gaps, "take readings with gaps (noise.missing=true)"),
-        (electrodes.count and not estimator.learns_reach, "find what electrodes reach (electrodes.count)"),
-    )
-    return [f"{type(estimator).__name__} cannot {what}: use estimator=twin" for lacks, what in needs if lacks]
-
-
-def limit_problems(limits: Limits, task: Task) -> list[str]:
-    inputs = [part for part in (task.inputs, task.probed_inputs, task.confirming_inputs) if len(part)]
-    return limits.input_problems(torch.cat(inputs)) if inputs else []
+def limit_problems(limits: Limits, *tasks: Task) -> list[str]:
+    inputs = (part for task in tasks for part in (task.inputs, task.probed_inputs, task.confirming_inputs))
+    return next(filter(None, (limits.input_problems(part) for part in inputs if len(part))), [])
 
 
 def device_problems(name: Any) -> list[str]:
@@ -170,9 +176,11 @@ def device_problems(name: Any) -> list[str]:
 
 def tissue_problems(tissue: Any) -> list[str]:
     name = type(tissue).__name__
-    problems = [
+    causes = [
         f"{name} is not a tissue: it has no method {method}()"
         for method in ("probe", "stimulate")
         if not (isinstance(tissue, Handover) or callable(getattr(tissue, method, None)))
     ]
-    return problems + count_problems(f"{name}.n_neurons", getattr(tissue, "n_neurons", None), 1)
+    return causes + problems(
+        name, {"n_neurons": PositiveCount}, {"n_neurons": getattr(tissue, "n_neurons", None)}
+    )

@@ -23,31 +23,25 @@ def estimate_arrays(estimate: Network) -> dict[str, np.ndarray]:
     return {name: tensor.numpy(force=True).copy() for name, tensor in parts.items()}
 
 
-def trained_network(
-    arrays: Mapping[str, np.ndarray], activation: Activation, judged_on: str | None
-) -> Network | None:
+def trained_network(arrays: Mapping[str, np.ndarray], activation: Activation) -> Network | None:
     """Return a rate simulator's true network, or else the estimate; None if the run made no estimate.
 
     Args:
         activation: the run's own.
-        judged_on: as in result.json. It tells a rate simulator in formats 1 and 2, which did not say.
     """
     if "estimate" not in arrays:
         return None
-    stored = {name.removeprefix("diagnostics/"): array for name, array in arrays.items()} | dict(arrays)
-    tensors = {name: torch.tensor(array, dtype=torch.float64) for name, array in stored.items()}
+    tensors = {name: torch.tensor(array, dtype=torch.float64) for name, array in arrays.items()}
     activation = copy.deepcopy(activation).cpu()
-    if "weights" in arrays and arrays.get("weights_are_network", judged_on == "true weights"):
+    if arrays.get("weights_are_network"):
         return network_of(tensors["weights"], activation, tensors["signs"], tensors["initial_weights"] != 0)
     signs = tensors["signs"]
     weights = (tensors["estimate"] * signs).relu() * signs
     mask = tensors["mask"].where((tensors["mask"] != 0) | (weights == 0), 1)
-    if not ("reach" in stored and "bias" in stored):
-        return Network(weights, mask, signs, activation)
     if "softness" in arrays:
         curve = (tensors[name] for name in Activation.CONSTANTS)
         activation = Activation(*(part if part.ndim else float(part) for part in curve))
-    return Network(weights, mask, signs, activation, tensors["reach"], tensors["bias"])
+    return Network(weights, mask, signs, activation, tensors.get("reach"), tensors.get("bias"))
 
 
 def network_of(

@@ -118,6 +118,27 @@ class Regression(Estimator):
         self.network = Network((weights * signs).relu() * signs, torch.ones_like(weights), signs)
 
 
+class Believing(Estimator):
+    """Its estimate never changes. With `gains`, it has each cell's, and so shows no singular value."""
+
+    fits_tissue = True
+
+    def __init__(self, weights, pace=1e-6, plausible=(), gains=True):
+        super().__init__()
+        n, self.plausible = len(weights), list(plausible)
+        cells = (torch.eye(n), torch.zeros(n)) if gains else ()
+        self.network = Network(weights, pace * (weights != 0), torch.ones(n), None, *cells)
+
+    def survey(self):
+        pass
+
+    def update(self, stimulation, rates):
+        pass
+
+    def plausible_weights(self, count):
+        return self.plausible
+
+
 def simulated(task, seed=0, **options):
     return RateTissue(task.naive_network(seed), task.physics.rule, seed=seed, **options)
 

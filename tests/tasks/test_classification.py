@@ -10,7 +10,6 @@ from stimtrain.model.network import Network
 from stimtrain.tasks.baseline import logistic_accuracy
 from stimtrain.tasks.classification import predict
 from stimtrain.tasks.encoding import Encoding
-from stimtrain.tasks.joint import Joint
 from stimtrain.tasks.votes import highest_poisson
 from stimtrain.training.trained import network_of
 
@@ -214,17 +213,6 @@ def test_electrodes_may_share_numbers_with_outputs_and_act_through_their_reach()
     assert task.through(network).is_learned(network.weights)
     assert predict(task.describe(), network, [[0, 7], [0.9, 0.1]]).tolist() == ["b", "a"]
     assert digits(n_electrodes=20).inputs.shape == (4, 20)
-
-
-def test_a_joint_task_sees_both_parts_through_a_network_and_lasts():
-    joint = Joint(sites(lasts=5), sites(input_channels=[6, 7], lasts=30))
-    reach = torch.eye(12)
-    reach[0, 6] = reach[1, 7] = 1
-    network = calibrated(relay(0.4), reach)
-    currents = network.currents(torch.cat([joint.new.inputs, joint.kept.inputs]))
-    for seen in (joint.through(network), joint.in_currents(currents, network.activation)):
-        assert seen.is_learned(network.weights) and seen.lasts == 30
-    assert not joint.is_learned(network.weights)
 
 
 X, Y = blobs(6)

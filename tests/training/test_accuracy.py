@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from doubles import Drive, Rig, Watched
-from harness import assert_same_run, events
-from scipy.stats import binom
+from doubles import Believing, Drive, Rig, Watched
+from harness import events
 
 from stimtrain import InputError, Lookahead, Noise, TwinEstimator, load_run, train
 from stimtrain.estimation.tracking import TrackingEstimator
@@ -13,8 +12,6 @@ from stimtrain.model.network import Network
 from stimtrain.monitoring.summary import closing_lines
 from stimtrain.tasks.classification import Classification
 from stimtrain.tissue.rate import RateTissue
-from stimtrain.training.accuracy import wilson_interval
-from stimtrain.training.stopping.accuracy import lower_bound
 
 N = 20
 
@@ -49,32 +46,61 @@ def test_a_tissue_that_answers_well_is_confirmed_and_scored_on_held_out_rows(tmp
     assert (result.success, result.learned_at, result.test) == (True, 0, "recorded accuracy")
     figures, trials = result.metrics, load_run(tmp_path).answers
     assert figures["accuracy_before"] > 0.99 < figures["accuracy"]
-    assert figures["test_accuracy"] == pytest.approx(2 / 3, abs=0.01)
+    assert figures["test_accuracy"] == pytest.approx(
+        0.75, abs=0.01
+    )  # half of one class, and all of the other
     assert figures["test_accuracy_low"] < 0.3  # three rows say little, however often they are sent
-    assert np.bincount(trials["test/rows"]).tolist() == [67] * 3
+    assert np.bincount(trials["test/rows"]).tolist() == [50, 100, 50]
     assert len(set(np.diff(trials["test/rows"]))) > 2
+    assert [result.metric_sources[name] for name in ("test_accuracy", "loop_gain")] == [
+        "recorded",
+        "estimated",
+    ]
     assert result.predict([[0.9, 0.1], [0, 1]]).tolist() == ["a", "b"]
-    assert "on held-out rows 0.67" in "".join(closing_lines(result, task.describe()))
+    assert "0.75" in "".join(closing_lines(result, task.describe()))
     logged = {tag for tag, _, _ in events(tmp_path)}
     assert {"confusion/test", "outputs", "accuracy/by_tissue_minute", "Result/test_accuracy"} <= logged
     assert "accuracy/logistic_regression_held_out" in logged
 
 
-def test_held_out_trials_with_a_burst_are_left_out_and_counted(tmp_path):
-    task = table()
+@pytest.mark.parametrize(("reading", "accuracy"), [(0.3, 0.875), (np.nan, 0.75)], ids=["bursts", "gaps"])
+def test_every_trial_counts_and_an_unanswered_one_is_wrong(reading, accuracy):
+    task, noise = table(((0.93, 0.07), (0.07, 0.93)), ("a", "b")), Noise(counting=True, missing=True)
 
-    class Bursting(Rig):
+    class Disturbed(Rig):
         def probe(self, stimulation):
             rates = super().probe(stimulation)
-            if holds_held_out(task, stimulation):
-                rates[::20] += 0.1
+            if len(rates) >= 50 and not stimulation[:, 2:].any():
+                rates[::4, 2 * np.isnan(reading) :] = reading
             return rates
 
-    result = run(task, Bursting(wired(task, 0.5)), folder=tmp_path, report=True)
-    assert result.metrics["test_accuracy"] == pytest.approx(2 / 3, abs=0.01)
-    assert (result.metrics["test_bursts"], len(load_run(tmp_path).answers["test/rows"])) == (11, 190)
-    assert "without the 11 of their trials" in "".join(closing_lines(result, task.describe()))
-    assert "without 11 trials in a burst" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    estimator = Believing(torch.as_tensor(wired(task, 0.5).true_weights()))
+    result = run(task, Disturbed(wired(task, 0.5, noise=noise)), estimator=estimator, noise=noise, cycles=0)
+    assert not result.success and result.minutes_by_phase["confirmation"] > 0
+    assert result.metrics["accuracy"] == pytest.approx(accuracy, abs=0.01)
+    assert result.metrics["test_accuracy"] == pytest.approx(accuracy, abs=0.01)
+
+
+def test_a_tissue_that_always_answers_the_common_class_is_no_success():
+    features = np.c_[np.linspace(0.8, 1, 200), np.random.default_rng(0).random(200)]
+    channels = {"input_channels": "0-1", "output_channels": "2-5", "n_neurons": N}
+    task = Classification(features, np.arange(200) % 20 == 0, **channels)
+    weights = torch.zeros(N, N, dtype=torch.float64)
+    weights[2:4, :2] = 0.4
+    tissue = RateTissue(Network(weights, weights != 0, task.signs()), task.physics.rule)
+    result = run(task, Rig(tissue), cycles=0)
+    assert set(result.predict(features)) == {False} and not result.success
+    assert result.metrics["accuracy"] == pytest.approx(0.5, abs=0.03)
+    assert result.metrics["test_accuracy_low"] < 0.3  # three rare rows say little
+
+
+def test_equal_held_out_rows_count_once_and_those_that_were_trained_on_are_reported():
+    rows, labels = [(1, 0), (0.93, 0.07), (0.07, 0.93), (0.13, 0.87)], ["a", "a", "b", "a"]
+    once, often = (
+        run(task, Rig(wired(task, 0.5)), cycles=0).metrics
+        for task in (table(rows, labels), table(rows + 30 * rows[:3], labels + 30 * labels[:3]))
+    )
+    assert once == pytest.approx(often) and once["test_overlap"] == 1
 
 
 def test_exact_recordings_are_scored_as_the_counts_that_they_would_give():
@@ -126,10 +152,10 @@ def test_no_held_out_row_is_sent_or_changes_anything_before_the_last_cycle(estim
         result = run(task, rig, controller=planner, estimator=estimator(), **budget)
         assert result.minutes_by_phase["training"] > 0
         kinds, sent, _ = zip(*rig.calls, strict=True)
-        first = next(k for k, rows in enumerate(sent) if k and len(rows) == 201)
+        first = next(k for k, rows in enumerate(sent) if holds_held_out(task, rows))
         assert "stimulate" in kinds[:first] and "stimulate" not in kinds[first:]
         assert holds_held_out(task, sent[first])
-        assert result.minutes_by_phase["held-out"] == pytest.approx(201 / 120)
+        assert result.minutes_by_phase["held-out"] == pytest.approx(200 / 120, abs=0.01)
         assert result.tissue_minutes <= budget.get("minutes", np.inf)
         sittings.append((np.concatenate(sent[:first]), result.estimate))
     np.testing.assert_equal(*sittings)
@@ -143,13 +169,19 @@ def test_a_run_that_a_fault_stops_gives_no_accuracy_that_was_not_recorded():
     assert [name for name in result.metrics if "accuracy" in name] == ["accuracy_before"]
 
 
-def test_an_extended_simulation_bears_no_trace_of_the_held_out_rows(tmp_path):
+def test_an_extended_simulation_says_that_the_held_out_rows_were_sent_again_and_bears_no_other_trace(
+    tmp_path,
+):
     task, options = table(), {"resume": True, "noise": Noise(recording=1e-3), "stop_when_learned": False}
     for name, budgets in {"whole": [3], "parts": [1, 3]}.items():
         for cycles in budgets:
             tissue = wired(task, 0.02, gain=25, noise=options["noise"])
             run(task, tissue, folder=tmp_path / name, cycles=cycles, **options)
-    assert_same_run(tmp_path / "whole", tmp_path / "parts")
+    whole, parts = (load_run(tmp_path / name) for name in ("whole", "parts"))
+    assert [each.result["metrics"].pop("test_sendings") for each in (whole, parts)] == [1, 2]
+    assert whole.result["metrics"] == parts.result["metrics"]
+    for name in ("estimate", "weights", "stimulation", "rates", "scalars"):
+        np.testing.assert_equal(getattr(whole, name), getattr(parts, name))
 
 
 def test_an_estimator_never_hears_of_the_held_out_rows_even_after_a_resume(tmp_path):
@@ -165,7 +197,8 @@ def test_an_estimator_never_hears_of_the_held_out_rows_even_after_a_resume(tmp_p
     task = table()
     rig = Rig(wired(task, 0.02))
     for cycles in (1, 2):
-        run(task, rig, estimator=Listening(), folder=tmp_path, resume=True, cycles=cycles)
+        result = run(task, rig, estimator=Listening(), folder=tmp_path, resume=True, cycles=cycles)
+        assert result.metrics["test_sendings"] == cycles
     assert sum(holds_held_out(task, trial.stimulation) for trial in load_run(tmp_path).trials()) == 2
     assert len(np.concatenate(heard)) > 400
     assert not holds_held_out(task, np.concatenate(heard))
@@ -176,15 +209,9 @@ def test_more_rows_take_no_more_probes():
     assert minutes[0] == minutes[1]
 
 
-def test_the_bounds_are_those_of_the_binomial_distribution():
-    assert binom.sf(189, 200, lower_bound(0.95, 200, 3.0)) == pytest.approx(0.00135, rel=1e-3)
-    assert wilson_interval(0.9, 50) == pytest.approx((0.7864, 0.9565), abs=1e-4)
-    assert max(np.ptp(wilson_interval(share, 45)) for share in np.linspace(0, 1, 46)) < 0.3
-
-
 def test_a_run_is_not_resumed_on_another_split(tmp_path):
     def run(split_seed, **options):
-        task = Classification(np.arange(20)[:, None], [0, 1] * 10, split_seed=split_seed, n_neurons=20)
+        task = Classification(np.arange(20)[:, None] / 7, [0, 1] * 10, split_seed=split_seed, n_neurons=20)
         tissue = RateTissue(task.naive_network(), task.physics.rule)
         return train(task, tissue, folder=tmp_path, report=False, **options)
 

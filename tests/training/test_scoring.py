@@ -115,5 +115,5 @@ def test_a_calibrated_estimate_is_rebuilt_from_its_arrays():
     curve = Activation(softness / 250, saturation)
     network = Network(naive.weights, naive.mask, naive.signs, curve, torch.stack(reach, 1), bias / 50)
     stimuli = 0.05 * torch.rand(3, 4, generator=draw, dtype=torch.float64)
-    rebuilt = trained_network(estimate_arrays(network), Activation(), "probes")
+    rebuilt = trained_network(estimate_arrays(network), Activation())
     assert torch.equal(rebuilt(stimuli), network(stimuli))

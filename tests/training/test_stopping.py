@@ -1,28 +1,29 @@
 import itertools
 import json
-from statistics import NormalDist
 
 import numpy as np
 import pytest
 import torch
-from doubles import Drive, Grow, Regression, Rig, simulated
+from doubles import Believing, Drive, Grow, Regression, Rig, simulated
+from own_task import LISTENER, Relay
+from stimtrain.estimation.weight_check import PATIENCE
 
 from stimtrain import Ring, Structure, train
 from stimtrain.control.lookahead import Lookahead
-from stimtrain.estimation.base import Bench, Estimator
+from stimtrain.estimation.bench import Bench
 from stimtrain.estimation.probes import contrasting_probes
 from stimtrain.estimation.tracking import TrackingEstimator
-from stimtrain.estimation.verdict import Confirmation, Verdict
 from stimtrain.model.network import Network
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.association import Association
 from stimtrain.tissue.electrodes import Electrodes
 from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
-from stimtrain.training.stopping.learned import PATIENCE, LearnedTest
-from stimtrain.training.stopping.recorder import Recorder
-from stimtrain.training.stopping.responses import ResponseLook
-from stimtrain.training.stopping.sequential import RISK, Risk
+from stimtrain.training.loop import run_loop
+from stimtrain.training.observer import Observer
+from stimtrain.training.run import Run
+from stimtrain.training.setup import Setup
+from stimtrain.training.stopping import LearnedTest
 
 N, INPUT, HIDDEN, LIT = 10, 0, 5, 1
 TASK = Association([[1]], [[1, 0]], copies=1, n_neurons=N)
@@ -37,17 +38,10 @@ def pathway(strength):
 LEARNED, NAIVE = pathway(0.7), pathway(0.1)
 
 
-class Fixed:
-    """An estimator whose beliefs never change."""
-
-    def __init__(self, weights, plausible):
-        self.plausible, self.network = plausible, Network(weights, weights != 0, torch.ones(len(weights)))
-
-    def plausible_weights(self, count):
-        return self.plausible
-
-    def seen_task(self):
-        return TASK if len(self.network.signs) == N else BLOCKS
+def fixed(bench, weights, plausible=()):
+    estimator = Believing(weights, plausible=plausible, gains=False)
+    estimator.attach(bench)
+    return estimator
 
 
 def confirmation(estimate, plausible, truth, probed):
@@ -57,7 +51,7 @@ def confirmation(estimate, plausible, truth, probed):
 
     rig, rng = Electrodes(N, (-0.2, 0.2)), np.random.default_rng(0)
     bench = Bench(TASK, TASK.physics.rule, rig, Noise(recording=0.002), probe, rng)
-    return LearnedTest(bench, Fixed(estimate, plausible), probe)
+    return LearnedTest(fixed(bench, estimate, plausible), probe)
 
 
 def test_learned_needs_the_estimate_its_error_and_the_recordings_to_agree():
@@ -67,7 +61,7 @@ def test_learned_needs_the_estimate_its_error_and_the_recordings_to_agree():
     assert not confirmation(LEARNED, [LEARNED], NAIVE, [])().learned
 
 
-def test_looks_that_fail_come_ever_more_rarely():
+def test_tests_that_fail_come_ever_more_rarely():
     probed = []
     deluded = confirmation(LEARNED, [], NAIVE, probed)
     sent = []
@@ -114,7 +108,7 @@ def test_a_rig_that_delivers_too_little_is_calibrated_and_truly_taught(tmp_path)
 )
 def test_on_an_exact_rig_every_task_is_confirmed_by_a_few_fresh_probes(task, weights, test):
     result = judged(task, holding(task, weights))
-    assert (result.success, result.test) == (True, test)
+    assert (result.success, result.test, result.confidence) == (True, test, 0.995)
     assert result.first_probes <= 4 * task.n_neurons
     assert 0 < result.minutes_by_phase["confirmation"] <= 20 * 0.5 / 60
 
@@ -136,8 +130,9 @@ def test_where_noise_hides_the_gain_the_verdict_is_no_and_says_why(resumed):
 
     electrodes, noise = Electrodes(8, (-0.4, 0.4)), Noise(recording=0.002)
     bench = Bench(BLOCKS, BLOCKS.physics.rule, electrodes, noise, probe, rng, resumed=resumed)
-    test, probes = LearnedTest(bench, Fixed(BLOCKS.target, []), probe), contrasting_probes(bench, 240)
-    test.surveyed(probes, probe(probes))
+    estimator, probes = fixed(bench, BLOCKS.target), contrasting_probes(bench, 240)
+    estimator.calibrate(probes, probe(probes))
+    test = LearnedTest(estimator, probe)
     verdicts = [test() for _ in range(PATIENCE + 1)]
     assert not any(verdict.learned for verdict in verdicts)
     assert "the rig's gain" in verdicts[-1].reason
@@ -157,54 +152,52 @@ def test_an_estimate_that_fresh_probes_refute_is_no_success():
     assert "fresh recordings show the estimate too far off" in result.reason
 
 
-def test_an_estimator_may_bring_its_own_test():
-    class Never(Confirmation):
-        test = "never"
-        snapshot = restore = dict
-
-        def __call__(self, last=False):
-            return Verdict(False, self.test, "it cannot be done", final=True)
-
-    class Sceptic(Regression):
-        def confirmation(self, present):
-            return Never()
-
-    result = judged(Grow(), Rig(simulated(Grow())), estimator=Sceptic())
-    assert (result.success, result.test, result.reason) == (False, "never", "it cannot be done")
+def relaying(rate):
+    task, weights = Relay(), torch.zeros(30, 30, dtype=torch.float64)
+    currents = task.physics.activation.inverse(torch.tensor(rate, dtype=torch.float64))
+    weights[LISTENER, 0] = currents / task.responses(weights)[0, 0]
+    return weights
 
 
-def test_the_risks_of_all_decisions_sum_to_the_stated_one():
-    risk = Risk()
-    assert 0.99 * RISK < sum(NormalDist().cdf(-risk.spend()) for _ in range(5000)) < RISK
+@pytest.mark.parametrize("noise", [0.0, 0.002])
+@pytest.mark.parametrize(("rate", "learned"), [(0.03, True), (0.0335, False), (0.02, False)])
+def test_a_users_task_is_a_success_on_a_rig_only_if_its_inputs_evoke_what_it_asks(rate, learned, noise):
+    rig, estimator = holding(Relay(), relaying(rate), noise=noise), Believing(relaying(0.03))
+    result = judged(Relay(), rig, cycles=0, estimator=estimator, noise=Noise(recording=noise))
+    assert (result.success, result.test) == (learned, "recorded responses")
+    assert result.metric_sources == {"relative_error": "estimated"}
 
 
-class Believing(Estimator):
-    """Holds a calibrated estimate, so that an association is judged by its responses alone."""
+def test_a_users_task_on_the_weights_is_no_success_unless_fresh_probes_bear_the_estimate_out():
+    task, strong = Grow(), torch.full((6, 6), 0.022, dtype=torch.float64) * Grow().signs().relu()
+    task.inputs = torch.full((1, 6), 0.1, dtype=torch.float64)  # on whose responses nothing depends
+    for truth, learned in ((strong, True), (-strong.roll(1, 1) * (task.signs() < 0) * 5, False)):
+        result = judged(task, holding(task, truth), cycles=0, estimator=Believing(strong, gains=False))
+        assert (result.success, result.test) == (learned, "checked estimate")
 
-    handles_gaps = True
 
-    def __init__(self, weights, pace=1e-6):
-        super().__init__()
-        n = len(weights)
-        self.network = Network(
-            weights, pace * (weights != 0), torch.ones(n), None, torch.eye(n), torch.zeros(n)
+def test_a_kept_task_must_pass_too_and_is_reported():
+    kept = Association([[1]], [[1, 0]], input_channels=[3], output_channels=[4, 2], n_neurons=N, lasts=1)
+    both = LEARNED.clone()
+    both[6, 3] = both[4, 6] = 0.7
+    for weights, learned in ((both, True), (LEARNED, False)):
+        parts = (
+            Drive(),
+            TrackingEstimator(),
+            TASK.physics.rule.replace(gain=1e-12),
+            Electrodes(N, (-0.2, 0.2)),
         )
-
-    def survey(self):
-        pass
-
-    def update(self, stimulation, rates):
-        pass
-
-    def plausible_weights(self, count):
-        return []
+        setup = Setup(TASK, holding(TASK, weights), *parts, Noise(), cycles=0, kept=[kept])
+        assert [(each.is_kept, each.lasts) for each in setup.criteria] == [(False, 1), (True, 1)]
+        result = run_loop(Run(setup), Observer())
+        assert result.success == (result.metrics["kept_min_lit"] > 0.04) == learned
 
 
 WIDE = Association([[1]], [[1, 0]], copies=1, n_neurons=20)
 WIDE_LEARNED = torch.block_diag(LEARNED, torch.zeros(10, 10))
 
 
-def look(read, noise, seed=0, weights=WIDE_LEARNED, stuck=(), pace=1e-6):
+def ask(read, noise, seed=0, weights=WIDE_LEARNED, stuck=(), pace=1e-6):
     """Ask once. `read` turns the rates [probes, 20] of a tissue that is as estimated into readings."""
     estimator, rng, sent = Believing(weights, pace), np.random.default_rng(seed), []
 
@@ -213,7 +206,7 @@ def look(read, noise, seed=0, weights=WIDE_LEARNED, stuck=(), pace=1e-6):
         return torch.as_tensor(read(estimator.network(stimulation).numpy(), rng))
 
     estimator.attach(Bench(WIDE, WIDE.physics.rule, Electrodes(20, (-0.2, 0.2)), noise, probe, rng))
-    test = LearnedTest(estimator.bench, estimator, probe, lambda outputs: [c for c in outputs if c in stuck])
+    test = LearnedTest(estimator, probe, lambda outputs: [c for c in outputs if c in stuck])
     return test(), test, sum(sent)
 
 
@@ -235,23 +228,22 @@ def test_a_dark_output_on_its_mark_is_not_confirmed_and_one_below_it_is(noise, r
         rates[:, 2] = 0.01
         return read(rates, rng)
 
-    assert not any(look(on_mark, noise, seed)[0].learned for seed in range(15))
-    verdict, test, probes = look(read, noise)
-    assert (verdict.learned, test.confidence) == (True, 0.995)
-    assert probes <= 48
+    assert not any(ask(on_mark, noise, seed)[0].learned for seed in range(15))
+    verdict, _, probes = ask(read, noise)
+    assert verdict.learned and probes <= 48
 
 
-def test_a_clear_failure_ends_a_look_early_and_a_thin_margin_starts_none():
-    verdict, _, probes = look(lambda rates, rng: counted(rates / 9, rng), Noise(counting=True))
+def test_a_clear_failure_ends_a_test_early_and_a_thin_margin_starts_none():
+    verdict, _, probes = ask(lambda rates, rng: counted(rates / 9, rng), Noise(counting=True))
     assert (verdict.learned, probes) == (False, 8)
     thin = torch.block_diag(pathway(0.53), torch.zeros(10, 10))
-    verdict, _, probes = look(counted, Noise(counting=True), weights=thin)
+    verdict, _, probes = ask(counted, Noise(counting=True), weights=thin)
     assert WIDE.is_learned(thin)
     assert (verdict.learned, probes) == (False, 0)
 
 
-def test_no_look_begins_in_mid_plan_if_its_own_probes_are_forecast_to_undo_the_task():
-    verdict, _, probes = look(counted, Noise(counting=True), pace=1.0)  # these weights are beyond the bound
+def test_no_test_begins_in_mid_plan_if_its_own_probes_are_forecast_to_undo_the_task():
+    verdict, _, probes = ask(counted, Noise(counting=True), pace=1.0)  # these weights are beyond the bound
     assert (verdict.learned, probes) == (False, 0)
 
 
@@ -264,17 +256,17 @@ def test_bursts_and_gaps_are_left_out_and_counted():
             rates[0], rates[1:4, LIT] = 0.4, np.nan
         return rates
 
-    verdict, test, _ = look(disturbed, Noise(counting=True, missing=True))
+    verdict, test, _ = ask(disturbed, Noise(counting=True, missing=True))
     assert verdict.learned
     assert test.left_out == {"bursts": 1, "gaps": 3}
 
 
 def test_an_output_that_is_stuck_or_never_recorded_cannot_pass():
-    verdict = look(counted, Noise(counting=True), stuck=[2])[0]
+    verdict = ask(counted, Noise(counting=True), stuck=[2])[0]
     assert (verdict.learned, verdict.final) == (False, True)
     assert "channel 2 no longer follows" in verdict.reason
     blind = np.where(np.arange(20) == 2, np.nan, 1)
-    assert "only gaps" in look(lambda rates, rng: blind * rates, Noise(missing=True))[0].reason
+    assert "only gaps" in ask(lambda rates, rng: blind * rates, Noise(missing=True))[0].reason
 
 
 def test_a_response_that_depends_on_the_input_before_it_is_not_learned():
@@ -322,7 +314,7 @@ def test_behind_a_light_that_fades_a_structure_is_truly_taught():
 
 
 @pytest.mark.parametrize(("last", "learned"), [(0.008, True), (0.012, False)])
-def test_a_dark_output_that_the_look_itself_lifts_over_its_mark_does_not_pass(last, learned):
+def test_a_dark_output_that_the_test_itself_lifts_over_its_mark_does_not_pass(last, learned):
     dark, sent = TASK.output_channels[1], []
 
     def probe(stimulation):
@@ -333,6 +325,6 @@ def test_a_dark_output_that_the_look_itself_lifts_over_its_mark_does_not_pass(la
 
     rig, rng = Electrodes(N, (-0.2, 0.2)), np.random.default_rng(0)
     bench = Bench(TASK, TASK.physics.rule, rig, Noise(recording=0.002), probe, rng)
-    look = ResponseLook(Recorder(bench, Fixed(LEARNED, []), probe), TASK, 0.0, lambda z: True)
-    look.extend(16)
-    assert look.passes(3.0) == learned
+    test = bench.criteria[0].test(LearnedTest(fixed(bench, LEARNED), probe).recorder, gain_error=0.0)
+    test.extend(16)
+    assert test.passes(3.0) == learned

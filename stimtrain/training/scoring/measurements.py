@@ -10,11 +10,8 @@ import torch
 
 from stimtrain.model.fixed_point import Unconverged
 from stimtrain.rig.gate import Gate
-from stimtrain.tasks.classification import Classification
-from stimtrain.training import accuracy
 from stimtrain.training.diagnostics import summary
 from stimtrain.training.history import History, Scores
-from stimtrain.training.parts import parts_of, passes
 from stimtrain.training.schedule import Milestones, Phase
 from stimtrain.training.scoring.scores import Scorer, is_detailed, relative_error, true_coefficients
 from stimtrain.training.scoring.truth import Truth
@@ -36,7 +33,7 @@ class Measurements:
 
     def __init__(self, setup: Setup, gate: Gate, milestones: Milestones) -> None:
         self._setup, self._gate, self._milestones = setup, gate, milestones
-        self._scorer, self._truth = Scorer(setup.task), Truth.of(setup)
+        self._scorer, self._truth = Scorer(setup.criteria), Truth.of(setup)
         self._started = time.perf_counter()
         self._final: dict[str, float] = {}  # the metrics that only the final judgement gives
         self.started_at = datetime.now().astimezone().isoformat(timespec="seconds")
@@ -49,14 +46,17 @@ class Measurements:
     def wall_seconds(self) -> float:
         return time.perf_counter() - self._started
 
-    @property
-    def metrics(self) -> dict[str, float]:
-        """The task's latest figures. A classification's accuracy is there only if it was recorded."""
-        figures = self.history.latest("metrics/")
-        if isinstance(parts_of(self._setup.task)[0], Classification):
+    def metrics(self) -> tuple[dict[str, float], dict[str, str]]:
+        """Return the task's latest figures, and whether each was recorded, estimated or simulated."""
+        figures, new = self.history.latest("metrics/") | self._final, self._setup.criteria[0]
+        if new.trial_count("training"):  # an accuracy is reported only if it was recorded
             figures.pop("accuracy", None)
-        figures |= self._final | accuracy.metrics(self.history.trials)
-        return figures | (self._truth.peak_rate() if self._truth else {})
+        figures |= self._truth.peak_rate() if self._truth else {}
+        recorded = new.recorded_figures(self.history.trials)
+        if "test_accuracy" in recorded:
+            recorded["test_sendings"] = self._milestones.endings
+        sources = dict.fromkeys(figures, "simulated" if self._truth else "estimated")
+        return figures | recorded, sources | dict.fromkeys(recorded, "recorded")
 
     def measure(self, phase: Phase | None) -> Scores:
         """Score the network after a cycle of `phase`, or after a survey. Return what is new."""
@@ -85,12 +85,11 @@ class Measurements:
         """Whether a simulator has learned the task in the end; None for a tissue that keeps it to itself."""
         if not (truth := self._truth):
             return None
-        assessment = truth.assess(self._responses_alone)
-        self._final = assessment.metrics | truth.held_out_accuracy()
-        if not assessment.learned:
+        is_learned, self._final = truth.judge()
+        if not is_learned:
             return False
-        self.lasting = [truth.lasting_minutes(in_use, self._responses_alone) for in_use in (False, True)]
-        return self.lasting[0] is None or self.lasting[0] >= self._setup.task.lasts - 1e-9
+        self.lasting = [truth.lasting_minutes(in_use) for in_use in (False, True)]
+        return self.lasting[0] is None or self.lasting[0] >= self._setup.criteria[0].lasts - 1e-9
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -122,16 +121,12 @@ class Measurements:
     def _scored_weights(self) -> np.ndarray:
         return self.network["weights" if self._truth else "estimate"]
 
-    @property
-    def _responses_alone(self) -> bool:
-        """Whether the test of "learned" leaves an association's singular value out, and so the score too."""
-        return self._setup.estimator.network.reach is not None
-
     @torch.no_grad()
-    def _passes(self, weights: np.ndarray) -> bool:
+    def _passes(self) -> bool:
         if self._truth:
-            return self._truth.passes(self._responses_alone)
-        return passes(self._scorer.task, torch.as_tensor(weights), self._responses_alone)
+            return self._truth.passes()
+        belief = self._setup.estimator.belief()
+        return all(criterion.passes(belief, belief.network.weights) for criterion in self._setup.criteria)
 
     def _score(self, detailed: bool) -> Scores:
         gate, estimator, truth = self._gate, self._setup.estimator, self._truth
@@ -140,7 +135,7 @@ class Measurements:
             self.network |= {"weights": truth.weights(), "weights_are_network": np.array(truth.is_model)}
             self.network.setdefault("initial_weights", self.network["weights"])
         if self._setup.electrodes.count or not truth:
-            self._scorer.task = estimator.seen_task()
+            self._scorer = Scorer(self._setup.criteria, estimator.belief())
         weights = self._scored_weights()
         scores = self._scorer.score(gate.cycles, weights, detailed, truth.respond if truth else None)
         scores.scalars["tissue/minutes"] = gate.seconds / 60
@@ -158,7 +153,7 @@ class Measurements:
             marks.separated_at, marks.separated_seconds = scores.cycle, self.wall_seconds
         if marks.learned_at in (None, scores.cycle):
             return
-        if marks.learned_lost_at is None and not self._passes(scores.weights):
+        if marks.learned_lost_at is None and not self._passes():
             marks.learned_lost_at = scores.cycle
         if margin is not None and not margin > 0 and marks.separated_lost_at is None:
             marks.separated_lost_at = scores.cycle

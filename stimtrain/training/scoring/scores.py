@@ -1,7 +1,7 @@
 """The figures of one cycle, for weights that are true or estimated."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 
 from stimtrain.estimation.rule_fit import TERM_NAMES
-from stimtrain.model.activation import Activation
-from stimtrain.model.fixed_point import Solver
+from stimtrain.model.belief import Belief
+from stimtrain.model.fixed_point import PRECISE
 from stimtrain.model.network import Network, relaxation_time
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
-from stimtrain.tasks.base import Task
-from stimtrain.tasks.classification import Classification
+from stimtrain.tasks.criterion import Criterion
 from stimtrain.training.history import TINY_NETWORK, Scores
-from stimtrain.training.parts import parts_of
 
 SMALL_NETWORK = 200  # up to here, a decomposition of the weights costs far less than a cycle's planning
 FEW_INPUTS = 16
@@ -29,42 +27,24 @@ def is_detailed(cycle: int) -> bool:
     return cycle % (5 if cycle < 20 else 10 * 2 ** (cycle // 160).bit_length()) == 0
 
 
-def is_quick_to_assess(task: Task) -> bool:
-    return task.n_neurons <= SMALL_NETWORK and len(task.inputs) <= FEW_INPUTS
-
-
-def contrast(description: Mapping[str, Any], responses: np.ndarray) -> dict[str, float]:
-    """The gap between the lit and the dark outputs in `responses` [..., patterns, N], if there are any."""
-    if (lit := description.get("lit")) is None:
-        return {}
-    outputs = responses[..., description["output_neurons"]]
-    min_lit, max_dark = float(outputs[..., lit].min()), float(outputs[..., ~lit].max(initial=0))
-    return {"margin": min_lit - max_dark, "min_lit": min_lit, "max_dark": max_dark}
-
-
-def cost_of(task: Task, responses: Tensor) -> float:
-    """Return the cost of `responses` to the task's inputs, as those of a network without synapses."""
-    no_synapses = responses.new_zeros(task.n_neurons, task.n_neurons)
-    return float(task.in_currents(responses, Activation.relu()).cost(no_synapses))
-
-
-def scored_parts(task: Task) -> list[Task]:
-    """Return the task's parts, with a classification cut to its batch, so that more rows cost no more."""
-    return [part.on_rows(part.batch) if isinstance(part, Classification) else part for part in parts_of(task)]
+def is_quick_to_assess(criterion: Criterion[Any]) -> bool:
+    return criterion.task.n_neurons <= SMALL_NETWORK and len(criterion.inputs) <= FEW_INPUTS
 
 
 class Scorer:
     """Which cycles get which measurements depends on sizes alone, so that a run repeats exactly.
 
-    Attributes:
-        task: as the scored weights see it; see `Estimator.seen_task`.
+    Args:
+        belief: has the cells and electrodes to score on, if they are not the model's.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.task, self._parts, self._description = task, scored_parts(task), task.describe()
-        self._outputs = self._description.get("output_neurons")
-        self._small = task.n_neurons <= SMALL_NETWORK
-        self._assesses_each_cycle = is_quick_to_assess(task) and "lit" not in self._description
+    def __init__(self, criteria: Sequence[Criterion[Any]], belief: Belief | None = None) -> None:
+        self._criteria, self._tasks = (
+            criteria,
+            [each.seen(belief) if belief else each.task for each in criteria],
+        )
+        self._task = self._tasks[0]
+        self._small = self._task.n_neurons <= SMALL_NETWORK
 
     @torch.no_grad()
     def score(
@@ -75,37 +55,39 @@ class Scorer:
         respond: Callable[[Tensor], Tensor] | None = None,
     ) -> Scores:
         """Score `weights`. What the tissue would `respond` to the task's inputs overrules the model."""
-        task, matrix, new = self.task, torch.as_tensor(weights), scored_parts(self.task)[0]
+        new, task, matrix = self._criteria[0], self._task, torch.as_tensor(weights)
         scores, metrics = Scores(cycle, weights, detailed=detailed), {}
         if detailed or task.n_neurons <= TINY_NETWORK:
-            scores.scalars["cost/regularization"] = float(task.regularization(matrix))
-        if detailed or self._assesses_each_cycle:
-            metrics = dict(task.assess(matrix).metrics)
-        responses = None
+            scores.scalars["cost/regularization"] = max(float(t.regularization(matrix)) for t in self._tasks)
+        if detailed or (is_quick_to_assess(new) and not len(new.groups)):
+            prefix = ""
+            for criterion, seen in zip(self._criteria, self._tasks, strict=True):
+                prefix += "kept_" * criterion.is_kept
+                metrics |= {prefix + name: value for name, value in seen.assess(matrix).metrics.items()}
         if respond:
-            responses, *kept = (respond(part.inputs) for part in self._parts)
-            scores.scalars["cost/task"] = sum(map(cost_of, self._parts, (responses, *kept)))
+            answers = [respond(each.inputs[each.batch]) for each in self._criteria]
+            cases = (each.as_responses(rates) for each, rates in zip(self._criteria, answers, strict=True))
+            scores.scalars["cost/task"] = float(sum(each.cost(at) for each, at in cases))
         else:
-            scores.scalars["cost/task"] = float(task.cost(matrix))
-            if self._outputs is not None:
-                responses = new.responses(matrix)
-        if responses is not None and isinstance(new, Classification):
-            metrics["accuracy"] = float(new.chance_right(responses, new.labels, exact=True).mean())
-            responses = torch.stack([responses[new.labels == k].mean(0) for k in range(len(new.classes))])
-        if responses is not None:
-            scores.responses = responses.numpy()[:, self._outputs]
-            metrics |= contrast(self._description, responses.numpy())
+            scores.scalars["cost/task"] = float(self._cost(matrix))
+            batch = task.in_currents(task.inputs[new.batch], task.physics.activation)
+            answers = [batch.responses(matrix)] if new.outputs and len(new.batch) else []
+        if answers:
+            metrics |= new.figures(rates := answers[0])
+            groups = new.groups[new.batch] if len(new.groups) else new.batch
+            means = [rates[groups == group][:, new.outputs].mean(0) for group in groups.unique()]
+            scores.responses = torch.stack(means).numpy()
         scores.scalars |= {f"metrics/{name}": float(value) for name, value in metrics.items()}
         return scores
 
     def alignment(self, before: np.ndarray, scores: Scores, estimate: Network) -> dict[str, float]:
         """The cosine between the weights' change and the steepest descent that the synapses allow."""
         is_due = self._small and scores.cycle % COSINE_STRIDE == 0
-        if not (scores.detailed or is_due or self.task.n_neurons <= TINY_NETWORK):
+        if not (scores.detailed or is_due or self._task.n_neurons <= TINY_NETWORK):
             return {}
         start = torch.tensor(before, requires_grad=True)
         with torch.enable_grad():
-            cost = self.task.cost(start)
+            cost = self._cost(start)
         if not cost.requires_grad:
             return {}
         descent = -torch.autograd.grad(cost, start)[0].numpy()
@@ -116,13 +98,12 @@ class Scorer:
 
     def dynamics(self, weights: np.ndarray, stimulated: np.ndarray, probed: np.ndarray) -> dict[str, float]:
         """The longest relaxation times, in tau_n, under a few of the inputs, the stimulus and the probes."""
-        matrix, inputs = torch.as_tensor(weights), self.task.inputs
+        matrix, inputs = torch.as_tensor(weights), self._task.inputs
         if not matrix.isfinite().all():
             return {}
         sample = inputs[:: max(1, math.ceil(len(inputs) / TIMED_INPUTS))].to(matrix)
-        solver = Solver(tolerance=1e-6, max_steps=600, strict=False)
         states = {
-            "": solver(matrix, sample, self.task.physics.activation).rates,
+            "": PRECISE(matrix, sample, self._task.physics.activation).rates,
             "_stimulus": torch.as_tensor(stimulated),
             "_probes": torch.as_tensor(probed[:TIMED_PROBES]),
         }
@@ -132,8 +113,11 @@ class Scorer:
             if len(rates) and rates.isfinite().all()
         }
 
+    def _cost(self, weights: Tensor) -> Tensor:
+        return sum((task.cost(weights) for task in self._tasks), weights.new_zeros(()))
+
     def _longest_relaxation(self, weights: Tensor, rates: Tensor) -> float:
-        activation = self.task.physics.activation
+        activation = self._task.physics.activation
         if self._small:
             return float(relaxation_time(weights.float(), rates.float(), activation).max())
         from scipy.sparse.linalg import ArpackError, eigs

@@ -5,33 +5,31 @@ import math
 from collections.abc import Callable, Generator
 from contextlib import closing
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.model.fixed_point import Solver
+from stimtrain.model.fixed_point import PRECISE
 from stimtrain.model.rollout import trajectory
-from stimtrain.tasks.association import Association
-from stimtrain.tasks.base import Assessment, Task
-from stimtrain.tasks.classification import SAMPLE, Classification
+from stimtrain.tasks.criterion import Criterion
 from stimtrain.tissue.culture import Culture
 from stimtrain.tissue.rate import RateTissue
-from stimtrain.training.parts import parts_of, passes
-from stimtrain.training.scoring.scores import contrast, is_quick_to_assess
+from stimtrain.training.scoring.scores import is_quick_to_assess
 from stimtrain.training.setup import Setup
-from stimtrain.training.stopping.forecast import MOST_CHECKS
+from stimtrain.training.stopping import MOST_CHECKS
 from stimtrain.training.trained import network_of
 
 FOLLOWED_MINUTES = 60.0  # for which a learned task is followed, unless it must last longer
 SPARSER = 1.4  # the ratio of the times at which it is checked, if that is slow
-ORDERS = 2  # other rows after which a classification's rows are presented
+ORDERS = 2  # other rows after which a graded task's many rows are presented
 
 
 class Truth:
     """Judges a simulator: by its weights if it is the model, and by its own responses where it offers them.
+
+    It asks what the test of "learned" asks, which depends on what the estimator's belief can show.
 
     Attributes:
         judged_on: what the final verdict rests on.
@@ -40,13 +38,14 @@ class Truth:
     """
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._task, self._parts = setup, setup.task, parts_of(setup.task)
+        self._setup, self._criteria = setup, setup.criteria
         self._tissue: Any = setup.tissue
         self.is_model = not hasattr(setup.tissue, "true_responses")
-        has_outputs = all(isinstance(part, Association | Classification) for part in self._parts)
+        has_patterns = all(len(criterion.groups) for criterion in self._criteria)
         # Such a tissue can also answer straight after another input, and its weights are not judged.
-        self._in_any_order = has_outputs and hasattr(setup.tissue, "judged_on")
-        self._by_responses = not self.is_model and (has_outputs or len(setup.task.probed_inputs) > 0)
+        self._in_any_order = has_patterns and hasattr(setup.tissue, "judged_on")
+        is_probed = any(len(criterion.probed_inputs) for criterion in self._criteria)
+        self._by_responses = not self.is_model and (has_patterns or is_probed)
         self.judged_on = (
             getattr(setup.tissue, "judged_on", "spike counts") if self._by_responses else "true weights"
         )
@@ -71,69 +70,40 @@ class Truth:
         return {} if peak is None else {"peak_rate": peak}
 
     @torch.no_grad()
-    def passes(self, responses_alone: bool) -> bool:
+    def passes(self) -> bool:
         """Say whether the task holds now. Where spikes would have to be counted, the model stands in."""
         if self.respond:
-            return self.assess(responses_alone).learned
-        return passes(self._task, torch.as_tensor(self.weights()), responses_alone)
+            return all(self._responds_rightly(each, self._orders(each)) for each in self._criteria)
+        return self._weights_pass(torch.as_tensor(self.weights()))
 
     @torch.no_grad()
-    def assess(self, responses_alone: bool) -> Assessment:
+    def judge(self) -> tuple[bool, dict[str, float]]:
         """Give the final verdict, with any figures that the scores of the weights cannot give."""
-        weights, new = torch.as_tensor(self.weights()), self._parts[0]
+        new, respond = self._criteria[0], self._responses if self.is_model else self.respond
         if not self._by_responses:
-            figures = (
-                {"true_accuracy": new.assess(weights).metrics["accuracy"]}
-                if isinstance(new, Classification)
-                else {}
-            )
-            return Assessment(self.passes(responses_alone), figures)
-        assessments = [self._assess_responses(part) for part in self._parts]
-        is_learned = all(assessment.learned for assessment in assessments)
-        if not (responses_alone or self._in_any_order):
-            is_learned &= self._task.assess(weights).metrics.get("singular_value", 0) < 1
-        return Assessment(is_learned, assessments[0].metrics)
+            return self.passes(), new.true_figures(self._orders(new), respond) if new.is_graded else {}
+        orders = [self._orders(criterion) for criterion in self._criteria]
+        return all(map(self._responds_rightly, self._criteria, orders)), new.true_figures(orders[0], respond)
 
     @torch.no_grad()
-    def held_out_accuracy(self) -> dict[str, float]:
-        task = self._parts[0]
-        if not (
-            isinstance(task, Classification) and len(task.test_inputs) and (self.is_model or self.respond)
-        ):
-            return {}
-        rows = slice(None, None, math.ceil(len(task.test_inputs) / SAMPLE))
-        inputs, labels = task.test_inputs[rows], task.test_labels[rows]
-        if self.respond:
-            rates = self.respond(inputs)
-        else:
-            rates = task.in_currents(inputs, task.physics.activation).responses(
-                torch.as_tensor(self.weights())
-            )
-        return {"true_test_accuracy": float(task.chance_right(rates, labels, exact=True).mean())}
-
-    @torch.no_grad()
-    def lasting_minutes(self, in_use: bool, responses_alone: bool) -> float | None:
+    def lasting_minutes(self, in_use: bool) -> float | None:
         """Return for how long the learned task would go on passing; None if that cannot be told.
 
         Args:
             in_use: hold the task's inputs in turn, for a cycle each. Otherwise the tissue rests.
         """
-        setup, new = self._setup, self._parts[0]
+        setup, new = self._setup, self._criteria[0]
         cycle_minutes = setup.clock.cycle_seconds / 60
-        required = math.ceil(self._task.lasts / cycle_minutes)
+        required = math.ceil(new.lasts / cycle_minutes)
         cycles = max(required, math.ceil(FOLLOWED_MINUTES / cycle_minutes))
         rows = torch.zeros(1, setup.electrodes.width, dtype=torch.float64)
-        if in_use:
-            rows = (
-                new.inputs[np.random.default_rng(0).permutation(new.batch)]
-                if isinstance(new, Classification)
-                else new.inputs
-            )
+        if in_use:  # a table's rows may be sorted by class
+            rows = new.inputs[np.random.default_rng(0).permutation(new.batch) if new.is_graded else new.batch]
         if not (setup.simulator and len(rows)):
             return None
-        growth, lasted = 1 if is_quick_to_assess(self._task) else SPARSER, None
+        growth, lasted = 1 if is_quick_to_assess(new) else SPARSER, None
         due = {cycles, *range(required, 0, -math.ceil(required / MOST_CHECKS) or -1)}
-        with closing(self._future(rows[torch.arange(cycles) % len(rows)], responses_alone)) as future:
+        with closing(self._future(rows[torch.arange(cycles) % len(rows)])) as future:
             for cycle, holds in enumerate(future):
                 if lasted is None or cycle >= growth * lasted or cycle in due:
                     if not holds():
@@ -141,7 +111,7 @@ class Truth:
                     lasted = cycle
         return None if lasted is None else lasted * cycle_minutes
 
-    def _future(self, protocol: Tensor, responses_alone: bool) -> Generator[Callable[[], bool], None, None]:
+    def _future(self, protocol: Tensor) -> Generator[Callable[[], bool], None, None]:
         """Yield, now and after each cycle of `protocol`, what says whether the task holds then."""
         setup, tissue = self._setup, self._tissue
         if isinstance(tissue, Culture) or (isinstance(tissue, RateTissue) and self.is_model):
@@ -150,36 +120,42 @@ class Truth:
                 yield lambda: True
                 for row in protocol.numpy():
                     RateTissue.stimulate(tissue, row)  # a subclass's own might take it for a real trial
-                    yield partial(self.passes, responses_alone)
+                    yield self.passes
             finally:
                 tissue.load_state_dict(state)
         elif not setup.electrodes.count:  # too slow to run on, or a user's: the model stands in
-            weights, rule = (
-                torch.as_tensor(self.weights()),
-                copy.deepcopy(setup.true_rule or setup.rule).cpu(),
-            )
-            network = network_of(weights, self._task.physics.activation).with_solver(
-                Solver(1e-7, 400, strict=False)
-            )
-            for later in chain([weights], (state.weights for state in trajectory(network, rule, protocol))):
-                yield partial(passes, self._task, later, responses_alone)
+            network = network_of(torch.as_tensor(self.weights()), setup.task.physics.activation)
+            rule = copy.deepcopy(setup.true_rule or setup.rule).cpu()
+            yield self.passes
+            for state in trajectory(network.with_solver(PRECISE), rule, protocol):
+                yield partial(self._weights_pass, state.weights)
 
-    def _responses(self, stimulation: Tensor, *after: np.ndarray) -> Tensor:
-        return torch.as_tensor(
-            np.asarray(self._tissue.true_responses(stimulation.numpy(), *after), dtype=float)
-        )
+    def _weights_pass(self, weights: Tensor) -> bool:
+        belief = self._setup.estimator.belief()
+        return all(criterion.passes(belief, weights, criterion.task) for criterion in self._criteria)
 
-    def _assess_responses(self, task: Task) -> Assessment:
-        """Judge the responses from rest and, if the tissue can, after other inputs. The worst counts."""
-        inputs = task.inputs[task.sample] if isinstance(task, Classification) else task.probed_inputs
+    def _responses(self, stimulation: Tensor, *after: Tensor) -> Tensor:
+        """Return the mean rates [rows, N], from rest or else straight `after` another stimulus [E]."""
+        if self._by_responses:
+            rates = self._tissue.true_responses(*(part.numpy() for part in (stimulation, *after)))
+            return torch.as_tensor(np.asarray(rates, dtype=float))
+        start = self._responses(after[0].expand_as(stimulation[:1])).expand_as(stimulation) if after else None
+        activation = self._setup.task.physics.activation
+        return PRECISE(torch.as_tensor(self.weights()), stimulation, activation, start).rates
+
+    def _orders(self, criterion: Criterion[Any]) -> Tensor:
+        """Return the responses [orders, rows, N] from rest and, if the tissue can, after other inputs."""
+        inputs = criterion.inputs if len(criterion.groups) else criterion.probed_inputs
         if not len(inputs):
-            return Assessment(task.is_learned(torch.as_tensor(self.weights())), {})
-        before = inputs[:: math.ceil(len(inputs) / ORDERS)] if isinstance(task, Classification) else inputs
-        orders = [self._responses(inputs)]
-        orders += [self._responses(inputs, row) for row in before.numpy() if self._in_any_order]
-        if isinstance(task, Classification):
-            labels = task.labels[task.sample]
-            accuracy = min(float(task.chance_right(rates, labels, exact=True).mean()) for rates in orders)
-            return Assessment(accuracy >= task.accuracy, {"true_accuracy": accuracy})
-        is_learned = all(task.confirms(rates, 0.0) for rates in orders)
-        return Assessment(is_learned, contrast(task.describe(), torch.stack(orders).numpy()))
+            return inputs
+        before = inputs[:: math.ceil(len(inputs) / ORDERS)] if criterion.is_graded else inputs
+        later = [self._responses(inputs, row) for row in before if self._in_any_order or self.is_model]
+        return torch.stack([self._responses(inputs), *later])
+
+    def _responds_rightly(self, criterion: Criterion[Any], orders: Tensor) -> bool:
+        weights, task = torch.as_tensor(self.weights()), criterion.task
+        if not len(orders):
+            return bool(task.is_learned(weights))
+        is_judged = not self._in_any_order and criterion.rests_on_estimate(self._setup.estimator.belief())
+        responds = all(criterion.confirms(rates, torch.zeros(())) for rates in orders)
+        return responds and (not is_judged or task.tolerates(weights, 0.0))

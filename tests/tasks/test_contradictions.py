@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from stimtrain import Association, Classification, Ring, Structure
-from stimtrain.configuration.contradictions import contradictions
+from stimtrain.tasks.contradictions import contradictions
 
 
 def test_associations_clash_only_on_the_same_input_and_the_same_channel():

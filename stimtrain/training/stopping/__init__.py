@@ -1,1 +1,0 @@
-"""Decides from recordings whether a task is learned. Start at `learned.py`."""
