@@ -10,7 +10,10 @@ SENDERS, LISTENER = slice(0, 8), 8
 
 
 class Relay(Task):
-    """Driving the first eight neurons must make the ninth fire at `rate`, to within a tenth."""
+    """Driving the first eight neurons must make the ninth fire at `rate`, to within a tenth.
+
+    It depends on `responses` alone, so a run sends the input and assesses what it records.
+    """
 
     name = "relay"
     cycles = 300

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
+from stimtrain.model.plasticity import USUAL_SECONDS
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tasks.channels import ChannelList, assign_channels, parse_channels
@@ -23,6 +24,7 @@ TARGETS = (0.0, 0.0, 0.0, 1.0)
 
 def and_gate_physics() -> Physics:
     rule = HebbianRule(eta=1.0, theta=0.5, theta0=0.5, beta1=0.2, beta2=0.0, bound=None, gain=1.0, dt=0.01)
+    rule.cycle_seconds = USUAL_SECONDS  # so that this dt too goes by the clock
     return Physics(rule, Activation.relu(), stimulation_range=(-0.5, 0.7), initial_weight=0.1)
 
 

@@ -11,9 +11,8 @@ from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver, count_unconverged
 from stimtrain.ranges import checked
 from stimtrain.tasks.base import Assessment, Physics, Task
-from stimtrain.tasks.bumps import BumpCost
+from stimtrain.tasks.bumps import BumpCost, BumpDrift
 from stimtrain.tasks.criterion import Objective
-from stimtrain.tasks.drift import BumpDrift
 from stimtrain.tasks.structure import Structure
 
 CUE = (0.06, 0.028, 0.012, 0.004)  # by distance from the cued neuron

@@ -35,6 +35,7 @@ class Setup:
     Attributes:
         kept: tasks that the tissue has learned and must keep, the latest first.
         resting_rates: [N], as an earlier run on this tissue first recorded them.
+        plasticity_seconds: that a cycle's plasticity stands for; by default the cycle's own.
     """
 
     task: Task
@@ -59,6 +60,7 @@ class Setup:
     true_rule: PlasticityRule | None = None  # a simulator's, for plots only
     kept: Sequence[Task] = ()
     resting_rates: Tensor | None = None
+    plasticity_seconds: float | None = None
 
     def __post_init__(self) -> None:
         n, electrodes = self.task.n_neurons, self.electrodes
@@ -89,13 +91,24 @@ class Setup:
             if getattr(self.clock, name) not in (own, getattr(Clock, name))
         ]
         refuse(causes + limit_problems(self.limits, self.task, *self.kept))
-        object.__setattr__(self, "clock", replace(self.clock, **timing))
-        object.__setattr__(self, "electrodes", self.limits.narrow(self.electrodes))
-        exposure = self.clock.probe_seconds * self.clock.max_hertz
-        object.__setattr__(self, "task", self.task.with_exposure(exposure))
-        object.__setattr__(self, "kept", [task.with_exposure(exposure) for task in self.kept])
-        if getattr(self.simulator, "counts_spikes", False):
-            object.__setattr__(self, "noise", replace(self.noise, counting=True))
+        clock = replace(self.clock, **timing)
+        exposure, seconds = (
+            clock.probe_seconds * clock.max_hertz,
+            self.plasticity_seconds or clock.cycle_seconds,
+        )
+        if set_cycle := getattr(self.simulator, "set_cycle", None):
+            set_cycle(seconds)
+        vars(self).update(
+            clock=clock,
+            electrodes=self.limits.narrow(electrodes),
+            task=self.task.with_exposure(exposure),
+            kept=[task.with_exposure(exposure) for task in self.kept],
+            rule=self.rule.for_cycle(seconds),
+            true_rule=self.true_rule and self.true_rule.for_cycle(seconds),
+            noise=replace(
+                self.noise, counting=self.noise.counting or getattr(self.simulator, "counts_spikes", False)
+            ),
+        )
 
     @functools.cached_property
     def simulator(self) -> SimulatedTissue | None:
@@ -136,6 +149,7 @@ class Setup:
             "activation": {"softness": activation.softness, "saturation": activation.saturation},
             "stimulation_range": (self.electrodes.low, self.electrodes.high),
             "cycle_seconds": self.clock.cycle_seconds,
+            "plasticity_seconds": self.plasticity_seconds or self.clock.cycle_seconds,
             "clock": asdict(self.clock),
             "bound": bound if isinstance(bound, int | float) and math.isfinite(bound) else None,
         }
