@@ -88,7 +88,7 @@ def train(
         noise=noise or Noise(),
         clock=_settings(Clock, clock),
         limits=_settings(Limits, limits),
-        cycles=task.cycles if cycles is None else cycles,
+        cycles=cycles,
         minutes=minutes,
         effort=effort,
         stop_when_learned=stop_when_learned,

@@ -7,7 +7,6 @@ from dataclasses import asdict
 from typing import Any, TypeVar
 
 from stimtrain.configuration import checks
-from stimtrain.configuration.contradictions import contradictions
 from stimtrain.configuration.factories import (
     accepted,
     factory,
@@ -28,8 +27,8 @@ from stimtrain.rig.clock import Clock
 from stimtrain.rig.limits import Limits
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.tasks.base import Task
+from stimtrain.tasks.contradictions import contradictions
 from stimtrain.tasks.digits import digits
-from stimtrain.tasks.joint import Joint
 from stimtrain.tissue.base import SimulatedTissue
 from stimtrain.tissue.noise import Noise
 from stimtrain.training.setup import Setup, device_problems, limit_problems, tissue_problems
@@ -56,7 +55,8 @@ def build_setup(run_config: RunConfig) -> Setup:
         **{name: getattr(parts, name) for name in ("task", "controller", "estimator", "rule", "electrodes")},
         **{name: getattr(parts, name) for name in ("noise", "clock", "limits")},
         **{key: config[key] for key in PLAIN_KEYS},
-        cycles=parts.task.cycles if config["cycles"] is None else config["cycles"],
+        cycles=config["cycles"],
+        kept=parts.kept,
         settings=run_config.settings(),
         overrides=run_config.overrides,
         true_rule=None if run_config.is_external else getattr(tissue, "true_rule", parts.true_rule),
@@ -94,14 +94,19 @@ class _Parts:
             config = config | {"electrodes": {k: v for k, v in config["electrodes"].items() if k != "file"}}
         layout = functools.partial(make_electrodes, config, first, self._seed, self.count or None)
         self.electrodes = attempt("electrodes", layout, "stimulation")
-        self.task, self._tasks = first, [first]
+        self.task, self._tasks = first, [first]  # the oldest first
         if built:
             attempt("task", self._add_later_tasks)
         if built and self.limits:
-            self._problems += limit_problems(self.limits, self.task)
+            self._problems += limit_problems(self.limits, *self._tasks)
         if not checks.rewiring_keys(config["tissue"]):
             self._check_reach(self._network)
         refuse(list(dict.fromkeys(self._problems)))
+
+    @property
+    def kept(self) -> list[Task]:
+        """The earlier tasks, the latest first."""
+        return self._tasks[-2::-1]
 
     def simulate(self) -> Any:
         assert self._network is not None
@@ -166,7 +171,7 @@ class _Parts:
             task.physics, task.cell_names = self.task.physics, self.task.describe().get("cell_names")
             if later.home is None:  # a run that has begun must resume
                 refuse([problem for kept in self._tasks for problem in contradictions(task, kept)])
-            self.task = Joint(task, self.task)
+            self.task = task
             self._tasks.append(task)
 
     def _attempt(self, key: str, build: Callable[[], Part], *needs: str) -> Part:

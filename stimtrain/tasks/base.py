@@ -17,12 +17,14 @@ from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.rules import HebbianRule
 from stimtrain.randomness import stream
+from stimtrain.ranges import Amount, checked
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tissue import naive
 
 PERTURBATIONS = 3  # of the weights, all of which must pass
 
 
+@checked("physics")
 @dataclass(frozen=True)
 class Physics:
     """The tissue that a task assumes, unless told otherwise. The defaults are those of digits."""
@@ -31,7 +33,7 @@ class Physics:
     activation: Activation = field(default_factory=Activation)
     stimulation_range: tuple[float, float] = (-0.2, 0.2)
     connection_probability: tuple[float, float] = (0.2, 0.5)  # from excitatory, from inhibitory neurons
-    initial_weight: float = 0.015
+    initial_weight: Amount = 0.015
 
     def __post_init__(self) -> None:
         for name in ("stimulation_range", "connection_probability"):  # YAML has only lists
@@ -39,6 +41,10 @@ class Physics:
             if pair.shape != (2,) or pair.dtype.kind not in "iuf":
                 raise InputError(f"physics.{name} must be a pair of numbers, got {getattr(self, name)!r}")
             object.__setattr__(self, name, tuple(pair.astype(float).tolist()))
+        if not all(0 <= chance <= 1 for chance in self.connection_probability):
+            raise InputError(
+                f"physics.connection_probability must be from 0 to 1, got {self.connection_probability}"
+            )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from stimtrain.control.base import Controller
 from stimtrain.errors import refuse
 from stimtrain.estimation.base import Estimator
 from stimtrain.memory import memory_problems
-from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule
 from stimtrain.ranges import Count, Positive, PositiveCount, checked, problems
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
@@ -45,7 +45,7 @@ class Setup:
     rule: PlasticityRule
     electrodes: Electrodes
     noise: Noise
-    cycles: Count
+    cycles: Any  # None becomes the task's own budget, in as many seconds of plasticity
     upkeep: Count = 0
     upkeep_stimulation: bool = True
     stop_when_learned: bool = True
@@ -69,6 +69,7 @@ class Setup:
         for name, part in (("tissue", self.tissue), ("electrodes", electrodes), *kept):
             if (size := getattr(part, "n_neurons", n)) != n:
                 causes.append(f"n_neurons is {n} for the task, but {size} for the {name}")
+        causes += problems("", {"cycles": Count | None}, {"cycles": self.cycles})
         causes += _width_problems(self.task, self.tissue, electrodes)
         needs = {
             "take readings with gaps (noise.missing=true)": self.noise.missing,
@@ -100,6 +101,9 @@ class Setup:
             set_cycle(seconds)
         vars(self).update(
             clock=clock,
+            cycles=math.ceil(self.task.cycles * USUAL_SECONDS / seconds)
+            if self.cycles is None
+            else self.cycles,
             electrodes=self.limits.narrow(electrodes),
             task=self.task.with_exposure(exposure),
             kept=[task.with_exposure(exposure) for task in self.kept],
@@ -126,7 +130,7 @@ class Setup:
         lasts = max(criterion.lasts for criterion in criteria)
         for place, criterion in enumerate(criteria):
             criterion.is_kept, criterion.probing, criterion.lasts = (
-                criterion.is_kept or place >= len(new),
+                place >= len(new),
                 probing,
                 lasts,
             )
