@@ -3,23 +3,22 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from stimtrain.estimation.bench import Bench
-from stimtrain.estimation.verdict import Confirmation
+from stimtrain.estimation.calibration import Calibration
 from stimtrain.model.belief import Belief
-from stimtrain.model.fixed_point import Solver
+from stimtrain.model.fixed_point import PRECISE
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.rollout import trajectory
 from stimtrain.rig.trial import Trial
-from stimtrain.tasks.base import Task
 
 MOST_STEPS, LONGEST_STEP = 2000, 100.0  # in which a pause is followed, and the cycles that one may stand for
-_AT_REST = Solver(tolerance=1e-9, max_steps=200, strict=False)
 
 
 class Estimator(nn.Module, ABC):
@@ -31,22 +30,18 @@ class Estimator(nn.Module, ABC):
     Attributes:
         network: the current estimate, in float64.
         rule: the plasticity to plan with: a copy of the assumed one, unless the estimator fits it.
-        goal: the task to plan for, if a calibration makes it differ from the bench's.
-        checks_channels: whether the estimator copes with flat channels itself, and wants none replaced.
-        handles_gaps: whether it takes readings that are NaN, as under `noise.missing`.
-        learns_reach: whether it finds what electrodes reach, as under `electrodes=mea`.
+        calibration: what the surveys show of the rig's gains and noise.
+        fits_tissue: whether it fits each cell and what each electrode reaches, as `electrodes=mea` needs. It
+            must then take readings that are NaN, and cope with cells that ignore their stimulation.
     """
 
     network: Network
     rule: PlasticityRule
-    goal: Task | None = None
-    checks_channels = False
-    handles_gaps = False
-    learns_reach = False
+    fits_tissue = False
 
     def attach(self, bench: Bench) -> None:
         """Take the bench. Called once, before `survey` or `restore`."""
-        self.bench = bench
+        self.bench, self.calibration = bench, Calibration(bench)
         self.rule = copy.deepcopy(bench.rule)  # so that `to` and `load_state_dict` leave the user's alone
 
     def forward(self, stimulation: Tensor, rates: Tensor) -> Network:
@@ -58,33 +53,46 @@ class Estimator(nn.Module, ABC):
     def survey(self) -> None:
         """Estimate the network from many probes, knowing nothing of it. Called again if a channel fails."""
 
-    def priming(self) -> Tensor | None:
-        """Return a stimulus [N] to hold in place of the controller's, while the tissue is being prepared."""
-        return None
+    @abstractmethod
+    def update(self, stimulation: Tensor, rates: Tensor) -> None:
+        """Probe the tissue and revise the estimate, after a cycle of `stimulation` [N] evoked `rates` [N]."""
+
+    @abstractmethod
+    def plausible_weights(self, count: int) -> list[Tensor]:
+        """Return up to `count` weights as far from the estimate as the truth may be. All must pass a task."""
+
+    def belief(self) -> Belief:
+        """Return what is known of the tissue now, with the noise that the survey measured."""
+        network, observation = self.network, self.calibration.noise.total
+        return Belief(network, self.rule, observation, network.currents, self.plausible_weights)
 
     @property
     def survey_is_due(self) -> bool:
         """Whether `survey` must be called again before the next cycle, as after priming."""
         return False
 
-    def stuck_channels(self) -> dict[int, float]:
-        """Return what each channel reads that the estimator has itself left out, if it `checks_channels`."""
-        return {}
+    def priming_stimulus(self) -> Tensor | None:
+        """Return a stimulus [E] to hold in place of the controller's, until the tissue can be estimated."""
+        return None
+
+    def obstacle(self) -> str | None:
+        """Say why the survey shows the task out of reach, if it does."""
+        return None
+
+    def calibrate(self, stimulation: Tensor, recorded: Tensor) -> None:
+        """Fit the `calibration` to the probes [probes, N] of the survey that has just ended."""
+        if not self.bench.electrodes.count and recorded.isfinite().all(1).sum() > stimulation.shape[1]:
+            self.calibration.fit(stimulation, recorded)
+
+    def corrected(self, recorded: Tensor) -> Tensor:
+        """Return what was `recorded` [..., N], without the channels' errors that the survey found."""
+        return self.calibration.rates(recorded)
+
+    def recalibrate(self, gain: float, self_synapses: Tensor) -> None:
+        """Hear that the stimulation's gain is off by `gain` more, and the self-synapses [N] by so much."""
 
     def recall(self, trials: Iterable[Trial]) -> None:
         """Take in the earlier trials of a resumed run on a living tissue. `survey` is called next."""
-
-    def belief(self) -> Belief:
-        """Return what is known of the tissue now."""
-        network = self.network
-        return Belief(network, self.rule, self.bench.observation, network.currents, self.plausible_weights)
-
-    def seen_task(self) -> Task:
-        """Return the bench's task in the currents that the estimate expects of its inputs."""
-        network, task = self.network, self.bench.task
-        if type(network).currents is Network.currents and network.reach is None:
-            return task
-        return task.through(network)
 
     def condition(self, stimulation: Tensor, rates: Tensor) -> None:
         """Take in probes [probes, E] that another part of the run sent, and their `rates` [probes, N]."""
@@ -95,43 +103,15 @@ class Estimator(nn.Module, ABC):
         It is called as soon as that trial is answered, and so before its rates reach the estimator.
         By default the network's weights follow the rule, at the rates that it has without stimulation.
         """
-        for cycles, rates in self.resting_steps(seconds):
-            network = self.network
-            network.weights = self.rule.advance(network.weights, rates, network.signs, cycles * network.mask)
-
-    def resting_steps(self, seconds: float) -> Iterator[tuple[float, Tensor]]:
-        """Yield the steps of a pause: each one's length in cycles, and the estimate's rates [N] in it."""
-        cycles = seconds / self.bench.clock.cycle_seconds
-        if not hasattr(self, "network"):
-            return
-        if self.rule.has_state(self.network.signs):  # which moves by whole cycles
-            cycles = min(round(cycles), MOST_STEPS)
-        steps = min(math.ceil(cycles), MOST_STEPS)
-        for _ in range(steps):
-            blank = self.network.weights.new_zeros(self.bench.electrodes.width)
-            yield min(cycles / steps, LONGEST_STEP), self.network.with_solver(_AT_REST)(blank)
+        if hasattr(self, "network"):  # a subclass may have none before its survey
+            for state in trajectory(self.network.with_solver(PRECISE), self.rule, *self._pause(seconds)):
+                self.network.weights, self.rule = state.weights, state.rule
 
     def to_bench(self) -> None:
         """Return to float64 and the bench's device, like the recordings, if `to` has moved the module."""
         weights = self.network.weights
         if weights.dtype != torch.float64 or weights.device.type != torch.device(self.bench.device).type:
             self.to(self.bench.device, torch.float64)
-
-    @abstractmethod
-    def update(self, stimulation: Tensor, rates: Tensor) -> None:
-        """Probe the tissue and revise the estimate, after a cycle of `stimulation` [N] evoked `rates` [N]."""
-
-    @abstractmethod
-    def plausible_weights(self, count: int) -> list[Tensor]:
-        """Return up to `count` weights as far from the estimate as the truth may be. All must pass a task."""
-
-    def confirmation(self, present: Callable[[Tensor], Tensor]) -> Confirmation | None:
-        """Return this estimator's own test of "learned", or None for the usual one. Called after `attach`.
-
-        Args:
-            present: like `bench.probe`, but it silences no lost neuron, so that a task's inputs go out whole.
-        """
-        return None
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that `restore` needs to go on exactly, as tensors and plain containers."""
@@ -150,8 +130,17 @@ class Estimator(nn.Module, ABC):
         """
         return {}
 
+    def _pause(self, seconds: float) -> tuple[Tensor, list[float]]:
+        """Return a pause as a protocol: blank stimuli [steps, E], and the cycles that each lasts."""
+        cycles = seconds / self.bench.clock.cycle_seconds
+        if self.rule.has_state(self.network.signs):  # which moves by whole cycles
+            cycles = min(round(cycles), MOST_STEPS)
+        steps = min(math.ceil(cycles), MOST_STEPS)
+        blanks = self.network.weights.new_zeros(steps, self.bench.electrodes.width)
+        return blanks, [min(cycles / steps, LONGEST_STEP) for _ in blanks]
+
 
 def unconnected_network(bench: Bench) -> Network:
     """Return a network without synapses, which gives an estimate's buffers their shapes before the survey."""
     zeros = torch.zeros(2 * (bench.task.n_neurons,), dtype=torch.float64, device=bench.device)
-    return Network(zeros, zeros, 1 + zeros[0], copy.deepcopy(bench.task.physics.activation))
+    return Network(zeros, zeros, 1 + zeros[0], copy.deepcopy(bench.task.physics.activation).to(bench.device))

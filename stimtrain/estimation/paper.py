@@ -1,25 +1,27 @@
 """The estimator of Borra, Cocco and Monasson: the least change that explains each cycle's probes."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from stimtrain.estimation.base import Bench, Estimator, unconnected_network
-from stimtrain.estimation.paper_probes import cycle_probes, survey_probes
-from stimtrain.estimation.trial_noise import TrialNoise
+from stimtrain.estimation.base import Estimator, unconnected_network
+from stimtrain.estimation.bench import Bench
+from stimtrain.estimation.equations import CLEAR, fit_robustly, outliers, rate_errors
+from stimtrain.model.fixed_point import WARM
+from stimtrain.model.network import Network
 from stimtrain.model.plasticity import clip_signs
 from stimtrain.ranges import Amount, PositiveCount, checked
+from stimtrain.tissue.electrodes import by_electrode
 
 LOWEST_RATE = 1e-6  # below it, phi^-1 turns rounding errors into currents
 SURVEY_PROBES_PER_NEURON = 3
+DETECTABLE_RATE, REDRAWS = 2e-4, 3  # a probe that would leave a neuron below this rate is drawn again
 
 
 class PaperEstimator(Estimator):
     """Reads the mask and the neurons' types once (Eqs. 9-11), and corrects the weights each cycle (Eq. 12).
 
-    It takes recordings at face value and uses the rule only for pauses, so it lags behind fast training
-    and is a poor choice with noise.
+    It takes all but wild readings at face value and uses the rule only for pauses, so it lags behind fast
+    training and is a poor choice with noise.
 
     Args:
         probes: random probes in a cycle, besides the task's own inputs.
@@ -37,12 +39,16 @@ class PaperEstimator(Estimator):
         super().attach(bench)
         self.network = unconnected_network(bench)
         self.register_buffer("spread", torch.zeros_like(self.network.signs))
-        self._has_state, self._noise = self.rule.has_state(self.network.signs), TrialNoise.of(bench)
+        self._has_state = self.rule.has_state(self.network.signs)
 
     def survey(self) -> None:
         self.to_bench()
-        n = self.bench.task.n_neurons
-        rates, currents, usable = self._equations(survey_probes(self.bench, SURVEY_PROBES_PER_NEURON * n))
+        bench, electrodes, n = self.bench, self.bench.electrodes, self.network.n_neurons
+        # Strong enough that every neuron of an untrained network fires.
+        shares = bench.uniform(SURVEY_PROBES_PER_NEURON * n, electrodes.n_electrodes, low=0.25)
+        recorded = bench.probe(sent := electrodes.deliver(electrodes.high * shares))
+        kept, _ = fit_robustly(sent, recorded, self.network.activation, self.calibration.stated)
+        rates, currents, usable = self._equations(sent[kept], recorded[kept])
         weights = rates.new_zeros(n, n)
         for equations in usable.T.unique(dim=0):  # rows that fired in the same probes are solved together
             rows = (equations == usable.T).all(1)
@@ -58,7 +64,9 @@ class PaperEstimator(Estimator):
         network = self.network
         if self._has_state:  # the controller plans with it
             self.rule.advance(network.weights, rates, network.signs, network.mask)
-        recorded, currents, usable = self._equations(cycle_probes(self.bench, network, self.probes))
+        recorded = self.bench.probe(sent := cycle_probes(self.bench, network, self.probes))
+        kept = ~outliers(rate_errors(sent, recorded, network.activation, network.weights))
+        recorded, currents, usable = self._equations(sent[kept], recorded[kept])
         change = least_change(network.weights, network.mask, recorded, currents, usable)
         network.weights = clip_signs(network.weights + change, network.signs)
         # The probes saw a few directions of each row's error. The unseen ones are taken to be as large.
@@ -70,20 +78,11 @@ class PaperEstimator(Estimator):
         draws = torch.as_tensor(self.bench.rng.standard_normal((count, *weights.shape))).to(weights)
         return list(clip_signs(weights + draws * self.spread[:, None] * self.network.mask, signs))
 
-    def restore(self, state: dict[str, Any]) -> None:
-        if "weights" in state:  # format 1 held the network's buffers under their bare names
-            network = {f"network.{name}": state[name] for name in ("weights", "mask", "signs")}
-            state = self.state_dict() | network | {"spread": state["spread"]}
-        super().restore(state)
-
-    def _equations(self, stimulation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Probe, and return the rates, the recurrent currents (Eq. 9) and where those can be read."""
-        rates = self.bench.probe(stimulation)
-        activation = self.bench.task.physics.activation
+    def _equations(self, stimulation: Tensor, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the rates, the recurrent currents (Eq. 9) and where those can be read."""
+        activation, spread = self.network.activation, self.calibration.stated.variance(rates).sqrt()
         currents = activation.inverse(rates) - stimulation
-        usable = (
-            activation.drive(rates) > LOWEST_RATE + 3 * self._noise.variance(rates).sqrt()
-        ) & currents.isfinite()
+        usable = (activation.drive(rates) > LOWEST_RATE + CLEAR * spread) & currents.isfinite()
         return rates, currents.where(usable, 0), usable
 
 
@@ -101,3 +100,38 @@ def least_change(weights: Tensor, mask: Tensor, rates: Tensor, currents: Tensor,
     diagonal += 1e-11 * diagonal.sum(1, keepdim=True) + 1e-20
     residual = (currents.T - weights @ rates.T) * used
     return torch.linalg.solve(gram, residual) @ rates * mask
+
+
+def cycle_probes(bench: Bench, estimate: Network, count: int) -> Tensor:
+    """Return `count` of the paper's random probes for this task, and then the task's own inputs."""
+    criterion, electrodes = bench.criteria[0], bench.electrodes
+    if criterion.is_structural:
+        amplitudes = _waking_probes(bench, estimate, count)
+    else:
+        shares = bench.uniform(count, electrodes.n_electrodes)
+        amplitudes = electrodes.high * (shares.round() if criterion.has_binary_inputs else shares)
+    return torch.cat([electrodes.deliver(amplitudes), bench.task.probed_inputs.to(amplitudes)])
+
+
+def _waking_probes(bench: Bench, estimate: Network, count: int) -> Tensor:
+    """Return probes that favour excitatory neurons, redrawn if the estimate says that one stays silent."""
+    electrodes, weights = bench.electrodes, estimate.weights.float()
+    half = electrodes.high / 2
+
+    def silent(amplitudes: Tensor) -> Tensor:
+        state = WARM(weights, electrodes.deliver(amplitudes).float(), estimate.activation)
+        # A rate that is still moving may yet fall by about the residual.
+        return (state.rates - state.residual[:, None] * ~state.converged[:, None] < DETECTABLE_RATE).double()
+
+    excitatory = by_electrode(estimate.signs, electrodes) >= 0
+    probes = estimate.weights.new_empty(count, electrodes.n_electrodes)
+    wanted = torch.arange(count, device=probes.device)
+    for _ in range(1 + REDRAWS):  # the last draw stays: its other neurons still tell something
+        drawn = half * (excitatory + bench.uniform(len(wanted), electrodes.n_electrodes))
+        asleep = by_electrode(silent(drawn), electrodes) > 0
+        probes[wanted] = drawn + half * asleep * bench.uniform(len(wanted), electrodes.n_electrodes)
+        wanted = wanted[asleep.any(1)]
+        wanted = wanted[silent(probes[wanted]).any(1)] if len(wanted) else wanted
+        if not len(wanted):
+            break
+    return probes

@@ -3,13 +3,20 @@
 import torch
 from torch import Tensor, nn
 
-from stimtrain.estimation.equations import Evidence
-from stimtrain.estimation.synapses import Synapses
-from stimtrain.model.plasticity import PolynomialRule
+from stimtrain.errors import InputError
+from stimtrain.estimation.synapses import Evidence, Synapses
+from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 
 TERM_NAMES = ("post_pre", "pre", "post2_pre", "size_post2", "size", "bound")
 PRIOR_SPREAD = (1.0, 0.15, 1.0, 1.0, 0.03, 0.5)  # of each term's coefficient
 MEMORY = 0.97  # per cycle: early evidence was read through a wrong rule, and must fade
+
+
+def polynomial(rule: PlasticityRule) -> PolynomialRule:
+    """Return `rule`, or raise `InputError` if it has no coefficients to fit."""
+    if not isinstance(rule, PolynomialRule):
+        raise InputError(f"learn_rule needs a PolynomialRule, not {type(rule).__name__}")
+    return rule
 
 
 class FittedRule(PolynomialRule):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from stimtrain.estimation.equations import Equations
 from stimtrain.model.plasticity import PlasticityRule
 
 LEAST_ODDS, MOST_ODDS = -14.0, 100.0  # log odds of existing stay finite, so that evidence can overturn them
@@ -12,6 +13,57 @@ PACE_SPREAD, PACE_RANGE = 0.1, (0.4, 1.6)
 RULE_ERROR = 0.06  # of a cycle's change, at a process noise of 1
 MEMORY = 0.93  # per cycle, of the evidence against a belief
 RESET_AT, RETYPE_AT = 4.0, 8.0  # standard deviations that reset a synapse's filter, or flip a neuron's type
+OFFSET_FREEDOM = 10.0  # the variance of a row's free offset, over that of its noise
+
+
+class Evidence:
+    """What a few equations say of each synapse, given independent Gaussian beliefs about all of them.
+
+    Attributes:
+        innovations: [N, probes], each row's recorded minus predicted currents.
+        inverse: [N, probes, probes], the inverse covariance of those innovations.
+        curvature: [N, N], the information that they hold on each synapse.
+    """
+
+    def __init__(self, equations: Equations, mean: Tensor, variance: Tensor) -> None:
+        self.rates, self.variance = equations.rates, variance
+        n_probes, n = self.rates.shape
+        products = (self.rates[:, None] * self.rates).reshape(-1, n)
+        usable = equations.precision.T > 0
+        both = usable[:, :, None] & usable[:, None]
+        covariance = (variance @ products.T).reshape(n, n_probes, n_probes) * both
+        # Every probe shares the mean rates. Left in, their error would be blamed on each synapse again and
+        # again, so each row gets a free offset, as large as its noise.
+        offset = OFFSET_FREEDOM * usable.sum(1) / equations.precision.sum(0).clamp_min(1e-30)
+        covariance += offset[:, None, None] * both
+        diagonal = covariance.diagonal(dim1=1, dim2=2)
+        # The slight ridge keeps a row solvable when it has more exact equations than synapses.
+        diagonal.mul_(1 + 1e-7).add_(torch.where(usable, 1 / equations.precision.T, 1))
+        self.inverse = torch.linalg.inv(covariance) * both
+        self.innovations = equations.residuals(mean).T
+        self.curvature = (self.inverse.reshape(n, -1) @ products).clamp_min(0)
+        self._n_usable = usable.sum(1, keepdim=True).clamp_min(1)
+
+    def gradient(self) -> Tensor:
+        """Return the gradient [N, N] of the log-likelihood on each synapse."""
+        return self._whitened() @ self.rates
+
+    def innovation_ratio(self) -> float:
+        """Return the squared innovations over what the beliefs' variance explains: 1 if that is right."""
+        expected = float((self.variance * self.curvature).sum())
+        return float((self.variance * self.gradient().square()).sum()) / expected if expected else 1.0
+
+    def misfit(self) -> Tensor:
+        """Return each row's mean squared innovation [N, 1], in units of its variance."""
+        return (self._whitened() * self.innovations).sum(1, keepdim=True) / self._n_usable
+
+    def readings(self) -> tuple[Tensor, Tensor]:
+        """Return each synapse's measured offset from its mean, and its variance, without its own prior."""
+        curvature = self.curvature.clamp_min(1e-6)
+        return self.gradient() / curvature, (1 / curvature - self.variance).clamp_min(1e-7 / curvature)
+
+    def _whitened(self) -> Tensor:
+        return (self.inverse @ self.innovations.unsqueeze(-1)).squeeze(-1)
 
 
 class Synapses(nn.Module):

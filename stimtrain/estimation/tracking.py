@@ -2,25 +2,29 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
-from stimtrain.estimation.base import Bench, Estimator, unconnected_network
-from stimtrain.estimation.calibration import Calibration
-from stimtrain.estimation.equations import Equations, Evidence
-from stimtrain.estimation.gain_drift import GainDrift
-from stimtrain.estimation.probes import contrasting_probes, informative_probes
-from stimtrain.estimation.rule_fit import RuleFit
-from stimtrain.estimation.synapses import Synapses
-from stimtrain.estimation.trial_noise import TrialNoise
+from stimtrain.estimation import probes
+from stimtrain.estimation.base import Estimator, unconnected_network
+from stimtrain.estimation.bench import Bench
+from stimtrain.estimation.equations import (
+    LEAST_OUTLIER,
+    OUTLIER_FACTOR,
+    Equations,
+    TrialNoise,
+    outliers,
+    rate_errors,
+)
+from stimtrain.estimation.rule_fit import RuleFit, polynomial
+from stimtrain.estimation.synapses import Evidence, Synapses
 from stimtrain.memory import memory_problems
 from stimtrain.model.bursts import LEAST_RISE, in_burst
-from stimtrain.model.fixed_point import Solver
-from stimtrain.model.plasticity import PlasticityRule, PolynomialRule, clip_signs
-from stimtrain.ranges import PositiveCount, checked
+from stimtrain.model.fixed_point import PRECISE, ROUGH
+from stimtrain.model.plasticity import PlasticityRule, clip_signs
+from stimtrain.ranges import PositiveCount, Switch, checked
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +34,6 @@ LEAST_PROCESS_NOISE, LEAST_PROCESS_NOISE_IF_NOISY, MOST_PROCESS_NOISE = 1e-10, 0
 EXACT_RULE, PROBES_IF_EXACT = 1e-8, 2  # below this process noise, a few probes only keep watch
 PREDICTED = 1e-8  # and if their rates are this near to the prediction, they have nothing to teach
 DRIFT_ERRORS, DRIFT_STEP = 1.0, 0.4  # standard errors from which a drift is corrected, and the gain on it
-ROUGHLY = Solver(tolerance=1e-3, max_steps=40, step=0.8, strict=False)
 
 
 class TrackingEstimator(Estimator):
@@ -49,7 +52,10 @@ class TrackingEstimator(Estimator):
 
     @checked("estimator")
     def __init__(
-        self, learn_rule: bool = False, probes: PositiveCount = 12, first_probes: PositiveCount | None = None
+        self,
+        learn_rule: Switch = False,
+        probes: PositiveCount = 12,
+        first_probes: PositiveCount | None = None,
     ) -> None:
         super().__init__()
         self.learn_rule, self.probes, self.first_probes = learn_rule, probes, first_probes
@@ -61,30 +67,25 @@ class TrackingEstimator(Estimator):
             raise InputError(
                 f"estimator.first_probes={self.first_probes} cannot determine {n} neurons' weights"
             )
-        self._stated = TrialNoise.of(bench)
-        self._survey_probes = self.first_probes or (3 if self._stated.is_exact else 30) * n
+        self._survey_probes = self.first_probes or (3 if self.calibration.stated.total.is_exact else 30) * n
         refuse(memory_problems(n, self._survey_probes))
         self.network, self.synapses = unconnected_network(bench), Synapses(n, bench.device)
-        self.calibration = Calibration(bench)
         self.register_buffer("process_noise", self.network.weights.new_ones(()))
-        self.gain_drift = GainDrift(n, bench.device)
         self.rule_fit: RuleFit | None = None
         if self.learn_rule:
-            if not isinstance(bench.rule, PolynomialRule):
-                raise InputError(f"learn_rule needs a PolynomialRule, not {type(bench.rule).__name__}")
-            self.rule_fit = RuleFit(bench.rule, n).to(bench.device)
+            self.rule_fit = RuleFit(polynomial(bench.rule), n).to(bench.device)
             self.rule = self.rule_fit.rule
         self._has_state = self.rule.has_state(self.network.signs)
 
     def survey(self) -> None:
         self.to_bench()
         bench, count = self.bench, self._survey_probes
-        stimulation, recorded = contrasting_probes(bench, count), []
+        stimulation, recorded = probes.contrasting(bench, count), []
         for batch in stimulation.split(SURVEY_BATCH):
             recorded.append(bench.probe(batch))
             bench.progress("first probes", sum(map(len, recorded)), count)
-        survey = self.calibration.fit(bench, stimulation, torch.cat(recorded))
-        if finding := self.calibration.finding(self._stated):
+        survey = self.calibration.fit(stimulation, torch.cat(recorded))
+        if finding := self.calibration.finding():
             log.warning(
                 "The recordings contradict the model: %s. For tissue that departs from the model, or for "
                 "spike counts, use estimator=twin.",
@@ -99,48 +100,38 @@ class TrackingEstimator(Estimator):
             self.rule_fit.sensitivity.zero_()
         self._publish()
         if is_first:
-            self.gain_drift.begin(self.network)
+            self.calibration.follow(self.network)
+
+    def calibrate(self, stimulation: Tensor, recorded: Tensor) -> None:
+        """The survey has done so already."""
 
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
         self.to_bench()
-        noise = self.calibration.noise(self._stated)
-        held = replace(noise, seconds=self.bench.clock.cycle_seconds)
-        stimulation, rates = self.calibration(stimulation, rates)
-        if self._bursts(stimulation[None], rates[None], held):
-            rates = self.network.with_solver(ROUGHLY)(stimulation)
-        elif not noise.is_exact:
-            # Clipped noise makes silent neurons read high, and they are many.
-            typical = self._read(stimulation[None], rates[None], held).rates[0]
-            rates = torch.where(typical < noise.recording, typical, rates)
-        self._predict(rates, held.variance(rates))
-        probes = self._choose_probes(noise)
-        probes, recorded = self.calibration(probes, self.bench.probe(probes))
-        errors = self._errors(probes, recorded)
-        if errors.max() > LEAST_RISE and not (bursts := self._bursts(probes, recorded, noise)).all():
-            probes, recorded, errors = probes[~bursts], recorded[~bursts], errors[~bursts]
-        if self.process_noise < EXACT_RULE and errors.max() < PREDICTED:
+        calibration, noise = self.calibration, self.calibration.noise
+        self._follow_cycle(calibration(stimulation), calibration.rates(rates), noise)
+        recorded = calibration.rates(self.bench.probe(sent := self._choose_probes(noise)))
+        sent = calibration(sent)
+        errors = self._errors(sent, recorded)
+        kept = ~outliers(errors) & ~self._bursts(sent, recorded, noise)
+        kept |= ~kept.any()  # then it is the estimate that is wrong
+        if self.process_noise < EXACT_RULE and errors[kept].max() < PREDICTED:
             self.synapses.keep_plausible()
         else:
-            self._correct(self._read(probes, recorded, noise), noise)
-        if not noise.is_exact:
-            false, doubt = self.gain_drift(self.network.weights, DRIFT_ERRORS)
-            if abs(false) > doubt:
+            self._correct(self._read(sent[kept], recorded[kept], noise), noise)
+        if not noise.total.is_exact:  # the filter takes a gain that drifts for self-synapses
+            false, margin = calibration.false_self_synapse(self.network.weights, DRIFT_ERRORS)
+            if abs(false) > margin:
                 self.recalibrate(DRIFT_STEP * false, torch.full_like(rates, -false / 2))
 
     def rest(self, seconds: float) -> None:
         if self.synapses.signs.any():  # there is no estimate before the first survey
             self.to_bench()
-            for cycles, rates in self.resting_steps(seconds):
-                self._predict(rates, torch.zeros_like(rates), cycles)
+            for blank, cycles in zip(*self._pause(seconds), strict=True):
+                self._predict(self.network.with_solver(PRECISE)(blank), torch.zeros_like(blank), cycles)
         elif self._has_state:
             super().rest(seconds)
 
     def recalibrate(self, gain: float, self_synapses: Tensor) -> None:
-        """Take the stimulation's gain to be off by `gain` more, and move the self-synapses [N] by so much.
-
-        The filter takes a gain that drifts for self-synapses. `GainDrift` tells them apart, and so does
-        the check of the weights before a task counts as learned.
-        """
         self.calibration.drift += gain
         self.synapses.size.diagonal().add_(self_synapses * self.synapses.signs).clamp_(min=0)
         self._publish()
@@ -152,52 +143,52 @@ class TrackingEstimator(Estimator):
         draws = (torch.as_tensor(self.bench.rng.normal(size=spread.shape)).to(spread) for _ in range(count))
         return [weights + spread * draw for draw in draws]
 
-    def restore(self, state: dict[str, Any]) -> None:
-        if "synapses" not in state:
-            later = {name: self.get_buffer(name) for name in ("gain_drift.by_rule", "calibration.drift")}
-            super().restore(later | state)  # format 2 lacked these
-            return
-        # Format 1 held a dictionary for each part, and no calibration.
-        synapses = {name.replace("dissent", "innovation"): part for name, part in state["synapses"].items()}
-        self.synapses.load_state_dict(synapses)
-        if self.rule_fit:
-            self.rule_fit.load_state_dict(state["fit"])
-        self.calibration.scatter.fill_(state["noise"]["recording"])
-        self.process_noise.fill_(state["doubt"])
-        self._publish()
-
     def diagnostics(self) -> dict[str, float]:
         expected_error = float(self.synapses.variance().sum().sqrt() / (self.network.weights.norm() + 1e-30))
-        own = {"estimate/expected_error": expected_error, "estimate/doubt": float(self.process_noise)}
+        own = {"estimate/expected_error": expected_error, "estimate/process_noise": float(self.process_noise)}
         return own | (self.rule_fit.diagnostics() if self.rule_fit else {})
 
     def _read(self, stimulation: Tensor, rates: Tensor, noise: TrialNoise) -> Equations:
         return Equations.read(stimulation, rates, self.network.activation, noise, self.network.weights)
 
     def _errors(self, stimulation: Tensor, rates: Tensor) -> Tensor:
-        """Return how far the `rates` [rows, N] are from solving the estimate's stationary equations."""
-        expected = self.network.activation(torch.addmm(stimulation, rates, self.network.weights.T))
-        return (rates - expected).abs()
+        return rate_errors(stimulation, rates, self.network.activation, self.network.weights)
 
     def _bursts(self, stimulation: Tensor, rates: Tensor, noise: TrialNoise) -> Tensor:
         """Return which rows hold a burst. Another stationary state of the network is none."""
         unexplained = self._errors(stimulation, rates).mean(1) > LEAST_RISE / 2
         if not unexplained.any():
             return unexplained
-        expected = self.network.with_solver(ROUGHLY)(stimulation)
+        expected = self.network.with_solver(ROUGH)(stimulation)
         return unexplained & in_burst(rates, expected, noise.variance(expected))
+
+    def _follow_cycle(self, stimulation: Tensor, rates: Tensor, noise: TrialNoise) -> None:
+        """Follow the rule at the recorded `rates` [N], or at the predicted if those are not sound."""
+        noise, cycle = (
+            replace(noise, seconds=self.bench.clock.cycle_seconds),
+            (stimulation[None], rates[None]),
+        )
+        is_wild = outliers(self._errors(*cycle).T, LEAST_OUTLIER + OUTLIER_FACTOR * noise.spread).any()
+        if is_wild or self._bursts(*cycle, noise):
+            rates = self.network.with_solver(ROUGH)(stimulation)
+        elif not noise.total.is_exact:  # clipped noise makes silent neurons read high, and they are many
+            typical = self._read(*cycle, noise).rates[0]
+            rates = torch.where(typical < noise.recording, typical, rates)
+        self._predict(rates, noise.variance(rates))
 
     def _predict(self, rates: Tensor, variance: Tensor, cycles: float = 1.0) -> None:
         """Follow the rule for so many `cycles`, at `rates` [N] that were read with this `variance` [N]."""
-        rule, before, signs = self._rule_now(), self.network.weights, self.synapses.signs
+        calibration, before, signs = self.calibration, self.network.weights, self.synapses.signs
+        rule = self._rule_now()
         # A rate that is misread moves the prediction by about the other neuron's rate times the error.
         misread = (rule.gain * rule.dt) ** 2 * variance[:, None] * rates.square()
-        jitter = cycles * (misread + misread.T + self._stated.synaptic**2)
+        jitter = cycles * (misread + misread.T + calibration.stated.synaptic**2)
         alive = self.synapses.advance(rule, rates, float(self.process_noise), jitter, cycles)
         if self.rule_fit:
             self.rule_fit.advance(before, rates, self.synapses, alive, cycles)
-        if self.gain_drift.is_followed:
-            self.gain_drift.advance(self._rule_now(), rates, signs, cycles)
+        if calibration.is_following:
+            change = cycles * self._rule_now().change(calibration.by_rule, rates, signs)
+            calibration.by_rule = clip_signs(calibration.by_rule + change, signs)
         if self._has_state:
             self.rule.advance(before, rates, signs, self.network.mask)
         self._publish()
@@ -212,10 +203,10 @@ class TrackingEstimator(Estimator):
         turn = bench.rng.permutation(len(inputs))[: min(INPUTS_A_CYCLE, self.probes // 2)]
         count = self.probes - len(turn)
         if self.process_noise < EXACT_RULE:
-            random = contrasting_probes(bench, min(count, PROBES_IF_EXACT))
+            random = probes.contrasting(bench, min(count, PROBES_IF_EXACT))
         else:
             variance = self.synapses.variance()
-            random = informative_probes(bench, count, self.network, variance, noise.spread)
+            random = probes.informative(bench, self.network, count, variance, noise.spread)
         return torch.cat([inputs[turn].to(random), random])
 
     def _correct(self, equations: Equations, noise: TrialNoise) -> None:
@@ -237,7 +228,7 @@ class TrackingEstimator(Estimator):
     def _adapt_process_noise(self, ratio: float, noise: TrialNoise) -> bool:
         """Move the process noise toward what the innovations show, and say if the beliefs were rescaled."""
         far, before = not 0.2 < ratio < 5, float(self.process_noise)
-        least = LEAST_PROCESS_NOISE if noise.is_exact else LEAST_PROCESS_NOISE_IF_NOISY
+        least = LEAST_PROCESS_NOISE if noise.total.is_exact else LEAST_PROCESS_NOISE_IF_NOISY
         after = min(max(before * (ratio if far else ratio**0.3), least), MOST_PROCESS_NOISE)
         self.process_noise.fill_(after)
         if not far or after == before:

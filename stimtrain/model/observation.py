@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 FANO_RATES = (0.0, 0.02, 0.05, 0.1, 0.17, 0.3)  # the Fano factor is held at these, and is linear between
+NEGLIGIBLE = 1e-6  # readings that are off by less than this count as exact, in units of r_max
 FEWEST_SPIKES = 0.1  # no count is taken to be more certain than one with this mean
 
 
@@ -31,7 +32,8 @@ class Observation(nn.Module):
 
     @property
     def is_exact(self) -> bool:
-        return not (self.spread or self.counting)
+        """Whether readings have no variance to speak of."""
+        return self.spread <= NEGLIGIBLE and not self.counting
 
     def forward(self, rates: Tensor, seconds: Tensor | float) -> Tensor:
         """Return the variance of a reading of `rates` [...] that lasts `seconds`, which broadcast."""

@@ -6,16 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from stimtrain.estimation.base import Bench
+from stimtrain.estimation.bench import Bench
 from stimtrain.estimation.twin.posterior import Posterior
 from stimtrain.estimation.twin.potential import PotentialSynapses, with_unseen
-from stimtrain.estimation.twin.probes import top_rate
 from stimtrain.estimation.twin.reading import Epoch, Linearised, Reader, Reading, synaptic_regressors
 from stimtrain.estimation.twin.record import Record, Rows
 from stimtrain.estimation.twin.scatter import Scatter
-from stimtrain.estimation.twin.settings import TwinSettings
 from stimtrain.model.network import Network
 
+MEMORY = 0.998  # of evidence, per cycle, since synapses slowly stray from the rule
+DRIFT = 0.012  # the current by which a threshold, or the input from unseen cells, may wander in an hour
+BURST_SECONDS = 0.3  # how long a network burst lasts, which a count of spikes cannot show
+ELECTRODES_A_CELL = 12  # the most whose reach is fitted at a time
 FAINT = 0.02  # a known reach below this is left to the recordings
 PAUSE_SPREAD = 0.05  # plasticity goes on in probes, unless they show otherwise: misfit mimics a weak pause
 SMALL = 0.05  # the size of a synapse at which its weight and its multiplier say as much of its scale
@@ -35,17 +37,18 @@ class TissueFit(nn.Module):
     fading: Tensor
     cycles: Tensor
 
-    def __init__(self, bench: Bench, learn_rule: bool, settings: TwinSettings) -> None:
+    def __init__(self, bench: Bench, learn_rule: bool) -> None:
         super().__init__()
         n, electrodes = bench.task.n_neurons, bench.electrodes
-        self._settings, self._clock, self._by_cell = settings, bench.clock, electrodes.count is None
+        self._clock, self._by_cell = bench.clock, electrodes.count is None
         self._known_reach = electrodes.known_reach
-        self.potential = PotentialSynapses(n, bench.rule, top_rate(bench), learn_rule)
+        self.potential = PotentialSynapses(n, bench.rule, bench.top_rate, learn_rule)
         shared, activation = len(self.potential.constants) + 1, bench.task.physics.activation
-        self.posterior = Posterior(n, electrodes.width, settings.electrodes_a_cell, shared, activation)
+        self.posterior = Posterior(n, electrodes.width, ELECTRODES_A_CELL, shared, activation)
         self.scatter, self.record = Scatter(bench.observation, bench.noise.stimulation, n), Record()
         self.register_buffer("fading", torch.tensor(0.0))
         self.register_buffer("cycles", torch.zeros(2))
+        self.to(bench.device)
 
     @property
     def signs(self) -> Tensor:
@@ -159,10 +162,11 @@ class TissueFit(nn.Module):
         """Return how much each probe [probes, E] would show, in nats, if it evoked `rates` [probes, N]."""
         posterior, sent, rates = self.posterior, stimulation.to(self.fading), rates.to(self.fading)
         regressors = posterior.regressors(synaptic_regressors([self._epoch(len(sent))], rates), sent)
-        doubt, currents = posterior.variance(regressors), (regressors @ posterior.mean[..., None])[..., 0].T
-        curve = Linearised.at(posterior.activation(), currents, doubt)
+        variance = posterior.variance(regressors)
+        currents = (regressors @ posterior.mean[..., None])[..., 0].T
+        curve = Linearised.at(posterior.activation(), currents, variance)
         noise = self.scatter(curve.rate, self._clock.probe_seconds) / curve.slope**2
-        return (doubt / (noise + self.scatter.current_variance())).log1p().sum(1) / 2
+        return (variance / (noise + self.scatter.current_variance())).log1p().sum(1) / 2
 
     def draw_weights(self, count: int, rng: np.random.Generator) -> Tensor:
         """Return weights [count, N, N] drawn from the posterior of each synapse on its own."""
@@ -174,22 +178,13 @@ class TissueFit(nn.Module):
         return float(cycles) * self._clock.cycle_seconds / 3600
 
     def _epoch(self, rows: int) -> Epoch:
-        potential, strength = self.potential, math.exp(-float(self.fading) * self._hours(self.cycles[0]))
-        return Epoch(
-            rows,
-            potential.left,
-            potential.added,
-            potential.sensitivity[:-1],
-            strength,
-            self._hours(self.cycles[0]),
-        )
+        potential, hours = self.potential, self._hours(self.cycles[0])
+        strength = math.exp(-float(self.fading) * hours)
+        return Epoch(rows, potential.left, potential.added, potential.sensitivity[:-1], strength, hours)
 
     def _advance(self, rows: Rows) -> None:
         """Follow the rule through `rows`, and through the bursts to expect in their time."""
-        elapsed, brevity = (
-            rows.cycles.sum(0, keepdim=True),
-            self._settings.burst_seconds / self._clock.probe_seconds,
-        )
+        elapsed, brevity = rows.cycles.sum(0, keepdim=True), BURST_SECONDS / self._clock.probe_seconds
         rates = torch.cat([rows.rates, self.scatter.burst_profile[None] / brevity])
         cycles = torch.cat([rows.cycles, elapsed * self.scatter.burst_share * brevity])
         is_probe = torch.cat([rows.is_probe, rows.is_probe.all(0, keepdim=True)])
@@ -197,9 +192,8 @@ class TissueFit(nn.Module):
         self.cycles[:1] += elapsed
 
     def _age(self) -> None:
-        elapsed, settings = self.cycles[0] - self.cycles[1], self._settings
-        if elapsed:
-            self.posterior.age(settings.memory ** float(elapsed), settings.drift**2 * self._hours(elapsed))
+        if elapsed := self.cycles[0] - self.cycles[1]:
+            self.posterior.age(MEMORY ** float(elapsed), DRIFT**2 * self._hours(elapsed))
         self.cycles[1] = self.cycles[0]
 
     def _read(self, rows: Rows, epochs: list[Epoch], error: float) -> Reading:
@@ -213,7 +207,7 @@ class TissueFit(nn.Module):
         reading = reader.read(trusts_softness=not self.potential.learn_rule)
         rows.rates.copy_(reading.rates)
 
-        # The multipliers of doubtful synapses fit noise, which would pass for evidence on the rule.
+        # The multipliers of uncertain synapses fit noise, which would pass for evidence on the rule.
         certain = posterior.multipliers * nn.functional.pad(posterior.wiring.existence > 0.9, (0, 2))
         parts = zip(epochs, reading.rates.split(counts), strict=True)
         by_rule = torch.cat(

@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from stimtrain.estimation.rule_fit import PRIOR_SPREAD, FittedRule
+from stimtrain.estimation.rule_fit import PRIOR_SPREAD, FittedRule, polynomial
 from stimtrain.kernels.dispatch import kernels_apply
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 
@@ -90,7 +90,7 @@ class PotentialSynapses(nn.Module):
         change, effects, slope = follow(rates * post_gain, with_unseen(rates), durations)
         sizes = self.sizes + change
         # Homeostasis and the bound make a size forget its past, and so does being held at 0. A synapse that
-        # started larger than was thought is held there later, so its start fades by the size of that doubt.
+        # started larger than was thought is held there later, so its start fades by its standard deviation.
         kept = (1 + slope).clamp(0, 2) * (sizes.clamp_max(0) / self.start[1]).clamp_min(-20).exp()
         sensitivity = self.sensitivity * kept
         sensitivity[:-1] = (sensitivity[:-1] + effects) * ((sizes > 0) & (sizes < LARGEST_SIZE))
@@ -125,8 +125,7 @@ class PotentialSynapses(nn.Module):
         """Return the rule to plan with. Its change is to be multiplied by `column_pace`."""
         if not self.learn_rule:
             return self.rule.fork()
-        assert isinstance(self.rule, PolynomialRule)
-        fitted = FittedRule(self.rule).to(self.signs.device)
+        fitted = FittedRule(polynomial(self.rule)).to(self.signs.device)
         fitted.table.copy_(self._coefficients()[0])
         return fitted
 
@@ -147,8 +146,7 @@ class PotentialSynapses(nn.Module):
 
     def _polynomial(self, post: Tensor, pre: Tensor, durations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the sizes' change, its derivatives by all but the start, and its derivative by the size."""
-        rule, sizes, signs = self.rule, self.sizes, self.signs
-        assert isinstance(rule, PolynomialRule)
+        rule, sizes, signs = polynomial(self.rule), self.sizes, self.signs
         coefficients = rule.gain * rule.dt * self._by_type(self._coefficients())[:, :, None]
         coefficients[:, :-1] *= signs  # the last term holds its own sign
         # `PolynomialRule.terms`, each summed over the rows by a matrix product, for both kinds of duration.
@@ -185,9 +183,9 @@ def with_unseen(rates: Tensor) -> Tensor:
 def _directions(rule: PlasticityRule, top_rate: float, learn_rule: bool) -> Tensor:
     """The guess itself, then corrections of it, each scaled to one standard deviation of the prior."""
     # A rule that the kernels would not take may be more than its coefficients, so it is simply called.
-    if not isinstance(rule, PolynomialRule) or not (learn_rule or kernels_apply(torch.ones(()), rule)):
+    if not (learn_rule or (isinstance(rule, PolynomialRule) and kernels_apply(torch.ones(()), rule))):
         return torch.ones(1, 1, 2)
-    guess = torch.stack(rule.coefficients()).reshape(1, -1, 2).float()
+    guess = torch.stack(polynomial(rule).coefficients()).reshape(1, -1, 2).float()
     if not learn_rule:
         return guess
     # The Hebbian part is pre times a parabola in post. Its values at three rates are far less entangled

@@ -167,7 +167,10 @@ class ReachPrior(nn.Module):
         self.register_buffer("shares", torch.full((len(REACHES),), 0.1 / len(REACHES)))
 
     def forward(self, precision: Tensor, information: Tensor, is_own: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and the variance [N, candidates] of the reach. Own electrodes have no say."""
+        """Return the mean and the variance [N, candidates] of the reach.
+
+        Known contacts are left out of the prior's fit.
+        """
         usual = REACHES.to(precision)[:, None, None]
         spread = (WIDTH * usual) ** 2
         variances = 1 / (precision + 1 / spread)

@@ -105,16 +105,16 @@ class Reader:
         rates, misfit, surprising = self._denoise(recorded, guess)
 
         # Where a silent cell was predicted and a firing one recorded, the curve is linearised at the latter.
-        predicted, doubt = self._currents(rates), uncertainty + misfit
-        current, blur = torch.where(surprising, activation.inverse(rates.clamp_min(1e-4)), predicted), doubt
+        predicted, prior = self._currents(rates), uncertainty + misfit
+        current, blur = torch.where(surprising, activation.inverse(rates.clamp_min(1e-4)), predicted), prior
         # A rough fit is too far off for one line to hold, so it is drawn again nearer to the reading.
         for _ in range(4 if self._error else 1):
             curve = Linearised.at(activation, current, blur)
             errors = (current - predicted + (recorded - curve.rate) / curve.slope).nan_to_num(0)
             bent = (curve.scatter - curve.slope**2 * blur).relu()  # what a line leaves out
             variance = (self._noise(curve.rate) + bent) / curve.slope**2
-            trust = doubt / (doubt + variance)
-            current, blur = predicted + trust * errors, (1 - trust) * doubt
+            trust = prior / (prior + variance)
+            current, blur = predicted + trust * errors, (1 - trust) * prior
         inherited, its_variance = self._inherited(recorded, rates)
         errors, variance = errors - inherited, variance + its_variance
         precision = recorded.isfinite() / (variance + misfit + self._error**2)
@@ -152,8 +152,8 @@ class Reader:
                 torch.stack([current - spread, current + spread]).maximum(-15 * activation.softness)
             )
             expected, variance = (low + high) / 2, (high - low).square() / 4
-            doubt = variance + (RELATIVE_ERROR * expected).square()
-            gain = seen * doubt / (doubt + self._noise(expected))
+            prior = variance + (RELATIVE_ERROR * expected).square()
+            gain = seen * prior / (prior + self._noise(expected))
             # A rate far above its prediction shows that the prediction is wrong, however sure it was.
             excess = recorded - expected - OUTLIER * (variance + noise).sqrt()
             estimate = (expected + (gain.square() * (recorded - expected)).maximum(excess)).minimum(highest)

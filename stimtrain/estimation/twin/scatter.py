@@ -8,6 +8,7 @@ from stimtrain.model.bursts import in_burst
 from stimtrain.model.observation import Observation
 
 LEAST_ERROR = 3e-4  # of a reading, even an exact one
+WILD, WILD_ERRORS = 0.25, 6.0  # a wild reading is off by this rate, and these standard deviations on top
 RARE = 0.005  # so few probes may look like bursts by chance
 MISFIT_RANGE = (0.003, 0.03)  # a plan repeats its stimuli, and so their misfit, which thus looks smaller
 
@@ -64,9 +65,9 @@ class Scatter(nn.Module):
         A probe in a burst becomes a gap. A cycle is long enough to hold several, which its quiet cells show.
 
         Args:
-            expected, variance: [rows, N], of the readings, the fit's own doubt included.
+            expected, variance: [rows, N], of the readings, the fit's own uncertainty included.
         """
-        recorded = rows.recorded
+        recorded = without_wild(rows.recorded, expected, variance)
         excess, seen = (recorded - expected).nan_to_num(0), recorded.isfinite()
         is_burst = in_burst(recorded, expected, variance) & rows.is_probe
         self.bursts += torch.stack([excess[is_burst].sum(0), seen[is_burst].sum(0)])
@@ -103,3 +104,9 @@ class Scatter(nn.Module):
         excess = (weight * (errors.square().minimum(9 * variance) - variance)).sum()
         step = 0.1 * excess / (weight.sum() + self.misfit**-4)
         self.misfit = (self.misfit.square() + step).relu().sqrt().clamp(*MISFIT_RANGE)
+
+
+def without_wild(recorded: Tensor, expected: Tensor, variance: Tensor) -> Tensor:
+    """Make a gap of a reading [rows, N] that is far too high, if it is the only one in its row."""
+    is_wild = recorded - expected > WILD + WILD_ERRORS * variance.sqrt()
+    return recorded.masked_fill(is_wild & (is_wild.sum(1, keepdim=True) == 1), torch.nan)

@@ -5,30 +5,39 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import groupby
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from stimtrain.errors import InputError
-from stimtrain.estimation.base import Bench, Estimator
-from stimtrain.estimation.twin import probes
+from stimtrain.estimation import channels, probes
+from stimtrain.estimation.base import Estimator
+from stimtrain.estimation.bench import Bench
 from stimtrain.estimation.twin.fit import TissueFit
-from stimtrain.estimation.twin.responses import Offsets
-from stimtrain.estimation.twin.settings import TwinSettings
+from stimtrain.estimation.twin.offsets import Offsets
 from stimtrain.model.belief import Belief
-from stimtrain.model.network import Network
+from stimtrain.model.bursts import in_burst
+from stimtrain.model.fixed_point import ROUGH
 from stimtrain.model.observation import Observation
-from stimtrain.model.plasticity import PolynomialRule
+from stimtrain.randomness import stream
+from stimtrain.ranges import Count, Switch, checked
 from stimtrain.rig.trial import Trial
-from stimtrain.tasks.base import Task
-from stimtrain.tasks.classification import Classification
 
 log = logging.getLogger(__name__)
 
 MOST_NEURONS = 400  # the fit's memory is cubic in N
 SHOWN = 256  # probes whose predictions are kept for the report
+BLOCK, MOST_BLOCKS = 1.2, 20  # probes a channel between two fits of a survey, and the most such blocks
+SURVEY_ERROR = 0.2  # a survey ends once the weights' relative error is expected to be below this
+VISIBLE_SPREAD = 0.19  # of the cells' summed weights, at which counts show synapses plainly
+EXCITABLE = 0.45  # a cell's mean summed weight, from which the tissue is surveyed as it is
+LONGEST_PRIMING = 80  # cycles, after which it is too
+PRIMING_RATE = 1.2  # this and the next are shares of the bench's top rate
+EXPLORED_RATES = (0.0, 0.2, 0.4, 0.6, 0.85, 1.1, 1.4)
+BOUT, EXPLORATION = 12, 24  # cycles for which each cell keeps one of those, and cycles of them in all
+REVISION = 4  # cycles between updates of the fit
+LASTING_PROBES, LASTING_SHARE = 48, 0.75  # if this share of the latest probes look like bursts, they are none
 
 
 @dataclass
@@ -39,7 +48,6 @@ class Progress:
         blocks: how many blocks of the survey under way have been fitted, or None if there is no survey.
         probes: how many have been answered since the last block.
         lacks: what the recordings cannot show yet, and `lacking_since` when.
-        resting_rate: the cells' mean rate with no stimulation, as the survey before training found it.
     """
 
     blocks: int | None = 0
@@ -51,7 +59,6 @@ class Progress:
     cycles: int = 0
     revised_at: int = 0
     refitted_at: int = 0
-    resting_rate: float = math.inf
 
 
 class TwinEstimator(Estimator):
@@ -66,38 +73,26 @@ class TwinEstimator(Estimator):
         probes: after each cycle. Half of them are the task's inputs, if it has any.
     """
 
-    network: Network
     held_out: Tensor  # [2, SHOWN, N]: the predicted and the recorded rates of the latest probes
     surveyed_bias: Tensor
-    checks_channels = handles_gaps = learns_reach = True
+    fits_tissue = True
 
-    def __init__(
-        self, learn_rule: bool = False, probes: int = 4, settings: TwinSettings | None = None
-    ) -> None:
+    @checked("estimator")
+    def __init__(self, learn_rule: Switch = False, probes: Count = 4) -> None:
         super().__init__()
-        if not (type(probes) is int and probes >= 0):
-            raise InputError(f"estimator.probes must be a whole number of at least 0, got {probes!r}")
-        self.learn_rule, self.probes, self.settings = learn_rule, probes, settings or TwinSettings()
+        self.learn_rule, self.probes = learn_rule, probes
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)
-        task, n = bench.task, bench.task.n_neurons
+        n = bench.task.n_neurons
         if n > MOST_NEURONS:
             raise InputError(f"estimator=twin fits up to {MOST_NEURONS} neurons, got n_neurons={n}")
-        if self.learn_rule and not isinstance(bench.rule, PolynomialRule):
-            raise InputError(f"learn_rule=true needs a PolynomialRule, not {type(bench.rule).__name__}")
-        self.fit, self.progress = TissueFit(bench, self.learn_rule, self.settings), Progress()
-        self._judged = task.on_rows(task.sample) if isinstance(task, Classification) else task
-        self.offsets = Offsets(self._judged, self.settings.input_error)
+        self.fit, self.progress = TissueFit(bench, self.learn_rule), Progress()
+        self.offsets = Offsets(bench.criteria[0])
         self.register_buffer("held_out", torch.full((2, SHOWN, n), torch.nan))
         self.register_buffer("surveyed_bias", torch.zeros(n))
-        self._block = round(self.settings.block * max(n, 60))  # tiny networks need as many for their curves
+        self._block = round(BLOCK * max(n, 60))  # tiny networks need as many for their curves
         self.to(bench.device)._publish()
-
-    @property
-    def observation(self) -> Observation:
-        """How rates become readings, with the Fano factor that the recordings show."""
-        return self.fit.scatter.observation
 
     @property
     def survey_is_due(self) -> bool:
@@ -107,7 +102,7 @@ class TwinEstimator(Estimator):
         """Probe until the wiring is clear, or too weak to show. What is already known is not asked again."""
         bench, progress = self.bench, self.progress
         while progress.blocks is not None:
-            bench.progress("surveying", progress.blocks, self.settings.most_blocks)
+            bench.progress("surveying", progress.blocks, MOST_BLOCKS)
             if progress.is_calibrated:
                 self._probe(self._informative(self._block - progress.probes))
                 continue
@@ -121,6 +116,34 @@ class TwinEstimator(Estimator):
         inputs = self._inputs(self.probes // 2)
         self._probe(torch.cat([self._informative(self.probes - len(inputs)), inputs]))
         self._revise()
+        if self._has_risen():
+            log.warning("All cells now fire more than the twin predicts, so the tissue is surveyed afresh.")
+            self.fit, self.progress = (
+                TissueFit(self.bench, self.learn_rule),
+                Progress(cycles=self.progress.cycles),
+            )
+            self.offsets = Offsets(self.bench.criteria[0]).to(self.bench.device)
+
+    def priming_stimulus(self) -> Tensor | None:
+        """High rates grow synapses that are too weak to show, and varied ones show the rule's form."""
+        bench, progress, network = self.bench, self.progress, self.network
+        if progress.lacks is None:
+            return None
+        shares = torch.full_like(network.signs, PRIMING_RATE)
+        if progress.lacks == "rule":
+            bout = (progress.cycles - progress.lacking_since) // BOUT
+            shares = shares.new_tensor(stream(bout, "exploration").choice(EXPLORED_RATES, len(shares)))
+        stimuli = probes.holding(bench, network, shares * shares.new_tensor([[1.0], [0.7], [0.4]]))
+        return torch.cat([stimuli[probes.is_safe(bench, network, stimuli)], torch.zeros_like(stimuli)])[0]
+
+    def obstacle(self) -> str | None:
+        return None if self.bench.cycles() else channels.obstacle(self.bench, self.network)
+
+    def calibrate(self, stimulation: Tensor, recorded: Tensor) -> None:
+        """Only a check of the weights needs it, and then without the gains, which the fit holds."""
+        if any(criterion.rests_on_estimate(self.belief()) for criterion in self.bench.criteria):
+            super().calibrate(stimulation, recorded)
+            self.calibration.errors.zero_()
 
     def condition(self, stimulation: Tensor, rates: Tensor) -> None:
         self._take(stimulation, rates, is_probe=True)
@@ -146,21 +169,18 @@ class TwinEstimator(Estimator):
         self.offsets.age(math.inf)  # the tissue may have drifted since
 
     def belief(self) -> Belief:
-        currents, pace = partial(self.offsets.currents, self.network), float(self.fit.potential.pace.mean())
+        stated, pace = self.calibration.stated.total, float(self.fit.potential.pace.mean())
+        observation = Observation(stated.spread, stated.counting, stated.max_hertz)
+        observation.fano, currents = self.fit.scatter.observation.fano, partial(self.offsets, self.network)
         return Belief(
             self.network,
             self.rule,
-            self.observation,
+            observation,
             currents,
             self.plausible_weights,
             pace,
             self.bench.highest_rate,
         )
-
-    def seen_task(self) -> Task:
-        if not len(self.offsets.inputs):
-            return super().seen_task()
-        return self._judged.in_currents(self.offsets(self.network), self.network.activation)
 
     def plausible_weights(self, count: int) -> list[Tensor]:
         return [draw.to(self.network.weights) for draw in self.fit.draw_weights(count, self.bench.rng)]
@@ -172,14 +192,13 @@ class TwinEstimator(Estimator):
         return {
             "estimate/expected_error": self._expected_error(),
             "twin/misfit": float(fit.scatter.misfit),
-            "twin/fano": float(self.observation.fano.mean()),
+            "twin/fano": float(fit.scatter.observation.fano.mean()),
             "twin/pace_excitatory": float(fit.potential.pace[0]),
             "twin/pace_inhibitory": float(fit.potential.pace[1]),
             "twin/pace_during_probes": fit.potential.during_probes,
             "twin/burst_share": fit.scatter.burst_share,
             "twin/drift": float(drift.square().mean().sqrt()),
             "twin/fading": float(fit.fading),
-        } | {
             "reach": network.reach,
             "bias": network.bias,
             "deaf": network.deaf,
@@ -193,25 +212,12 @@ class TwinEstimator(Estimator):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(**state)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        if "fit.recordings._extra_state" not in state:
-            super().restore(state)
-            self._publish()
-            return
-        # Format 2 held a fit of another form, but also every row, from which this one is made.
-        sent, recorded, *_, is_probe, _ = state["fit.recordings._extra_state"] or [torch.zeros(0)] * 7
-        trials = []
-        for probed, members in groupby(range(len(sent)), key=lambda row: bool(is_probe[row])):
-            for rows in torch.tensor(list(members)).split(self._block if probed else 1):
-                stimulation, rates = (part[rows].double().numpy(force=True) for part in (sent, recorded))
-                trials.append(Trial("probe" if probed else "stimulate", stimulation, rates, 0.0))
-        self.recall(trials)
-
     def _inputs(self, count: int) -> Tensor:
-        """Return up to so many of the task's inputs, drawn at random, without those that are unsafe."""
-        bench, task = self.bench, self.bench.task
-        inputs = task.confirming_inputs if isinstance(task, Classification) else task.probed_inputs
-        inputs = inputs.to(self.network.weights)
+        """Return up to so many of the criteria's inputs, drawn at random, without those that are unsafe."""
+        bench = self.bench
+        inputs = torch.cat(
+            [criterion.confirming_inputs.to(self.network.weights) for criterion in bench.criteria]
+        )
         if self.progress.lacks or not len(inputs):
             return self.network.weights.new_zeros(0, bench.electrodes.width)
         inputs = inputs[bench.rng.permutation(len(inputs))[:count]]
@@ -223,11 +229,9 @@ class TwinEstimator(Estimator):
         drawn = probes.sparse(bench, network, 2 * count)
         if not count:
             return drawn
-        drawn = drawn.where(
-            probes.is_safe(bench, network, drawn)[:, None],
-            bench.electrodes.deliver(0 * drawn[:, : bench.electrodes.n_electrodes]),
-        )
-        information = self.fit.information(drawn, network.with_solver(probes.ROUGH)(drawn))
+        blank = bench.electrodes.deliver(0 * drawn[:, : bench.electrodes.n_electrodes])
+        drawn = drawn.where(probes.is_safe(bench, network, drawn)[:, None], blank)
+        information = self.fit.information(drawn, network.with_solver(ROUGH)(drawn))
         return drawn[information.topk(count).indices.sort().values]
 
     def _probe(self, stimulation: Tensor) -> None:
@@ -235,10 +239,8 @@ class TwinEstimator(Estimator):
             return
         rates = self.bench.probe(stimulation)
         if self.progress.is_calibrated:
-            latest = torch.stack([self.network.with_solver(probes.ROUGH)(stimulation), rates]).to(
-                self.held_out
-            )
-            self.held_out = torch.cat([self.held_out, latest], 1)[:, -SHOWN:]
+            latest = torch.stack([self.network.with_solver(ROUGH)(stimulation), rates])
+            self.held_out = torch.cat([self.held_out, latest.to(self.held_out)], 1)[:, -SHOWN:]
         self._take(stimulation, rates, is_probe=True)
 
     def _take(self, stimulation: Tensor, rates: Tensor, is_probe: bool) -> None:
@@ -264,16 +266,16 @@ class TwinEstimator(Estimator):
         self.network = self.fit(rows)
 
     def _fit_block(self) -> None:
-        progress, fit, settings = self.progress, self.fit, self.settings
+        progress, fit = self.progress, self.fit
         assert progress.blocks is not None
         if not progress.is_calibrated:
             fit.begin()
         elif progress.blocks % (1 + progress.blocks // 5) == 0:  # each costs more, and a block adds less
             fit.refit(3)
         progress.blocks, progress.probes, progress.is_calibrated = progress.blocks + 1, 0, True
-        is_weak = not progress.cycles and progress.blocks > 1 and self._spread() < settings.visible_spread / 2
-        is_clear = progress.blocks > 1 and self._expected_error() < settings.survey_error
-        if is_weak or is_clear or progress.blocks >= settings.most_blocks:
+        is_weak = not progress.cycles and progress.blocks > 1 and self._spread() < VISIBLE_SPREAD / 2
+        is_clear = progress.blocks > 1 and self._expected_error() < SURVEY_ERROR
+        if is_weak or is_clear or progress.blocks >= MOST_BLOCKS:
             fit.refit(3)
             if is_weak and not is_clear:
                 progress.lacks = "synapses"
@@ -282,21 +284,17 @@ class TwinEstimator(Estimator):
             progress.blocks = None
             progress.lacking_since = progress.revised_at = progress.refitted_at = progress.cycles
             self.surveyed_bias = fit.posterior.constants[:, 0].clone()
-            if not progress.lacks:
-                progress.resting_rate = min(
-                    progress.resting_rate, probes.resting_rate(self.bench, fit.network())
-                )
         self._publish()
 
     def _can_be_shown(self) -> bool:
         """Whether the cycles so far have given the tissue what the recordings lacked."""
-        progress, settings = self.progress, self.settings
+        progress = self.progress
         waited = progress.cycles - progress.lacking_since
         if progress.lacks == "rule":
-            return waited >= settings.exploration
+            return waited >= EXPLORATION
         # A tissue with little inhibition would ignite first, and one that hardly learns cannot be waited for.
-        is_excitable = float(self.network.weights.sum(1).mean()) > settings.excitable
-        return self._spread() >= settings.visible_spread or is_excitable or waited >= settings.longest_wait
+        is_excitable = float(self.network.weights.sum(1).mean()) > EXCITABLE
+        return self._spread() >= VISIBLE_SPREAD or is_excitable or waited >= LONGEST_PRIMING
 
     def _spread(self) -> float:
         """The standard deviation to expect of a cell's summed weights."""
@@ -313,9 +311,16 @@ class TwinEstimator(Estimator):
         )
         return float((variance.sum() / (variance + weights.square()).sum().clamp_min(1e-12)).sqrt())
 
+    def _has_risen(self) -> bool:
+        """Whether all cells' firing has risen for good, too fast for the fit, which takes that for bursts."""
+        predicted, recorded = self.held_out[:, -LASTING_PROBES:]
+        risen = in_burst(recorded, predicted, self.fit.scatter(predicted, self.bench.clock.probe_seconds))
+        is_since_survey = (self.progress.cycles - self.progress.lacking_since) * self.probes >= LASTING_PROBES
+        return is_since_survey and not self.survey_is_due and bool(risen.float().mean() > LASTING_SHARE)
+
     def _revise(self) -> None:
         progress, fit, before = self.progress, self.fit, self.network
-        if progress.cycles < progress.revised_at + self.settings.revision:
+        if progress.cycles < progress.revised_at + REVISION:
             return
         waited = progress.cycles - progress.refitted_at
         # A fresh reading costs as much as all rows so far, so it comes ever more rarely.

@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from stimtrain.estimation.twin.probes import ROUGH
 from stimtrain.estimation.twin.record import Rows
-from stimtrain.estimation.twin.scatter import Scatter
+from stimtrain.estimation.twin.scatter import Scatter, without_wild
 from stimtrain.model.bursts import in_burst
+from stimtrain.model.fixed_point import ROUGH
 from stimtrain.model.network import Network
-from stimtrain.tasks.association import Association
-from stimtrain.tasks.base import Task
-from stimtrain.tasks.classification import Classification
+from stimtrain.tasks.criterion import Criterion
 
+INPUT_ERROR = 0.002  # the standard deviation of an offset that has not been measured
 WALK = 0.03  # of an offset's prior variance, that each cycle adds
 STEEP = 0.01  # a rate; above it, a high count would only lower its own weight, and bias the offset
 
@@ -19,11 +18,7 @@ STEEP = 0.01  # a rate; above it, a high count would only lower its own weight, 
 class Offsets(nn.Module):
     """A Kalman filter on the current that the fit misses in each output, under each pattern or class.
 
-    The fit weighs the inputs no more than any other probe, while a task is judged on them alone. Calling
-    this gives the currents [rows, N] from outside the network under each input, offsets included.
-
-    Args:
-        error: the standard deviation of an offset that has not been measured.
+    The fit weighs the inputs no more than any other probe, while a task is judged on them alone.
     """
 
     inputs: Tensor
@@ -33,19 +28,19 @@ class Offsets(nn.Module):
     mean: Tensor  # [groups, outputs]
     variance: Tensor
 
-    def __init__(self, task: Task, error: float) -> None:
+    def __init__(self, criterion: Criterion, error: float = INPUT_ERROR) -> None:
         super().__init__()
-        self._error = error
-        groups = probed = outputs = torch.zeros(0, dtype=torch.long)
-        if isinstance(task, Classification):
-            groups, probed, outputs = task.labels, task.batch, torch.tensor(task.output_channels)
-        elif isinstance(task, Association):
-            groups = probed = torch.arange(len(task.inputs))
-            outputs = torch.tensor(task.output_channels)
-        given = {"inputs": task.inputs[: len(groups)], "groups": groups, "probed": probed, "outputs": outputs}
-        for name, tensor in given.items():
+        self._error, count = error, len(criterion.groups)
+        rows = {
+            "inputs": criterion.inputs[:count].float(),
+            "groups": criterion.groups,
+            "probed": criterion.batch[:count],
+        }
+        for name, tensor in (
+            rows | {"outputs": torch.tensor(criterion.outputs * bool(count)).long()}
+        ).items():
             self.register_buffer(name, tensor.clone(), persistent=False)
-        self.register_buffer("mean", torch.zeros(len(groups.unique()), len(outputs)))
+        self.register_buffer("mean", torch.zeros(len(self.groups.unique()), len(self.outputs)))
         self.register_buffer("variance", torch.full_like(self.mean, error**2))
 
     @property
@@ -53,18 +48,12 @@ class Offsets(nn.Module):
         """The variance of an offset that has not been measured lately. One that is large may move as far."""
         return self._error**2 + self.mean.square()
 
-    def forward(self, network: Network, rows: Tensor | slice = slice(None)) -> Tensor:
-        currents = network.currents(self.inputs[rows].to(network.weights))
-        return currents.index_add(1, self.outputs, self.mean[self.groups[rows]].to(currents))
-
-    def currents(self, network: Network, stimulation: Tensor) -> Tensor:
-        """Return the currents [rows, N] under any `stimulation` [rows, E]; only an input has offsets."""
-        currents = network.currents(stimulation)
-        if not len(self.inputs):
-            return currents
-        distance, rows = torch.cdist(stimulation.float(), self.inputs.float(), p=1).min(1)
-        offsets = self.mean[self.groups[rows]] * (distance == 0)[:, None]
-        return currents.index_add(1, self.outputs, offsets.to(currents))
+    def forward(self, network: Network, stimulation: Tensor) -> Tensor:
+        """Return the currents [rows, N] that `stimulation` [rows, E] causes. Only an input has offsets."""
+        currents, (is_input, rows) = network.currents(stimulation), _find(stimulation, self.inputs)
+        offsets = currents.new_zeros(len(currents), len(self.outputs))
+        offsets[is_input] = self.mean[self.groups[rows[is_input]]].to(currents)
+        return currents.index_add(1, self.outputs, offsets)
 
     def age(self, cycles: float) -> None:
         """Let the offsets take a random walk, as the weights move on."""
@@ -72,13 +61,12 @@ class Offsets(nn.Module):
 
     def correct(self, network: Network, rows: Rows, scatter: Scatter) -> None:
         """Take in those of the `rows` that are probes of the inputs."""
-        same = (rows.stimulation[:, None] == self.inputs[self.probed].to(rows.stimulation)).all(2)
-        is_input = same.any(1) & rows.is_probe
-        if not is_input.any():
+        is_input, found = _find(rows.stimulation, self.inputs[self.probed])
+        if not (is_input := is_input & rows.is_probe).any():
             return
-        which, recorded = self.probed[same[is_input].int().argmax(1)], rows.recorded[is_input]
-        seconds, activation = float(rows.seconds[is_input][0]), network.activation
-        rates = ROUGH(network.weights, self(network, which), activation).rates.to(self.mean)
+        which, activation = self.probed[found[is_input]], network.activation
+        rates, seconds = self._settle(network, which)[0].to(self.mean), float(rows.seconds[is_input][0])
+        recorded = without_wild(rows.recorded[is_input], rates, scatter(rates, seconds))
         seen = recorded.isfinite() & ~in_burst(recorded, rates, scatter(rates, seconds))[:, None]
         errors, counts = (recorded - rates).where(seen, 0), self._summed(seen.to(rates), which)
         # A silent cell's curve is flat, but spikes show that it is on the steep part.
@@ -92,7 +80,8 @@ class Offsets(nn.Module):
     def rebase(self, before: Network, after: Network) -> None:
         """Keep what was measured as it is, when the fit is revised."""
         if len(self.probed):
-            shift = (self._output_currents(before) - self._output_currents(after)).to(self.mean)
+            shift = self._settle(before, self.probed)[1] - self._settle(after, self.probed)[1]
+            shift = shift[:, self.outputs].to(self.mean)
             mean = self._summed(shift, self.probed) / self._summed(torch.ones_like(shift), self.probed)
             self.mean += (1 - self.variance / self._prior).relu() * mean
 
@@ -100,7 +89,16 @@ class Offsets(nn.Module):
         """Return the sums [groups, ...] of the `values` [rows, ...] that belong to those `rows`."""
         return values.new_zeros(len(self.mean), *values.shape[1:]).index_add(0, self.groups[rows], values)
 
-    def _output_currents(self, network: Network) -> Tensor:
-        given = self(network, self.probed)
+    def _settle(self, network: Network, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the rates and the total currents [rows, N] under some of the inputs."""
+        given = self(network, self.inputs[rows].to(network.weights))
         rates = ROUGH(network.weights, given, network.activation).rates
-        return (rates @ network.weights.T + given)[:, self.outputs]
+        return rates, rates @ network.weights.T + given
+
+
+def _find(stimuli: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:
+    """Return which `stimuli` [rows, E] are `among` some others, and at which place."""
+    places = {row.tobytes(): k for k, row in reversed(list(enumerate(among.float().numpy(force=True))))}
+    found = [places.get(row.tobytes(), -1) for row in stimuli.float().numpy(force=True)]
+    rows = torch.tensor(found, dtype=torch.long, device=among.device)
+    return rows >= 0, rows
