@@ -19,8 +19,8 @@ from stimtrain.monitoring.calibration import calibration_images
 from stimtrain.monitoring.confusion import confusion_image
 from stimtrain.monitoring.pictures import output_image, weight_image
 from stimtrain.runs.run_folder import EVENTS, RunFolder
+from stimtrain.tasks import accuracy
 from stimtrain.tasks.baseline import logistic_accuracy
-from stimtrain.training import accuracy
 from stimtrain.training.history import Scores
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result

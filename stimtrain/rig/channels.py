@@ -64,6 +64,7 @@ class Channels:
         replace: bool = True,
         gaps: bool = False,
         observation: Observation | None = None,
+        kept: Sequence[Task] = (),
     ) -> None:
         self._gate, self._task, self._electrodes = gate, task, electrodes
         self._replace, self._gaps = replace and not electrodes.count, gaps
@@ -71,8 +72,8 @@ class Channels:
         self._activity = Activity(electrodes, task.physics.activation, noise)
         self._test = ChannelTest(gate, electrodes, self._activity, noise)
         gate.rest.noise, gate.rest.counting = noise, self._counting
-        has_target = any(hasattr(part, "target") for part in (task, *vars(task).values()))
-        gate.rest.persistent_rate = getattr(task, "persistent_rate", 0.3 * has_target)
+        self._tasks = (task, *kept)
+        gate.rest.persistent_rate = max(each.persistent_rate for each in self._tasks)
         self.lost: dict[int, float] = {}
         self.has_changed = False
         self._recorded: list[Tensor] | None = None
@@ -232,8 +233,8 @@ class Channels:
             log.warning("Whatever is sent, %s.%s", describe_lost({channel: reading})[0], causes)
             self.lost[channel] = reading
         self._excuse()
-        outputs = getattr(self._task, "output_channels", ())
-        needed = self._task.needs(list(self.lost)) if readings else []
+        outputs = [channel for task in self._tasks for channel in getattr(task, "output_channels", ())]
+        needed = sorted({c for task in self._tasks for c in task.needs(list(self.lost))}) if readings else []
         if self._electrodes.count:  # a task's inputs are then electrodes, which need no channel
             needed = [channel for channel in needed if channel in outputs]
         if named := [

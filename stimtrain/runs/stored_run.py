@@ -68,7 +68,7 @@ class StoredRun:
     @cached_property
     def network(self) -> Network | None:
         """A rate simulator's true network, or else the estimate; None before the first estimate."""
-        return trained_network(self.network_arrays, self.activation, self.result["judged_on"])
+        return trained_network(self.network_arrays, self.activation)
 
     def predict(self, features: ArrayLike) -> np.ndarray:
         """Return a classification's label for each row of `features`, by the network's mean rates."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -68,7 +68,7 @@ class Association(ChannelTask):
         copies: PositiveCount | None = None,
         n_neurons: int | None = None,
         picture_shape: tuple[int, int] | None = None,
-        loss: Literal["hinge", "squared_error"] = "hinge",
+        loss: str = "hinge",
         physics: Physics | None = None,
         input_channels: ChannelList = None,
         output_channels: ChannelList = None,
@@ -80,6 +80,8 @@ class Association(ChannelTask):
             raise InputError(f"need one row for each pair, got shapes {patterns.shape} and {pictures.shape}")
         self.names = [f"pair {k + 1}" for k in range(len(patterns))] if names is None else list(names)
         refuse(_impossible_pairs(patterns, pictures, self.names))
+        if loss not in ("hinge", "squared_error"):
+            raise InputError(f"task.loss must be hinge or squared_error, got {loss!r}")
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
         self.copies = _default_copies(patterns, chosen[0], n_electrodes) if copies is None else copies
         n_outputs, hidden = pictures.shape[1], max(70, 15 * len(patterns))

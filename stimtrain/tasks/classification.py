@@ -258,7 +258,7 @@ class Classification(ChannelTask):
     def describe(self) -> dict[str, Any]:
         """The stimuli of a large table are cut to the rows `input_rows` and `test_input_rows`."""
         arrays = ("test_inputs", "labels", "test_labels", "class_channels", "features", "test_features")
-        description = (
+        description: dict[str, Any] = (
             super().describe()
             | {"kind": "classification", "classes": self.classes, "names": self.names, "titles": self.titles}
             | {"accuracy": self.accuracy, "exposure": self.exposure}

@@ -54,7 +54,7 @@ class Setup:
     minutes: Positive | None = None
     clock: Clock = field(default_factory=Clock)
     limits: Limits = field(default_factory=Limits)
-    effort: Literal["quick", "thorough"] = "quick"
+    effort: str = "quick"
     settings: dict[str, Any] = field(default_factory=dict)
     overrides: Sequence[str] = ()
     true_rule: PlasticityRule | None = None  # a simulator's, for plots only
@@ -69,7 +69,7 @@ class Setup:
         for name, part in (("tissue", self.tissue), ("electrodes", electrodes), *kept):
             if (size := getattr(part, "n_neurons", n)) != n:
                 causes.append(f"n_neurons is {n} for the task, but {size} for the {name}")
-        causes += problems("", {"cycles": Count | None}, {"cycles": self.cycles})
+        causes += problems("", {"cycles": Count | None, "effort": Literal["quick", "thorough"]}, vars(self))
         causes += _width_problems(self.task, self.tissue, electrodes)
         needs = {
             "take readings with gaps (noise.missing=true)": self.noise.missing,

@@ -56,7 +56,8 @@ class Scorer:
     ) -> Scores:
         """Score `weights`. What the tissue would `respond` to the task's inputs overrules the model."""
         new, task, matrix = self._criteria[0], self._task, torch.as_tensor(weights)
-        scores, metrics = Scores(cycle, weights, detailed=detailed), {}
+        scores = Scores(cycle, weights, detailed=detailed)
+        metrics: dict[str, float] = {}
         if detailed or task.n_neurons <= TINY_NETWORK:
             scores.scalars["cost/regularization"] = max(float(t.regularization(matrix)) for t in self._tasks)
         if detailed or (is_quick_to_assess(new) and not len(new.groups)):

@@ -127,8 +127,8 @@ class Truth:
             network = network_of(torch.as_tensor(self.weights()), setup.task.physics.activation)
             rule = copy.deepcopy(setup.true_rule or setup.rule).cpu()
             yield self.passes
-            for state in trajectory(network.with_solver(PRECISE), rule, protocol):
-                yield partial(self._weights_pass, state.weights)
+            for later in trajectory(network.with_solver(PRECISE), rule, protocol):
+                yield partial(self._weights_pass, later.weights)
 
     def _weights_pass(self, weights: Tensor) -> bool:
         belief = self._setup.estimator.belief()
