@@ -6,13 +6,13 @@ import pytest
 import torch
 from doubles import Believing, Drive, Grow, Regression, Rig, simulated
 from own_task import LISTENER, Relay
-from stimtrain.estimation.weight_check import PATIENCE
 
 from stimtrain import Ring, Structure, train
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.estimation.bench import Bench
-from stimtrain.estimation.probes import contrasting_probes
+from stimtrain.estimation.probes import contrasting
 from stimtrain.estimation.tracking import TrackingEstimator
+from stimtrain.estimation.weight_check import PATIENCE
 from stimtrain.model.network import Network
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.association import Association
@@ -130,7 +130,7 @@ def test_where_noise_hides_the_gain_the_verdict_is_no_and_says_why(resumed):
 
     electrodes, noise = Electrodes(8, (-0.4, 0.4)), Noise(recording=0.002)
     bench = Bench(BLOCKS, BLOCKS.physics.rule, electrodes, noise, probe, rng, resumed=resumed)
-    estimator, probes = fixed(bench, BLOCKS.target), contrasting_probes(bench, 240)
+    estimator, probes = fixed(bench, BLOCKS.target), contrasting(bench, 240)
     estimator.calibrate(probes, probe(probes))
     test = LearnedTest(estimator, probe)
     verdicts = [test() for _ in range(PATIENCE + 1)]

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from stimtrain.estimation.twin.responses import Offsets
 
 from stimtrain.estimation.twin.posterior import Posterior, _at_least_one
 from stimtrain.estimation.twin.potential import PotentialSynapses
 from stimtrain.estimation.twin.prior import REACHES, WIDTH, ReachPrior, _slabs
 from stimtrain.estimation.twin.reading import Linearised
 from stimtrain.estimation.twin.record import Rows
-from stimtrain.estimation.twin.responses import Offsets
 from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.model.activation import Activation
 from stimtrain.model.network import Network

@@ -6,6 +6,8 @@ import pytest
 import torch
 from doubles import Rig
 from harness import assert_same_run
+from stimtrain.estimation.verdict import Verdict
+from stimtrain.training.stopping.learned import LearnedTest
 
 from stimtrain import (
     Association,
@@ -22,13 +24,11 @@ from stimtrain import (
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
-from stimtrain.estimation.verdict import Verdict
 from stimtrain.model.rollout import roll_out
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.joint import Joint
 from stimtrain.tissue.culture import Culture
 from stimtrain.tissue.maturity import MATURE
-from stimtrain.training.stopping.learned import LearnedTest
 
 N = 50
 
