@@ -34,9 +34,11 @@ import scipy.sparse
 import xlwt
 
 from stimtrain.errors import InputError
+from stimtrain.files.labelled import read_features
 from stimtrain.files.pairs import read_pairs
+from stimtrain.files.reach import read_reach
 from stimtrain.files.recordings.read import read_recordings
-from stimtrain.files.tables.source import open_source
+from stimtrain.files.source import open_source
 from stimtrain.files.wiring import read_wiring
 from stimtrain.files.wiring.connections import read_connections
 from stimtrain.files.wiring.labels import read_labels
@@ -96,6 +98,8 @@ READERS: list[Callable[[Path], Any]] = [
     lambda path: read_wiring(path).mask,
     lambda path: read_connections(open_source(path), "pre").values,
     lambda path: read_pairs(path).inputs,
+    lambda path: read_features(path, "name")[1],
+    lambda path: read_reach(path, 3, 3),
     lambda path: _read_trials(path),
     lambda path: _read_trials(path, path),
     lambda path: _read_trials(path.with_name("stimuli"), path),

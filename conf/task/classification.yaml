@@ -5,6 +5,7 @@ file: null  # a table of numeric features
 label: null  # the title of its column of labels
 entry: null  # the sheet, if the workbook has several
 ignore: null  # titles of columns that are no features, as in [id,date]
+keep: null  # titles of features that look like an id or a copy of the label
 classes: null  # the labels to keep, as in [0,1,2,3]; null keeps all
 test_share: 0.3  # of each class's rows, to hold out
 test_file: null  # a table of held-out rows, in place of that share

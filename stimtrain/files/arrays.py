@@ -3,7 +3,6 @@
 import io
 import math
 import struct
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -14,9 +13,9 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
+from stimtrain.files.isolation import isolated, load_matlab, try_hdf5
 from stimtrain.files.source import MAX_BYTES, Source
 
 MAX_VALUES = MAX_BYTES // 8  # in one array
@@ -100,9 +99,7 @@ def _in_matlab(source: Source) -> _Found:
                 if isinstance(item, np.ndarray) or scipy.sparse.issparse(item):
                     yield from walk(item, f"{name}{{{k}}}")
 
-    with warnings.catch_warnings(action="ignore"):  # about the names of MATLAB's own objects
-        variables = scipy.io.loadmat(io.BytesIO(source.data))
-    for name, value in variables.items():
+    for name, value in isolated(load_matlab, size, source.data).items():
         if not name.startswith("__"):
             yield from walk(value, name)
 
@@ -114,8 +111,10 @@ def open_hdf5(source: Source) -> Iterator[Any]:
         import h5py
     except ImportError:
         raise source.error("needs h5py: in a clone of stimtrain, run pip install '.[nwb]'") from None
-    with source.parsing(), h5py.File(source.path, "r") as file:
-        yield file
+    with source.parsing():
+        isolated(try_hdf5, source.path.stat().st_size, source.path.absolute())
+        with h5py.File(source.path, "r") as file:
+            yield file
 
 
 def member(source: Source, group: Any, path: str) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from stimtrain.errors import refuse
-from stimtrain.files.tables.cells import listed, shown
+from stimtrain.files.cells import listed, shown
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.tasks.association import Association

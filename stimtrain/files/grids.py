@@ -122,7 +122,8 @@ def _worksheet(source: Source) -> pd.DataFrame:
         stored = set(values.reindex_like(written).fillna("").to_numpy()[is_formula])
         if stored <= ({"", 0} if b'fullCalcOnLoad="1"' in parts["xl/workbook.xml"] else {""}):
             return written
-    return values
+    # Only 15 digits are stored, which a longer id must show.
+    return values.map(lambda cell: f"{cell:.14e}" if isinstance(cell, int) and cell >= 10**15 else str(cell))
 
 
 def read_json(source: Source) -> Any:

@@ -1,6 +1,5 @@
 """The classification that a user's table, or one of scikit-learn's data sets, describes."""
 
-import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from stimtrain.errors import InputError
-from stimtrain.files.feature_table import read_features
-from stimtrain.files.tables.cells import listed, number
-from stimtrain.files.tables.source import MAX_NEURONS
+from stimtrain.files.cells import MISSING, counted, is_text, listed, name_key, number, shown, tidy
+from stimtrain.files.source import MAX_NEURONS, open_source
+from stimtrain.files.table import Row, Sheet
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.channels import ChannelList
 from stimtrain.tasks.classification import Classification
-
-log = logging.getLogger(__name__)
+from stimtrain.tasks.examples import ROW_NAMES, Columns, column_titles, is_kept
 
 DATASETS = ("iris", "wine", "breast_cancer", "digits")
 
@@ -29,7 +27,8 @@ def classification_from_file(
     *,
     dataset: str | None = None,
     entry: str | None = None,
-    ignore: Sequence[str] | str | None = None,
+    ignore: Columns = None,
+    keep: Columns = None,
     classes: Sequence[Any] | None = None,
     test_file: str | Path | None = None,
     test_share: float = 0.3,
@@ -67,14 +66,12 @@ def classification_from_file(
         features, labels, names = _dataset(dataset)
         parts = [(features, labels)]
     else:
-        tables = [read_features(file, label, entry, _texts(ignore))]
-        titles = tables[0].titles
-        if test_file is not None:
-            tables.append(read_features(test_file, label, titles=titles))
-        typed = _typed({cell for table in tables for cell in table.labels})
-        parts = [(table.features, [typed[cell] for cell in table.labels]) for table in tables]
+        titles, *table = read_features(file, label, entry, ignore, keep)
+        tables = [table] if test_file is None else [table, read_features(test_file, label, titles=titles)[1:]]
+        typed = _typed({cell for _, cells in tables for cell in cells})
+        parts = [(features, [typed[cell] for cell in cells]) for features, cells in tables]
     if classes is not None:
-        wanted = _chosen_labels(_texts(classes), parts[0][1], names)
+        wanted = _chosen_labels(column_titles(classes), parts[0][1], names)
         parts = [
             (x[[label in wanted for label in y]], [label for label in y if label in wanted]) for x, y in parts
         ]
@@ -90,6 +87,7 @@ def classification_from_file(
         split_seed=split_seed,
         names=names,
         titles=titles,
+        keep=keep,
         input_channels=input_channels,
         output_channels=output_channels,
         n_neurons=n_neurons,
@@ -104,6 +102,56 @@ def classification_from_file(
     return task
 
 
+def read_features(
+    path: str | Path,
+    label: str | None,
+    entry: str | None = None,
+    ignore: Columns = None,
+    keep: Columns = None,
+    titles: list[str] | None = None,
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Return a table's features' titles, the features and the labels. `titles` are those of another table."""
+    sheet = Sheet(open_source(path, entry))
+    header = _header(sheet, label)
+    below = [row.cells for row in sheet.top if row.line > header.line]
+    if {len(cells) for cells in below} == {len(header.cells) + 1} and len({c[0] for c in below}) == len(
+        below
+    ):
+        header = Row(header.line, ["", *header.cells])  # R gives the rows' names no title
+    table = sheet.table(header)
+    table.source.limit(len(table.titles), MAX_NEURONS, "columns")
+    labelling = table.column(str(label))
+    if titles is None:
+        unwanted = {labelling, *map(table.column, column_titles(ignore))}
+        titles = [title for column, title in enumerate(table.titles) if column not in unwanted]
+        titles = [
+            title for title in titles if not ROW_NAMES.fullmatch(title) or (title and is_kept(title, keep))
+        ]
+    if not (columns := [*map(table.column, titles)]):
+        raise table.error(f"has no column of features beside {table.name(labelling)}")
+    advice = ". Fill in what is missing, give text a 0/1 column for each value, or use task.ignore"
+    features, labels = table.numbers(columns, advice=advice), table.texts(labelling, MISSING)
+    understood = f"labels from {table.name(labelling)}, features from {listed(titles)}"
+    table.source.report(f"{counted(len(labels), 'row')}; {understood}", table.ignored([labelling, *columns]))
+    return titles, features, labels
+
+
+def _header(sheet: Sheet, label: str | None) -> Row:
+    """Return the row with the label's title. It lies above the numbers, though titles may be numbers."""
+    widest = max(len(row.cells) for row in sheet.top)
+    full = [row for row in sheet.top if 2 * len(row.cells) > widest]
+    first = next((row for row in full if 2 * sum(map(is_text, row.cells)) <= sum(map(bool, row.cells))), None)
+    above = [row.cells for row in full if first is None or row.line < first.line]
+    recurs = first and sum(label in row.cells for row in full) > 1
+    candidates = [*above, first.cells] if first and is_text(label or "") and not recurs else above
+    wanted = tidy(label or "\N{EMPTY SET}").casefold()
+    if header := sheet.header(lambda cells: cells in candidates and wanted in map(str.casefold, cells)):
+        return header
+    cause = "needs task.label=TITLE" if label is None else f"has no column {shown(label)}"
+    found = f"found {listed(above[-1])}" if above else f"add a row of titles above {listed(full[0].cells)}"
+    raise sheet.source.error(f"{cause} for the labels; {found}")
+
+
 def _dataset(name: Any) -> tuple[np.ndarray, list[Any], dict[Any, str]]:
     """Return the features, the labels as scikit-learn numbers them, and the labels' names."""
     if name not in DATASETS:
@@ -114,21 +162,12 @@ def _dataset(name: Any) -> tuple[np.ndarray, list[Any], dict[Any, str]]:
     return loaded.data, loaded.target.tolist(), dict(enumerate(map(str, loaded.target_names)))
 
 
-def _texts(given: Any) -> list[str]:
-    return [] if given is None else list(map(str, given if isinstance(given, list | tuple) else [given]))
-
-
 def _typed(cells: set[str]) -> dict[str, Any]:
-    """Labels are numbers if all of them are, so that 2 sorts before 10 and 1.0 is 1."""
-    if not all(map(_NUMERIC_LABEL.fullmatch, cells)):
-        spellings: dict[str, str] = {}
-        for cell in sorted(cells):
-            if (other := spellings.setdefault(cell.casefold().rstrip("."), cell)) != cell:
-                log.warning(
-                    "The labels %r and %r are two classes. If they are one, spell them alike.", other, cell
-                )
-        return {cell: cell for cell in cells}
+    """Labels are numbers if all are different numbers, so that 2 sorts before 10. Either way, 1.0 is 1."""
+    texts = {cell: key if (key := name_key(cell)).isdigit() else cell for cell in cells}
     values = {cell: number(cell) or 0.0 for cell in cells}
+    if not all(map(_NUMERIC_LABEL.fullmatch, cells)) or len({*values.values()}) < len({*texts.values()}):
+        return texts
     is_whole = all(value.is_integer() and abs(value) < 2**53 for value in values.values())
     return {cell: int(value) if is_whole else value for cell, value in values.items()}
 

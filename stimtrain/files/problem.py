@@ -10,10 +10,9 @@ import numpy as np
 import torch
 
 from stimtrain.errors import InputError
-from stimtrain.files.tables.cells import listed
-from stimtrain.files.tables.source import reading_again
-from stimtrain.files.wiring.connectome import Wiring
-from stimtrain.files.wiring.weights import read_weights
+from stimtrain.files.cells import listed
+from stimtrain.files.source import log as reader_log
+from stimtrain.files.wiring.connectome import Wiring, read_weights
 from stimtrain.model.network import Network
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Task
@@ -92,8 +91,11 @@ def _sized_task(make_task: Callable[..., Task], wiring: Wiring, fewest_copies: b
         raise
     if wiring.inputs and isinstance(task, Association):  # the chosen cells are shared out among the columns
         room = n - task.lit.shape[1] - FEWEST_HIDDEN
-        with reading_again():
+        reader_log.disabled = True  # the task's file has been reported on
+        try:
             return make_task(n_neurons=n, copies=max(1, min(len(wiring.inputs), room) // task.n_inputs))
+        finally:
+            reader_log.disabled = False
     return task
 
 

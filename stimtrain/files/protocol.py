@@ -12,8 +12,8 @@ import numpy as np
 from stimtrain.errors import InputError
 from stimtrain.files.export import nwb
 from stimtrain.files.export.nwb_session import dandi_note
-from stimtrain.files.tables.source import open_source
-from stimtrain.files.tables.table import read_table
+from stimtrain.files.source import open_source
+from stimtrain.files.table import Sheet
 
 if TYPE_CHECKING:
     from stimtrain.runs.stored_run import StoredRun
@@ -95,21 +95,17 @@ def _write_csv(run: "StoredRun", names: list[str], path: Path) -> None:
 
 
 def _read_csv(path: str | Path) -> tuple[int, np.ndarray]:
-    table = read_table(open_source(path))
-    header, *body = table.rows
-    titles = [cell.casefold() for cell in header.cells]
-    columns = [(c, title) for c, title in enumerate(titles) if title.startswith(_STIMULATION)]
-    if not (columns and body and {"cycle", "format_version"} <= set(titles)):
-        raise table.source.error(
-            "expected the header that stimtrain-export writes (cycle, stimulation_..., format_version), "
-            "and a row for each cycle",
-            header.line,
+    sheet = Sheet(open_source(path))
+    table = sheet.table(
+        sheet.header(lambda cells: {"cycle", "format_version"} <= {*map(str.casefold, cells)})
+    )
+    columns = [c for c, title in enumerate(table.titles) if title.casefold().startswith(_STIMULATION)]
+    if not columns:
+        raise table.error(
+            "expected the header that stimtrain-export writes (cycle, stimulation_..., format_version)"
         )
-    cycle, version = titles.index("cycle"), titles.index("format_version")
-    for expected, row in enumerate(body, 1):
-        table.refuse_overhang(row, header)
-        if table.number(row, cycle, "cycle") != expected:
-            raise table.source.error(f"expected cycle {expected}, found {row.at(cycle)}", row.line)
-    # The version comes last, so its presence also shows that the last row is whole.
-    last_version = int(table.number(body[-1], version, "format_version"))
-    return last_version, np.array([[table.number(row, *column) for column in columns] for row in body])
+    # The version comes last, so its presence also shows that each row is whole.
+    cycles, versions = table.numbers([table.column("cycle"), table.column("format_version")]).T
+    for row in np.flatnonzero(cycles != np.arange(len(cycles)) + 1):
+        raise table.source.error(f"expected cycle {row + 1}, found {cycles[row]:g}", table.frame.index[row])
+    return int(versions[-1]), table.numbers(columns)

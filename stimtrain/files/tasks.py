@@ -9,9 +9,8 @@ import numpy as np
 
 from stimtrain.errors import InputError
 from stimtrain.files.pairs import read_pairs
-from stimtrain.files.tables.source import MAX_NEURONS, open_source
+from stimtrain.files.source import MAX_NEURONS, open_source
 from stimtrain.files.wiring.connections import read_connections
-from stimtrain.files.wiring.signs import inhibitory_cells
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Physics
 from stimtrain.tasks.channels import ChannelList
@@ -82,19 +81,15 @@ def structure_from_file(
         raise InputError("task=structure needs task.file=FILE, a square matrix with postsynaptic rows")
     if peak is not None and not (isinstance(peak, int | float) and 0 < peak < math.inf):
         raise InputError(f"task.peak must be a positive number, got {peak!r}")
-    source = open_source(file, entry)
-    matrix = read_connections(source, rows)
-    target = matrix.postsynaptic_rows(rows)
-    if matrix.signs and matrix.names:
-        target[:, inhibitory_cells(source, matrix.signs, matrix.names)] *= -1
-    matrix.report(source, rows)
+    read = read_connections(open_source(file, entry), rows)
+    target = read.signed
     if peak is not None and target.any():
         target = target / np.abs(target).max() * peak
     with _naming(file):
         if n_neurons not in (None, len(target)):
             raise InputError(f"the target has {len(target)} neurons, but the network has {n_neurons}")
-        task = Structure(target, names=matrix.names, physics=physics)
-    task.cell_names = matrix.names
+        task = Structure(target, names=read.names, physics=physics)
+    task.cell_names = read.names
     return task
 
 

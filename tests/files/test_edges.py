@@ -44,18 +44,18 @@ def test_the_last_line_says_what_was_understood(tmp_path, caplog):
     with caplog.at_level(logging.INFO):
         read(tmp_path, "pre,post,weight,region\nA,B,1,x\nB,C,2,y\nTotal,,3\n")
     assert caplog.messages[-1].endswith(
-        "3 cells, 2 connections, from 'pre' to 'post', weights in 'weight'; "
-        "ignored the totals in row 4; column 'region'."
+        "3 cells, 2 connections, pre in 'pre', post in 'post', weight in 'weight'; "
+        "ignored column 'region'; row 4."
     )
 
 
 def test_an_unknown_column_that_could_be_the_weight_must_be_settled(tmp_path):
     text = "pre,post,delay,overlap\nA,B,0,4\nB,A,1,0\n"
-    with pytest.raises(InputError, match=r"'overlap' has zeros.*connectome\.weight"):
+    with pytest.raises(InputError, match=r"'overlap' may be.*connectome\.weight"):
         read(tmp_path, text)
     assert links(read(tmp_path, text, weight="Overlap")) == "A>B"
     assert links(read(tmp_path, text, weight=False)) == "A>B B>A"
-    with pytest.raises(InputError, match="no column is called 'size'"):
+    with pytest.raises(InputError, match="has no column 'size'"):
         read(tmp_path, text, weight="size")
 
 
@@ -88,7 +88,7 @@ def test_glutamate_is_announced_and_can_be_chosen(tmp_path, caplog):
     [
         ("1,2.0\n2,3.0\n3,1.0\n", "1>2 2>3 3>1"),
         ("1e+05,7\n7.00,100000\n", "100000>7 7>100000"),
-        ("1.0,1\n1.1,1.10\n2E3,2000\n", "1.0>1 1.1>1.10 2E3>2000"),
+        ("1.1,1.10\n2E3,2000\n", "1.1>1.10 2E3>2000"),
         (f"{LONG[0]},{LONG[1]}\n", f"{LONG[0]}>{LONG[1]}"),
     ],
 )

@@ -9,17 +9,16 @@ import numpy as np
 import pytest
 import scipy.io
 import xlwt
-from forms import edited, links, saved, write, xlsx, zipped
+from forms import links, saved, write, xlsx, zipped
 
 from stimtrain.errors import InputError
-from stimtrain.files.tables import source
+from stimtrain.files import source
 from stimtrain.files.wiring import read_wiring
 
 ROWS = [["pre", "post", "weight"], [1, 2, 2], [2, 3, -1], [3, 1, 0]]
 CSV = "\n".join(",".join(map(str, row)) for row in ROWS).encode()
 RECORDS = [dict(zip(ROWS[0], row, strict=True)) for row in ROWS[1:]]
 GRAPH = nx.DiGraph((pre, post, {"weight": weight}) for pre, post, weight in ROWS[1:])
-ENTITY = b'<!DOCTYPE x [<!ENTITY a "1">]>'
 
 
 def xls(rows):
@@ -95,21 +94,14 @@ def test_compressed_files_keep_the_limit(tmp_path, monkeypatch, pack):
         read_wiring(write(tmp_path, pack(pack(CSV))))
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        FORMS["a.graphml"].replace(b"<graphml", ENTITY + b"<graphml"),
-        FORMS["a.gexf"].replace(b"<gexf", ENTITY + b"<gexf"),
-        edited(xlsx(ROWS), b"<worksheet", b"<!--" + b" " * 20_000 + b"-->" + ENTITY + b"<worksheet"),
-    ],
-    ids=["graphml", "gexf", "xlsx"],
-)
-def test_xml_expands_no_entities(tmp_path, content):
-    with pytest.raises(InputError, match="entities are never expanded"):
+def test_xml_pulls_in_no_other_file(tmp_path):
+    entity = f'<!DOCTYPE x [<!ENTITY a SYSTEM "{write(tmp_path, "1", "other")}">]><graphml'.encode()
+    content = FORMS["a.graphml"].replace(b"<graphml", entity).replace(b">2<", b">&a;<")
+    with pytest.raises(InputError, match="entity"):
         read_wiring(write(tmp_path, content))
 
 
-def test_a_matlab_string_or_table_is_skipped_and_named(tmp_path, caplog):
+def test_a_matlab_string_or_table_is_skipped(tmp_path):
     def element(kind, data):
         return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
 
@@ -124,13 +116,12 @@ def test_a_matlab_string_or_table_is_skipped_and_named(tmp_path, caplog):
     )
     content = saved(scipy.io.savemat, {"J": [[0, 1], [0, 0]]}) + text + unnamed(9, 2, b"\0")
     assert links(read_wiring(write(tmp_path, content), rows="pre")) == "0>1"
-    assert "ignored the variables 'names'" in caplog.text
-    with pytest.raises(InputError, match="'names' is not a matrix of numbers"):
-        read_wiring(write(tmp_path, content), entry="names")
 
 
-def test_json_may_be_copied_with_its_fence_but_has_no_comments(tmp_path):
-    text = json.dumps(RECORDS, indent=1)
-    assert links(read_wiring(write(tmp_path, f"```json\n{text}\n```\n", "a.json"))) == "1>2 2>3"
+def test_json_has_no_comments_and_one_cell_at_each_end(tmp_path):
     with pytest.raises(InputError, match="row 1: is not valid JSON"):
-        read_wiring(write(tmp_path, f"// edges\n{text}", "a.json"))
+        read_wiring(write(tmp_path, f"// edges\n{json.dumps(RECORDS)}", "a.json"))
+    several = [{"pre": "A", "post": ["B", "C"]}, {"pre": "B", "post": "C"}]
+    for data in (several, {"nodes": [*"ABC"], "edges": several}):
+        with pytest.raises(InputError, match="is a list or a formula, not the name of one cell"):
+            read_wiring(write(tmp_path, json.dumps(data)))

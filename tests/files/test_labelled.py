@@ -15,7 +15,7 @@ def read(tmp_path):
         if test:
             options["test_file"] = tmp_path / "b.csv"
             options["test_file"].write_text(test)
-        return classification_from_file(tmp_path / "a.csv", label, test_share=0, **options)
+        return classification_from_file(tmp_path / "a.csv", label, **{"test_share": 0} | options)
 
     return read
 
@@ -39,6 +39,8 @@ def test_tables_as_programs_write_them(read, text):
 def test_numbers_as_labels_sort_as_numbers(read):
     assert read("x,kind\n1,10\n2,2\n3,2.0\n").classes == [2, 10]
     assert read("x,kind\n1,01\n2,1\n").classes == ["01", "1"]
+    assert read("x,kind\n1,01\n2,1\n3,1.0\n").classes == ["01", "1"]
+    assert read("x,kind\n1,1.1\n2,1.10\n").classes == ["1.1", "1.10"]
 
 
 def test_labels_that_differ_only_in_case_get_a_warning(read, caplog):
@@ -46,11 +48,32 @@ def test_labels_that_differ_only_in_case_get_a_warning(read, caplog):
     assert "'Wren' and 'wren' are two classes" in caplog.text
 
 
-def test_a_column_that_counts_the_rows_gets_a_warning(read, caplog):
-    text = "No.,mass,kind\n" + "".join(f"{k + 1},{k * k},{k // 6}\n" for k in range(12))
-    assert read(text, ignore="No.").titles == ["mass"] and "counts the rows" not in caplog.text
-    read(text)
-    assert "Column 'No.' counts the rows" in caplog.text
+def trees(title, column):
+    """A table of noise, sorted by its labels, with one more column in front."""
+    noise = np.random.default_rng(100).normal(5, 1, (36, 2)).round(2)
+    rows = zip(column, *noise.T, np.repeat(["alder", "birch", "cedar"], 12), strict=True)
+    return f"{title},length,width,kind\n" + "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("title", "column", "cause"),
+    [
+        ("kind code", np.repeat([1, 2, 3], 12), "determine each other"),
+        ("SN", np.delete(np.arange(1, 38), 20), "an id"),
+        ("plant_id", np.random.default_rng(100).permutation(36), "an id"),
+    ],
+)
+def test_a_column_that_gives_the_labels_away_must_be_ignored_or_kept(read, title, column, cause):
+    with pytest.raises(InputError, match=f"'{title}'.*{cause}.*task.ignore.*task.keep"):
+        read(trees(title, column), test_share=0.3)
+    assert read(trees(title, column), test_share=0.3, ignore=title).titles == ["length", "width"]
+    assert read(trees(title, column), test_share=0.3, keep=[title]).titles == [title, "length", "width"]
+
+
+@pytest.mark.parametrize("title", ["...1", "Unnamed: 0.1", "ID"])
+def test_the_rows_names_are_left_out_unless_they_are_kept(read, title):
+    assert read(trees(title, range(36)), test_share=0.3).titles == ["length", "width"]
+    assert read(trees(title, range(36)), test_share=0.3, keep=title).features.shape == (24, 3)
 
 
 def test_a_held_out_table_keeps_its_order_and_is_matched_by_title(read):
@@ -67,16 +90,19 @@ def test_columns_and_classes_can_be_left_out(read):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (PLAIN.replace("300", ""), {}, "row 3: column 'mass' has a missing value: fill it in"),
-        (PLAIN.replace("300", "NA"), {}, "row 3: column 'mass' has a missing value"),
-        (PLAIN.replace("300,wren", "300,"), {}, "row 3: column 'kind' has a missing value"),
-        (PLAIN.replace("300", "light"), {}, "row 3: column 'mass' holds the text 'light'.*task.ignore"),
-        (PLAIN.replace("300", "3,0,0"), {}, "row 3: has 5 cells"),
+        (PLAIN.replace("300", ""), {}, "row 3: column 'mass' has no value. Fill in"),
+        (PLAIN.replace("300", "NA"), {}, "row 3: column 'mass' holds 'NA'.*missing"),
+        (PLAIN.replace("300,wren", "300,"), {}, "row 3: column 'kind' has no value"),
+        (PLAIN.replace("300", "light"), {}, "row 3: column 'mass' holds 'light'.*task.ignore"),
+        (PLAIN.replace("300", "3,0,0"), {}, "row 3: has more cells"),
         (PLAIN.replace("mass", "length"), {}, "two columns"),
         (PLAIN, {"label": "species"}, "no column 'species'.*'length', 'mass', 'kind'"),
         (PLAIN, {"label": None}, "needs task.label"),
         (PLAIN, {"label": "wren"}, "no column 'wren'"),
         (PLAIN.partition("\n")[2], {}, "add a row of titles"),
+        ("3.67,2.09,1\n4.95,2.1,1\n4.88,2.2,2\n", {"label": 1}, "add a row of titles"),
+        ("3.67,2.09,a\n4.95,2.1,a\n4.88,2.2,b\n", {"label": "a"}, "add a row of titles"),
+        ("% Trees\n@RELATION trees\n@ATTRIBUTE x REAL\n@DATA\n1,a\n", {}, "is ARFF, which is not read"),
         (PLAIN, {"test": "length,kind\n1,wren\n"}, "b.csv, row 1: has no column 'mass'"),
         (PLAIN, {"classes": ["jay"]}, "task.classes names 'jay'"),
         (PLAIN, {"dataset": "iris"}, "either"),

@@ -4,7 +4,7 @@ import pytest
 from forms import edited, links, write, xlsx
 
 from stimtrain.errors import InputError
-from stimtrain.files.tables.source import open_source
+from stimtrain.files.source import open_source
 from stimtrain.files.wiring import read_wiring
 from stimtrain.files.wiring.connections import read_connections
 
@@ -92,7 +92,9 @@ def test_a_cell_may_be_called_sum(tmp_path):
 
 
 def test_a_formula_counts_only_with_its_stored_value(tmp_path):
-    with pytest.raises(InputError, match="row 2: column 'B' holds a formula with no stored value"):
+    with pytest.raises(
+        InputError, match=r"row 2: column 'B' holds '=1\+1', which is a formula with no stored value"
+    ):
         read_wiring(write(tmp_path, FORMULAS))
     with pytest.raises(InputError, match="formula with no stored value"):  # as XlsxWriter leaves them
         read_wiring(write(tmp_path, edited(FORMULAS, b"<v />", b"<v>0</v>")))
@@ -100,12 +102,12 @@ def test_a_formula_counts_only_with_its_stored_value(tmp_path):
     assert links(read_wiring(write(tmp_path, edited(stored, b'r="C3"', b'r="C3" t="str"')))) == "A>B B>A"
 
 
-def test_a_last_column_of_mostly_damaged_numbers_is_blamed(tmp_path):
-    with pytest.raises(InputError, match="row 1: column 3 holds '2-'"):
+def test_a_last_column_of_mostly_damaged_numbers_is_refused(tmp_path):
+    with pytest.raises(InputError, match="3 rows of 2 numbers"):
         read_wiring(write(tmp_path, "0,5,2-\n1,0,7-\n3,0,0\n"))
 
 
 def test_totals_that_overhang_the_header_are_refused(tmp_path):
     text = "pre/post;A;B;C;Total;notes\nA;0;2;0;2;x\nB;1;;3;4\nC;0;4;0;4\nTotal;1;;;6;3;10\n"
-    with pytest.raises(InputError, match="column 7 has numbers but no label"):
+    with pytest.raises(InputError, match="column 'notes' holds 'x'"):
         read_wiring(write(tmp_path, text))

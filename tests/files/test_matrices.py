@@ -5,6 +5,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -16,17 +17,17 @@ from hypothesis.extra.numpy import arrays
 
 from fuzz_readers import fuzz
 from stimtrain.errors import InputError
-from stimtrain.files.tables import matlab, source
-from stimtrain.files.tables.source import open_source
-from stimtrain.files.wiring.matrices import read_matrix
+from stimtrain.files import isolation
+from stimtrain.files.source import open_source
+from stimtrain.files.wiring.connections import read_connections
 
 MATRIX = np.array([[0, 0.05, -0.02], [0.1, 0, -0.1], [0.025, 0.075, 0]])
 QUICK = settings(max_examples=200, deadline=None, derandomize=True)
 
 
-def read(folder, content, entry=None, name="matrix.mat"):
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_matrix(open_source(folder / name, entry))
+def read(folder, content, entry=None, rows=None):
+    (folder / "matrix.mat").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_connections(open_source(folder / "matrix.mat", entry), rows)
 
 
 FORMS = {
@@ -75,36 +76,47 @@ def test_labels_and_titles_do_not_change_the_numbers(
 
 
 def test_the_corner_may_give_the_orientation(tmp_path):
-    matrix = read(tmp_path, "From \\ To,a,b\na,0,1\nb,0,0\n")
-    assert matrix.postsynaptic_rows(None).tolist() == [[0, 0], [1, 0]]
-    assert matrix.postsynaptic_rows("post").tolist() == [[0, 1], [0, 0]]
+    text = "From \\ To,a,b\na,0,1\nb,0,0\n"
+    assert read(tmp_path, text).values.tolist() == [[0, 0], [1, 0]]
+    assert read(tmp_path, text, rows="post").values.tolist() == [[0, 1], [0, 0]]
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("0,1,0\n0,0\n1,0,0\n", "row 2: has 2 cells, but other rows have 3"),
-        ("0,1,0\n0,0,1\n1,0,0\n1,1,1\n", "square matrix, but rows 1 to 4 are 4 rows of 3"),
+        ("0,1,0\n0,0\n1,0,0\n", "row 2: column 3 has no value"),
+        ("0,1,0\n0,0,1\n1,0,0\n1,1,1\n", "square matrix, found 4 rows of 3"),
         ("0,x,0\n0,0,1\n1,0,0\n", "row 1: column 2 holds 'x'"),
         (",a,b\na,0,\nb,1,0\n", "row 2: column 'b' has no value"),
-        (",a,b\na,0,1\nc,1,0\n", "row 1: no row has the label of column 'b'"),
+        (",a,b\na,0,1\nc,1,0\n", "'c', 'b' label only a row or only a column"),
         (",a,a\na,0,1\nA,1,0\n", "two neurons are labelled 'a'"),
-        ("0;1,250\n1;0\n", "row 1: '1,250' in column 2 could be 1.25 or 1250"),
-        ("0;4.000\n1,5;0\n", "row 1: '4.000' in column 2 could be 4.0 or 4000"),
-        (saved(np.save, np.ones((2, 3))), r"found shape \(2, 3\)"),
+        ("0;1,250\n1;0\n", "row 1: column 2 holds '1,250', which could be 1.25 or 1250"),
+        ("0;4.000\n1,5;0\n", "row 1: column 2 holds '4.000', which could be 4.0 or 4000"),
+        (saved(np.save, np.ones((2, 3))), "found 2 rows of 3"),
         (saved(np.save, np.array([[0, 1], [np.nan, 0]])), "row 2: column 1 holds nan"),
         (saved(np.save, MATRIX * 1j), "not real numbers"),
-        (saved(np.savez, a=MATRIX, b=MATRIX), r"more than one square matrix \('a', 'b'\)"),
+        (saved(np.savez, a=MATRIX, b=MATRIX), r"more than one matrix of a fitting shape \('a', 'b'\)"),
         (FORMS["npy"][:-8], "damaged or cut short"),
         (FORMS["mat"][:170], "damaged or cut short"),
         (FORMS["sparse mat"][:176] + b"\0" + FORMS["sparse mat"][177:], "damaged or cut short"),
-        (b"MATLAB 7.3 MAT-file", "-v7"),
+        (b"MATLAB 7.3 MAT-file", "damaged or cut short"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
 )
 def test_a_broken_matrix_is_named_with_its_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=f"matrix.mat.*{message}"):
         read(tmp_path, content)
+
+
+def test_a_file_on_which_hdf5_loops_for_ever_is_refused(tmp_path, monkeypatch):
+    with h5py.File(stream := io.BytesIO(), "w") as file:
+        file.create_dataset("J", data=MATRIX).attrs["MATLAB_class"] = "double"
+    content = bytearray(stream.getvalue())
+    np.testing.assert_array_equal(read(tmp_path, bytes(content)).values, MATRIX.T)
+    content[content.index(b"GCOL") + 24] = 200  # the length of the heap's first text
+    monkeypatch.setattr(isolation, "PATIENCE", 0.5)
+    with pytest.raises(InputError, match="damaged"):
+        read(tmp_path, bytes(content))
 
 
 def test_an_entry_chooses_among_matrices(tmp_path):
@@ -133,13 +145,13 @@ def test_a_declared_size_is_refused_before_it_is_allocated(tmp_path):
         saved(scipy.sparse.save_npz, vast),
         saved(scipy.io.savemat, {"J": vast.tocsc()}),
     ):
-        with pytest.raises(InputError, match="neurons or more, and the limit is 4,000"):
+        with pytest.raises(InputError, match="cells or more, and the limit is 17,000,000"):
             read(tmp_path, content)
 
 
 def test_a_small_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
-    for module in (source, matlab):
-        monkeypatch.setattr(module, "MAX_BYTES", 50_000)
+    for module in ("source", "arrays"):
+        monkeypatch.setattr(f"stimtrain.files.{module}.MAX_BYTES", 50_000)
     zeros, book = np.zeros((200, 200)), io.BytesIO(FORMS["xlsx"])
     with zipfile.ZipFile(book, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet2.xml", " " * 100_000)

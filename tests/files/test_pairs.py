@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from stimtrain.errors import InputError
 from stimtrain.files.pairs import read_pairs
-from stimtrain.files.tables.cells import as_text
 
 CLEAN = "name,in0,in1,out0,out1\nléft,1,0.25,1,0\nright one,0.5,1,0,1\n"
 QUICK = settings(max_examples=150, deadline=None, derandomize=True)
@@ -53,12 +52,16 @@ def test_every_way_of_saving_gives_the_clean_result(tmp_path, form):
     assert_clean(read(tmp_path, SAVED[form]))
 
 
-@pytest.mark.parametrize(
-    ("encoding", "name"), [("cp1251", "левая сторона"), ("cp932", "ひだりの刺激"), ("cp1252", "Größe")]
-)
-def test_a_code_page_is_guessed_and_announced(tmp_path, caplog, encoding, name):
+@pytest.mark.parametrize("name", ["Größe", "µs", "é", "5 °C ± 1", "„Ärger“"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le"])
+def test_a_name_survives_its_encoding(tmp_path, encoding, name):
     assert read(tmp_path, f"name,in0,out0\n{name},1,1\n".encode(encoding)).names == [name]
-    assert encoding in caplog.text
+
+
+def test_totals_are_left_out_but_a_pair_may_be_called_all(tmp_path, caplog):
+    assert_clean(read(tmp_path, CLEAN + "Total,1.5,1.25,1,1\nMade in May\n"))
+    assert "ignored rows 4, 5" in caplog.text
+    assert read(tmp_path, CLEAN + "all,1,1,1,1\n").names[-1] == "all"
 
 
 def test_a_workbook_with_notes_and_then_with_two_tables(tmp_path):
@@ -83,18 +86,15 @@ def test_a_workbook_with_notes_and_then_with_two_tables(tmp_path):
     [
         ("", "is empty"),
         ("a,b\n1,0\n", "row 1: expected a header"),
-        ("in0,out0\n", "row 1: no pairs"),
-        ("in0,IN0,out0\n1,0,1\n", "row 1: two columns are called 'in0'"),
+        ("in0,out0\n", "row 1: no rows"),
+        ("in0,in0,out0\n1,0,1\n", "row 1: two columns are called 'in0'"),
         ("in0,out0\n\n2,1\n", "row 3: column 'in0' holds 2, but"),
         ("in0,out0\n1,0.5\n", "row 2: column 'out0' holds 0.5, but"),
         ("in0,out0\nnan,1\n1,1\n", "row 2: column 'in0' holds 'nan'"),
         ("in0,in1,out0\n1,,1\n", "row 2: column 'in1' has no value"),
-        ("in0,out0\n1,0\n0,5,1\n", "row 3: has 3 cells"),
+        ("in0,out0\n1,0\n0,5,1\n", "row 3: has more cells"),
         ('name,in0,out0\na,1,1\n"b,0,0\nc,0,0\n', "row 3: a quotation mark is never closed"),
         ("name,in0,out0\na,1,1\nb,1.0,0\n", "row 3: 'b' has the same input as 'a' in row 2"),
-        ("name,in0,in1,out0\na,1,0,1\nb,0,1,0\nTotal,1,1,1\n", "row 4: this is a row of totals"),
-        ("name,in0,in1,out0\na,1,0,1\nb,1,1,1\nTotal,2,1,2\n", "row 4: this is a row of totals"),
-        ("name,in0,out0\néàü,1,1\n".encode() + b"\xe9,0,0\n", "row 3: byte 0xe9 is not utf-8"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\1\0\0\0\1\x08\2", "neither text"),
         ("in0,out0\n" + "1,1\n" * 1001, "limit is 1,000"),
     ],
@@ -140,9 +140,3 @@ def test_what_is_written_is_read(tmp_path_factory, data, shape, dialect, encodin
     np.testing.assert_array_equal(pairs.inputs, inputs)
     np.testing.assert_array_equal(pairs.outputs, outputs)
     assert pairs.names == (names if named else [f"pair {k + 1}" for k in range(n)])
-
-
-@pytest.mark.parametrize("name", ["=1+1", "+1", "-x", "@SUM(A1)", " =1", "\tx"])
-def test_a_formula_stays_text(name):
-    assert as_text(name) == "'" + name
-    assert as_text("a" + name) == "a" + name

@@ -36,7 +36,7 @@ def test_labels_out_of_order_and_columns_left_out_get_a_warning(tmp_path, caplog
     [
         (REACH.T, r"a row for each of 3 channels.*\[2, 3\]"),
         (100 * REACH, "electrode 0 on channel 0 .* is 90"),
-        (REACH * [[1], [np.nan], [1]], "electrode 0 on channel 1 .* is empty or no number"),
+        (REACH * [[1], [np.nan], [1]], "row 2: column 1 holds nan"),
         (0 * REACH, "no electrode reaches"),
     ],
 )

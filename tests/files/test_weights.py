@@ -7,7 +7,7 @@ from harness import GROW, assert_same_run, command
 from stimtrain import InputError, digits, load_run
 from stimtrain.files.problem import started_from
 from stimtrain.files.tasks import structure_from_file
-from stimtrain.files.wiring.weights import read_weights
+from stimtrain.files.wiring.connectome import read_weights
 
 SIGNS = np.array([1, -1, 1, 1, -1, 1])
 WEIGHTS = np.random.default_rng(100).uniform(-0.005, 0.02, (6, 6)).clip(0).round(5) * SIGNS

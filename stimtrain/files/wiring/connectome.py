@@ -1,4 +1,4 @@
-"""A connectome, as the mask of a simulated tissue."""
+"""A connectome, as the mask or the starting weights of a simulated tissue."""
 
 import logging
 from collections.abc import Iterable
@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from stimtrain.errors import InputError
-from stimtrain.files.tables.cells import listed
-from stimtrain.files.tables.source import Source, open_source
-from stimtrain.files.wiring.connections import read_connections
+from stimtrain.files.cells import listed
+from stimtrain.files.source import Source, open_source
+from stimtrain.files.wiring.connections import Connections, read_connections
 from stimtrain.files.wiring.labels import read_labels, select
-from stimtrain.files.wiring.signs import inhibitory_cells
 
 log = logging.getLogger(__name__)
 
@@ -60,53 +59,68 @@ def read_wiring(
     if not isinstance(direct, bool):
         raise InputError(f"connectome.direct must be true or false, got {direct!r}")
     source = open_source(path, entry)
-    matrix = read_connections(source, rows, words_in(kinds), weight, is_wiring=True)
-    values = matrix.postsynaptic_rows(rows)
-    if not values.any():
+    read = read_connections(source, rows, _words(kinds), weight, use="mask")
+    names = _checked_names(source, read)
+    own_labels = [set() for _ in names] if labels is None else read_labels(labels, names, read.is_matrix)
+    attributes = [read.attributes.get(name, set()) for name in names]
+    sensing, acting, stated = (
+        None if words is None else select(words, names, own_labels, attributes, f"connectome.{option}")
+        for option, words in zip(
+            ("inputs", "outputs", "inhibitory"), map(_words, (inputs, outputs, inhibitory)), strict=True
+        )
+    )
+    if both := sorted(set(sensing or ()) & set(acting or ())):
+        raise InputError(f"{listed(names[k] for k in both)} cannot be both input and output")
+    if negative := np.flatnonzero(read.values.min(0) < 0).tolist():
+        if clash := [names[k] for k in stated or () if read.values[:, k].max() > 0]:
+            raise source.error(
+                f"has signs, and gives positive weights to the inhibitory cells {listed(clash)}"
+            )
+        stated = sorted({*negative, *(stated or ())})
+    inhibiting = read.inhibitory if stated is None else stated
+    return Wiring(source.path, names, read.values != 0, inhibiting, sensing, acting, direct)
+
+
+def read_weights(
+    path: str | Path,
+    *,
+    rows: str | None = None,
+    entry: str | None = None,
+    kinds: Terms = None,
+    weight: str | bool | None = None,
+) -> tuple[np.ndarray, Wiring]:
+    """Return the signed weights [N, N], from column to row, and their wiring; see `read_wiring`."""
+    source = open_source(path, entry)
+    read = read_connections(source, rows, _words(kinds), weight, use="weights")
+    if not read.has_weights:
+        raise source.error("has no column of weights: name one in connectome.weight, or use wiring=FILE")
+    names, values = _checked_names(source, read), read.signed
+    return values, Wiring(source.path, names, values != 0, np.flatnonzero(values.min(0) < 0).tolist())
+
+
+def _words(terms: Terms) -> list[str] | None:
+    if isinstance(terms, Iterable) and not isinstance(terms, str):
+        return [str(term) for term in terms]
+    return None if terms is None else [str(terms)]
+
+
+def _checked_names(source: Source, read: Connections) -> list[str]:
+    """Return the cells' names, once it is known that there are synapses, and that they obey Dale's law."""
+    if not read.values.any():
         raise source.error("holds no synapses")
-    if rows is None and matrix.rows is None:
+    names = read.names or [str(k) for k in range(len(read.values))]
+    mixed, mixed_rows = ((read.values.min(axis) < 0) & (read.values.max(axis) > 0) for axis in (0, 1))
+    could_be_turned = read.is_matrix and not mixed_rows.any()
+    if mixed.any():
+        other = "post" if read.rows == "pre" else "pre"
+        raise source.error(
+            f"the synapses from {listed(names[k] for k in np.flatnonzero(mixed))} have both signs, but by "
+            "Dale's law a neuron is either excitatory or inhibitory"
+            + f". Read the other way round it obeys that law: set connectome.rows={other}"
+            * could_be_turned
+        )
+    if could_be_turned and read.rows is None:
         log.warning(
             "%s: rows are read as postsynaptic. If they are not, set connectome.rows=pre.", source.path
         )
-    names = matrix.names or [str(k) for k in range(len(values))]
-    own_labels = [set() for _ in names] if labels is None else read_labels(labels, names, not matrix.columns)
-
-    def cells(terms: Terms, option: str) -> list[int] | None:
-        words = words_in(terms)
-        return (
-            None
-            if words is None
-            else select(words, names, own_labels, matrix.attributes, f"connectome.{option}")
-        )
-
-    sensing, acting = cells(inputs, "inputs"), cells(outputs, "outputs")
-    if both := sorted(set(sensing or ()) & set(acting or ())):
-        raise InputError(f"{listed([names[k] for k in both])} cannot be both input and output")
-    inhibiting = _inhibitory(source, values, names, cells(inhibitory, "inhibitory"))
-    if inhibiting is None and matrix.signs:
-        inhibiting = inhibitory_cells(source, matrix.signs, names)
-    matrix.report(source, rows)
-    return Wiring(source.path, names, values != 0, inhibiting, sensing, acting, direct)
-
-
-def words_in(terms: Terms) -> list[str] | None:
-    if terms is None:
-        return None
-    several = isinstance(terms, Iterable) and not isinstance(terms, str)
-    return [str(term) for term in terms] if several else [str(terms)]  # type: ignore[union-attr]
-
-
-def _inhibitory(
-    source: Source, values: np.ndarray, names: list[str], stated: list[int] | None
-) -> list[int] | None:
-    negative, positive = values.min(0) < 0, values.max(0) > 0
-    if not negative.any():
-        return stated
-    if mixed := [names[k] for k in np.flatnonzero(negative & positive)]:
-        raise source.error(
-            f"the synapses from {listed(mixed)} have both signs, but a neuron is either excitatory or "
-            "inhibitory (is connectome.rows right?)"
-        )
-    if clash := [names[k] for k in stated or () if positive[k]]:
-        raise source.error(f"has signs, and gives positive weights to the inhibitory cells {listed(clash)}")
-    return sorted({*np.flatnonzero(negative).tolist(), *(stated or ())})
+    return names

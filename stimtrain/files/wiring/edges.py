@@ -1,161 +1,172 @@
-"""The connections in an edge list, which has one row for each."""
+"""An edge list, which has a row for each connection."""
 
-from collections import Counter
-from typing import NamedTuple
+import logging
+import re
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from stimtrain.files.tables.cells import counted, listed, named_columns, number, shown, squashed
-from stimtrain.files.tables.layout import is_total
-from stimtrain.files.tables.names import spellings
-from stimtrain.files.tables.source import MAX_NEURONS
-from stimtrain.files.tables.table import Row
-from stimtrain.files.wiring.edge_columns import EdgeList
-from stimtrain.files.wiring.matrices import Matrix
-from stimtrain.files.wiring.signs import Signs, sign_of
+from stimtrain.files.cells import counted, is_text, listed, name_key, number, numbers, shown, squashed
+from stimtrain.files.table import Table
 
+log = logging.getLogger(__name__)
+
+_CELL = (
+    "(syn|synaptic|neuron|cell|node|unit|partner|pt|root|body|skeleton|seg|segment|skid|id|name|index){0,4}"
+)
+_TITLES = {  # without case, spaces and punctuation
+    "pre": f"{_CELL}(pre|source|src|from|origin|sending|sender|upstream){_CELL}|(neuron|cell|node)1",
+    "post": f"{_CELL}(post|target|tgt|dst|to|destination|receiving|receiver|downstream){_CELL}"
+    "|(neuron|cell|node)2",
+    "weight": "(edge|syn|synapse|synaptic|signed)?(weights?|strength)(ns|pa|mv)?|w|value|nbr|counts?"
+    "|(n|num|number|total)?(of)?(syn|synapses?|connections|contacts|sections)(count)?",
+    "kind": "(edge|synapse|connection)?(type|kind)",
+    "sign": "(edge|syn|synapse)?(sign|polarity)|(is)?(excitatory|inhibitory)",
+    "transmitter": "(pre|top|predicted|consensus)?(nt|(neuro)?transmitter)(type)?",
+}
+_NEVER_A_WEIGHT = (
+    r"(pre|post|ctr)?(pt)?(position)?[xyz](pre|post)?|.*(id|index)|(unnamed|delay|dist|time).*|key|"
+)
+_INHIBITORY = r"-|i|inh(ib(itory|ition)?)?|neg(ative)?|gaba(ergic)?|gly(cine|cinergic)?"
+_EXCITATORY = r"\+|e|exc(it(atory|ation)?)?|pos(itive)?|ach|acetylcholine|cholinergic"
 # WormAtlas lists each synapse twice: as sent (S, or Sp if polyadic) and as received (R, Rp).
-_RECEIVED = {"r", "rp", "receive", "received", "receivepoly", "receiving"}
+_SENT, _RECEIVED = ["s", "sp", "send", "sent"], ["r", "rp", "receive", "received", "receivepoly"]
 
 
-class _Edge(NamedTuple):
-    pre: str
-    post: str
-    weight: float
-    row: Row
+def titled(titles: list[str], role: str) -> list[int]:
+    return [column for column, title in enumerate(titles) if re.fullmatch(_TITLES[role], squashed(title))]
 
 
-def edge_matrix(edge_list: EdgeList, kinds: list[str] | None) -> Matrix:
-    """Sum the weights of the edges of these kinds. Every cell is kept, in order of first mention."""
-    table, header, body = edge_list.table, edge_list.header, edge_list.body
-    source, graph = table.source, table.graph
-    ignored = []
-    if body and _is_total(edge_list, body[-1]):
-        ignored.append(f"the totals in row {body.pop().line}")
-    if not body:
-        raise source.error("no edges follow this header", header.line)
-    edges = [_edge(edge_list, row) for row in body]
-    wanted = _wanted(edge_list, kinds, edges)
-    edges, dropped = _from_the_sending_side(edge_list, edges, wanted)
-
-    nodes = graph.nodes if graph else {}
-    spelling = spellings(source, [*nodes, *(name for edge in edges for name in edge[:2])])
-    names = list(dict.fromkeys(spelling.values()))
-    source.limit(len(names), MAX_NEURONS, "neurons")
-    position = {name: k for k, name in enumerate(names)}
-    index = {name: position[cell] for name, cell in spelling.items()}
-    values = np.zeros((len(names), len(names)))
-    for pre, post, weight, row in edges:
-        if wanted is None or _kind(edge_list, row) in wanted:
-            so_far = values.item(index[post], index[pre])
-            if min(so_far, weight) < 0 < max(so_far, weight):
-                raise source.error(f"{shown(pre)} to {shown(post)} has both signs", row.line)
-            values[index[post], index[pre]] = so_far + weight
-    if not np.isfinite(values).all():
-        raise source.error("has weights too large to add up")
-
-    used = {role: column for role, column in edge_list.columns.items() if role != "sign"}
-    signs = None
-    if values.min() >= 0 and (column := _sign_column(edge_list, edges)) is not None:
-        signs, used["sign"] = Signs(header.cells[column], [Counter() for _ in names]), column
-        for edge in edges:
-            if value := edge.row.at(column):
-                signs.votes[index[edge.pre]][value] += edge.weight  # type: ignore[assignment]
-    attributes = [{value for value, _ in votes.most_common(1)} for votes in signs.votes] if signs else []
-    attributes = attributes or [set() for _ in names]
-    for name, words in nodes.items():
-        attributes[index[name]] |= words
-    filled = {c for row in body for c, cell in enumerate(row.cells) if cell}
-    ignored += named_columns(header.cells, sorted(filled - {*used.values()}))
-    columns = {role: header.cells[column] for role, column in used.items()}
-    both_ways = graph is not None and not graph.directed
-    return Matrix(values, names, "post", columns, ignored + dropped, signs, attributes, both_ways)
-
-
-def _is_total(edge_list: EdgeList, row: Row) -> bool:
-    ends = [row.at(edge_list.columns[end]) for end in ("pre", "post")]
-    return not all(ends) and any(is_total(cell, adds_up=True) for cell in row.cells if squashed(cell))
-
-
-def _edge(edge_list: EdgeList, row: Row) -> _Edge:
-    table, columns = edge_list.table, edge_list.columns
-    table.refuse_overhang(row, edge_list.header)
-    pre, post = row.at(columns["pre"]), row.at(columns["post"])
-    if not (pre and post):
-        raise table.source.error(f"the {'post' if pre else 'pre'}synaptic cell is missing", row.line)
-    if (column := columns.get("weight")) is None:
-        return _Edge(pre, post, 1.0, row)
-    weight = _sum_of_list(row.at(column))
-    if weight is None:
-        weight = table.number(row, column, shown(edge_list.header.cells[column]))
-    return _Edge(pre, post, weight, row)
-
-
-def _sum_of_list(cell: str) -> float | None:
-    """Return the weight of a connection whose synapses are listed one by one, as in [1, 1, 2]."""
-    if not (cell.startswith("[") and cell.endswith("]")):
+def without_header(table: Table) -> Table | None:
+    """Return a table as an edge list if each row has two names, and perhaps a weight."""
+    cells = table.frame.to_numpy()
+    if cells.shape[1] not in (2, 3) or (cells == "").any():
         return None
-    sizes = [number(item.strip(" '")) for item in cell[1:-1].split(",") if item.strip()]
-    known = [size for size in sizes if size is not None]
-    is_sound = len(known) == len(sizes) and not min(known, default=0) < 0 < max(known, default=0)
-    return sum(known) if is_sound else None
-
-
-def _kind(edge_list: EdgeList, row: Row) -> str:
-    return row.at(edge_list.columns["kind"]).casefold().rstrip(".")
-
-
-def _wanted(edge_list: EdgeList, kinds: list[str] | None, edges: list[_Edge]) -> set[str] | None:
-    source = edge_list.table.source
-    if kinds is None:
+    if cells.shape[1] == 3 and is_text(cells[0, 2]):
+        if titled([cells[0, 2]], "weight"):
+            cause = f"has weights, but {listed(cells[0, :2])} do not say which cell is presynaptic"
+            raise table.source.error(f"{cause}; call those columns pre and post", table.frame.index[0])
         return None
-    if "kind" not in edge_list.columns:
-        raise source.error("connectome.kinds needs a column called type or kind")
-    present = {_kind(edge_list, edge.row): edge.row.line for edge in reversed(edges)}
-    if "" in present:
-        raise source.error("the kind of edge is missing", present[""])
-    if absent := [kind for kind in kinds if kind.casefold() not in present]:
-        raise source.error(f"no edge is of kind {listed(absent)}; the kinds are {listed(sorted(present))}")
-    return {kind.casefold() for kind in kinds}
+    names = set(cells[:, :2].ravel())
+    # Fewer rows of bare numbers could be a small matrix.
+    are_ids = len(cells) > 4 and len(names) > 2 and all(name_key(name).isdigit() for name in names)
+    if not (are_ids or all(map(is_text, names)) or table.source.suffix in (".edgelist", ".edges")):
+        return None
+    titles = ["pre", "post", "weight"][: cells.shape[1]]
+    log.warning("%s has no header that is known; its columns are read as %s.", table.source.path, titles)
+    return replace(table, titles=titles)
 
 
-def _from_the_sending_side(
-    edge_list: EdgeList, edges: list[_Edge], wanted: set[str] | None
-) -> tuple[list[_Edge], list[str]]:
-    """Return the edges with those listed as received turned round or dropped, and what was dropped."""
-    if "kind" not in edge_list.columns:
+def edge_columns(table: Table, weight: str | bool | None, needs_weights: bool) -> dict[str, int]:
+    """Return the column of each role that has one. `weight` is as in `read_wiring`."""
+    found = {role: titled(table.titles, role) for role in _TITLES}
+    if weight is not None:
+        found["weight"] = [] if weight is False else [table.column(str(weight))]
+    for role in ("pre", "post", "weight", "kind"):
+        if len(found[role]) > 1:
+            twins = listed(table.titles[column] for column in found[role])
+            remedy = "name one with connectome.weight" if role == "weight" else "rename one"
+            raise table.error(f"columns {twins} could each be the {role}; {remedy}")
+    columns = {role: own[0] for role, own in found.items() if own}
+    if weight is not None or "weight" in columns:
+        return columns
+    for column in table.frame.columns.difference([*columns.values()]):
+        # For a mask only zeros and signs matter, so positive numbers change nothing either way.
+        matters = numbers(table.frame[column].to_numpy()).min() <= (np.inf if needs_weights else 0)
+        if matters and not re.fullmatch(_NEVER_A_WEIGHT, squashed(table.titles[column])):
+            raise table.error(
+                f"the column {table.name(column)} may be the weight. If so, call it weight or name it with "
+                "connectome.weight; if not, delete it or set connectome.weight=false"
+            )
+    return columns
+
+
+def read_edges(
+    table: Table, columns: dict[str, int], kinds: list[str] | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the edges' `pre`, `post`, `weight` and whether they are `wanted`, and what was dropped."""
+    edges = pd.DataFrame(
+        {end: table.texts(columns[end]) for end in ("pre", "post")}, table.frame.index, dtype=object
+    )
+    edges["weight"] = _weights(table, columns["weight"]) if "weight" in columns else 1.0
+    edges["wanted"] = True
+    if "kind" not in columns:
+        if kinds is not None:
+            raise table.error("connectome.kinds needs a column called type or kind")
         return edges, []
-    kinds = [_kind(edge_list, edge.row) for edge in edges]
-    receiving = {kind for kind in set(kinds) if squashed(kind) in _RECEIVED}
-    pairs = [(edge.pre.casefold(), edge.post.casefold()) for edge in edges]
-    sent = {pair: kind for pair, kind in zip(pairs, kinds, strict=True) if kind not in receiving}
-    mirrored = [pair[::-1] in sent for pair, kind in zip(pairs, kinds, strict=True) if kind in receiving]
-    # Under a header that says which cell is presynaptic, R may as well mean "right".
-    is_neutral = edge_list.header.cells[edge_list.columns["pre"]].endswith("1")
-    if not (is_neutral or (2 * sum(mirrored) > len(mirrored) and {"s", "sp", "send", "sent"} & set(kinds))):
-        receiving = set()
-    kept, dropped = [], Counter[str]()
-    for edge, pair, kind in zip(edges, pairs, kinds, strict=True):
-        if kind == pair[1] == "nmj":
-            dropped["onto 'NMJ', which is no cell"] += 1
-        elif kind not in receiving:
-            kept.append(edge)
-        elif pair[::-1] in sent and kind not in (wanted or ()):
-            dropped["repeating a synapse from its receiving side"] += 1
-        else:
-            kept.append(edge._replace(pre=edge.post, post=edge.pre))
-    if not kept:
-        raise edge_list.table.source.error("holds no synapses between cells")
-    return kept, [f"{counted(amount, 'row')} {what}" for what, amount in dropped.items()]
+    kind = table.frame[columns["kind"]].str.casefold().str.rstrip(".")
+    wanted = [own.casefold() for own in kinds or ()]
+    if kinds is not None:
+        table.texts(columns["kind"])  # none may be missing
+        if absent := set(wanted) - set(kind):
+            raise table.error(
+                f"no edge is of kind {listed(absent)}; the kinds are {listed(sorted(set(kind)))}"
+            )
+        edges["wanted"] = kind.isin(wanted)
+    # Where nothing is sent, R may as well mean "right".
+    received = kind.isin(_RECEIVED) & (kind.isin(_SENT).any() or table.titles[columns["pre"]].endswith("1"))
+    edges.loc[received, ["pre", "post"]] = edges.loc[received, ["post", "pre"]].to_numpy()
+    pairs = (edges["pre"] + "\t" + edges["post"]).str.casefold()
+    dropped = {
+        "repeating a synapse from its receiving side": received
+        & pairs.isin(pairs[~received])
+        & ~kind.isin(wanted),
+        "onto 'NMJ', which is no cell": (kind == "nmj") & (edges["post"].str.casefold() == "nmj"),
+    }
+    phrases = [f"{counted(int(rows.sum()), 'row')} {what}" for what, rows in dropped.items() if rows.any()]
+    return edges[~np.any([*dropped.values()], axis=0)], phrases
 
 
-def _sign_column(edge_list: EdgeList, edges: list[_Edge]) -> int | None:
-    """Return the column of signs. That of kinds serves if it only says excitatory and inhibitory."""
-    for role, enough in (("sign", any), ("kind", all)):
-        if (column := edge_list.columns.get(role)) is not None:
-            values = {edge.row.at(column) for edge in edges}
+def _weights(table: Table, column: int) -> np.ndarray:
+    """In JSON, a weight may be a list of single synapses, which add up."""
+    cells = table.frame[column]
+    lists = [cell for cell in cells.unique() if re.fullmatch(r"\[[0-9.', ]+\]", cell)]
+    sums = {
+        cell: str(numbers(np.array(cell[1:-1].replace("'", "").split(", "), object)).sum()) for cell in lists
+    }
+    return replace(table, frame=cells.map(lambda cell: sums.get(cell, cell)).to_frame()).numbers([column])[
+        :, 0
+    ]
+
+
+def sign_column(table: Table, columns: dict[str, int]) -> int | None:
+    """Return the column of signs or transmitters, or that of kinds if all are excitatory or inhibitory."""
+    for role, enough in (("sign", any), ("transmitter", any), ("kind", all)):
+        if (column := columns.get(role)) is not None:
             # As kinds, numbers are codes, and E may be electrical.
-            codes = role == "kind" and any(len(value) < 3 or not value.isalpha() for value in values)
-            if not codes and enough(sign_of(value, edge_list.header.cells[column]) for value in values):
+            words = [
+                word if role != "kind" or word[2:].isalpha() else "" for word in set(table.frame[column])
+            ]
+            if enough(
+                _sign(word, table.titles[column]) or word.casefold().startswith("glu") for word in words
+            ):
                 return column
     return None
+
+
+def inhibitory_cells(table: Table, column: int, edges: pd.DataFrame) -> pd.Index:
+    """Return the cells most of whose synapses are inhibitory. Predicted transmitters vary within a cell."""
+    words, path = table.frame.loc[edges.index, column], table.source.path
+    known = {word: _sign(word, table.titles[column]) for word in set(words)}
+    if unsure := sorted(word for word, sign in known.items() if word and not sign):
+        log.warning(
+            "%s: %s in the column %s are not taken for inhibitory. If some are, as glutamate is in the fly, "
+            "list all the inhibitory ones in connectome.inhibitory.",
+            *(path, listed(unsure), shown(table.titles[column])),
+        )
+    signs = words.map({word: known[word] or int(word.casefold().startswith("glu")) for word in known})
+    votes = (signs * edges["weight"]).groupby(edges["pre"]).agg(["min", "max", "sum"])
+    if len(mixed := votes.index[(votes["min"] < 0) & (votes["max"] > 0)]):
+        log.warning("%s: %s have synapses of both signs, and take the majority's.", path, listed(mixed))
+    return votes.index[votes["sum"] < 0]
+
+
+def _sign(word: str, title: str) -> int:
+    """Return -1 or 1 for a value in the column with this title, and 0 if it does not say."""
+    word, title = word.casefold(), title.casefold()
+    if (amount := {"yes": 1, "no": 0}.get(word, number(word))) is None:
+        return -1 if re.fullmatch(_INHIBITORY, word) else int(bool(re.fullmatch(_EXCITATORY, word)))
+    if "inhibitory" in title:
+        return -1 if amount else 1
+    return 1 if amount > 0 else -1 if amount < 0 or "excitatory" in title else 0

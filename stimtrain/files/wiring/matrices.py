@@ -1,184 +1,179 @@
-"""A square matrix from any format, with the labels around it if there are any."""
+"""A matrix of numbers in any format, told apart from the labels, notes and totals around it."""
 
-import logging
 import re
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stimtrain.errors import InputError
-from stimtrain.files.tables.arrays import read_array
-from stimtrain.files.tables.cells import counted, listed, shown, squashed
-from stimtrain.files.tables.frame import Frame, find_frame, is_index, stated_rows
-from stimtrain.files.tables.layout import Layout, lay_out
-from stimtrain.files.tables.names import spellings
-from stimtrain.files.tables.source import ARRAY_FORMATS, MAX_NEURONS, Source
-from stimtrain.files.tables.table import MOST_TITLE_ROWS, Row, Table, read_table
-from stimtrain.files.wiring.signs import Signs
+from stimtrain.files.arrays import open_arrays
+from stimtrain.files.cells import listed, name_key, numbers, squashed
+from stimtrain.files.source import MAX_CELLS, Source
+from stimtrain.files.table import TOP_ROWS, Table, is_total
 
-log = logging.getLogger(__name__)
-
-_SIDE = "(?:pre|post)(?:synaptic)?|from|to|source|target|row|col(?:umn)?|cell|neuron"
-_DECORATION = re.compile(rf"^(?:{_SIDE}|(?:x|v|var|unnamed)(?=\d))|(?:{_SIDE})$")
+_SIDE = r"(?<![a-z])(?:(pre|from|source)|post|to|target)(?:-?syn|s?(?![a-z]))"
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """Weights as they lie in the file. `rows` is "pre" or "post" if the file says what its rows are."""
+    """Numbers as they lie in the file, with NaN for an empty cell of one that is labelled on both sides."""
 
     values: np.ndarray
-    names: list[str] | None = None
-    rows: str | None = None
-    columns: dict[str, str] = field(default_factory=dict)  # an edge list's titles, by their role
+    beside: list[str] = field(default_factory=list)  # the rows' labels
+    above: list[str] = field(default_factory=list)
+    rows: str | None = None  # "pre" or "post", if the file says what its rows are
     ignored: list[str] = field(default_factory=list)
-    signs: Signs | None = None
-    attributes: list[set[str]] = field(default_factory=list)  # what the file says of each cell
-    undirected: bool = False
-
-    def postsynaptic_rows(self, rows: str | None) -> np.ndarray:
-        if rows not in (None, "pre", "post"):
-            raise InputError(f"rows must be pre or post (what the matrix's rows are), got {rows!r}")
-        return self.values.T.copy() if (rows or self.rows) == "pre" else self.values
-
-    def report(self, source: Source, rows: str | None) -> None:
-        """Say in one line what was understood."""
-        if self.columns:
-            how = f"from {shown(self.columns['pre'])} to {shown(self.columns['post'])}"
-            how += " and back, as the graph is undirected" * self.undirected
-            for role, title in self.columns.items():
-                how += f", {role}s in {shown(title)}" * (role not in ("pre", "post"))
-        else:
-            why = "as set" if rows else "as the file says" if self.rows else "by default"
-            why += ", though the file says otherwise" * bool(rows and self.rows and rows != self.rows)
-            how = f"rows {rows or self.rows or 'post'}synaptic ({why})"
-        connections = counted(int(np.count_nonzero(self.values)), "connection")
-        source.report(f"{counted(len(self.values), 'cell')}, {connections}, {how}", self.ignored)
 
 
-def read_matrix(source: Source) -> Matrix:
-    if source.format not in ARRAY_FORMATS:
-        return matrix_from(read_table(source))
-    values, others = read_array(source)
+def matrix_in_arrays(source: Source, shape: tuple[int, int] | None = None) -> Matrix:
+    """Return the array that was asked for, or else the only one of this `shape`, by default square."""
+    with open_arrays(source) as arrays:
+        matrices = {name: own for name, own in arrays.shapes.items() if len(own) == 2}
+        fitting = [name for name, own in matrices.items() if own == (shape or (max(own[0], 2),) * 2)]
+        names = [*arrays.shapes]
+        name = source.choose(names, names if len(names) == 1 else fitting, "matrix of a fitting shape")
+        if name not in matrices:
+            raise source.error(f"expected a matrix, found the shape {list(arrays.shapes[name])}")
+        source.limit(matrices[name][0] * matrices[name][1], MAX_CELLS, "cells")
+        values = np.array(arrays.load(name), float, order="C")
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        raise source.error(f"column {column + 1} holds {values[row, column]}, not a finite number", row + 1)
+    others = [other for other in names if other != name]
     return Matrix(values, ignored=[f"the variables {listed(others, 20)}"] if others else [])
 
 
-def matrix_from(table: Table, is_wiring: bool = False, rows: str | None = None) -> Matrix:
-    """Return the matrix in a table. `rows` is the orientation, if the user gave one.
+def matrix_in_table(table: Table, extra_rows: int = 0, is_sparse: bool = False) -> Matrix:
+    """Return the matrix in a table that was read without a header.
 
-    A wiring with labels on both sides may leave out what is not connected: cells, rows and columns.
+    Args:
+        extra_rows: how many more rows than columns are expected, which shows labels that are numbers.
+        is_sparse: allow empty cells in a matrix that is labelled on both sides.
     """
-    source = table.source
-    source.limit(len(table.rows) - MOST_TITLE_ROWS, MAX_NEURONS, "neurons")
-    frame = find_frame(table)
-    layout, stated = lay_out(table, frame), stated_rows(table, frame)
-    if not layout.values.size:
-        raise source.error("holds no rows of numbers")
-    header, label = frame.header, frame.label
-    beside = None if label is None else [row.at(label) for row in layout.rows]
-    above = None if header is None else [header.at(c) for c in layout.columns]
-    values = _numbers(table, frame, layout, blank_is_zero=is_wiring and frame.is_fixed)
-    spelling = spellings(source, [*(beside or ()), *(above or ())])
-    if beside:
-        beside = _distinct(table, [spelling[name] for name in beside], [row.line for row in layout.rows])
-    if header and above:
-        above = _distinct(table, [spelling[name] for name in above], [header.line] * len(above))
-    if header and beside and above and not _are_the_same_cells(table, beside, above, stated):
-        if set(beside) != set(above):
-            _check_sides(table, header, beside, above, is_wiring, rows or stated)
-        names = list(dict.fromkeys(beside + above))
-        source.limit(len(names), MAX_NEURONS, "neurons")
-        index, square = {name: k for k, name in enumerate(names)}, np.zeros((len(names), len(names)))
-        square[: len(beside), [index[name] for name in above]] = values
-        return Matrix(square, names, stated, ignored=layout.ignored)
-    source.limit(values.shape[1], MAX_NEURONS, "neurons")
-    if len(values) != values.shape[1]:
-        raise source.error(
-            f"expected a square matrix, but rows {layout.rows[0].line} to {layout.rows[-1].line} are "
-            f"{len(values)} rows of {values.shape[1]} numbers"
-        )
-    if beside and above and sorted(map(_stem, beside)) == sorted(stems := [*map(_stem, above)]):
-        column_of = {stem: c for c, stem in enumerate(stems)}
-        if len(column_of) == len(above):
-            values = values[:, [column_of[_stem(name)] for name in beside]]
-    return Matrix(values, beside or above, stated, ignored=layout.ignored)
+    frame = table.frame.loc[:, (table.frame.to_numpy() != "").any(axis=0)]
+    cells, values = frame.to_numpy(), numbers(frame.to_numpy())
+    is_number = ~np.isnan(values)
+    is_word = (cells != "") & ~is_number
+    if not is_number.any():
+        raise table.source.error("holds no rows of numbers")
+    header, label = _margins(cells, is_number, is_word, extra_rows)
+    start = 0 if header is None else header + 1
+    titles = np.full(cells.shape[1], "", object) if header is None else cells[header]
+    corner = "" if label is None else titles[label]
+    labels = np.full(len(cells), "", object) if label is None else cells[:, label]
+    if header is not None and label == 0:
+        titles, corner = _aligned(titles, cells[start:][is_number[start:].any(axis=1)])
+    both = header is not None and label is not None
+    if (
+        both
+        and start < len(cells)
+        and (cells[start] != "").sum() == 1
+        and _side(corner)
+        and _side(labels[start])
+    ):
+        corner, start = labels[start], start + 1  # pandas names the columns in the corner, the rows beneath
 
-
-def _numbers(table: Table, frame: Frame, layout: Layout, blank_is_zero: bool) -> np.ndarray:
-    header, columns = frame.header if frame.label is not None else None, np.array(layout.columns)
-    if header and (untitled := [c for c in layout.columns if not header.at(c)]):
-        for row in layout.rows:
-            table.refuse_overhang(row, header)
-        raise table.source.error(f"column {untitled[0] + 1} has numbers but no label", header.line)
-    if not header:
-        widths = [line.width for line in frame.body if line.width]
-        usual = Counter(widths).most_common(1)[0][0]
-        for line in frame.body:
-            if line.width > usual:  # the others may have that cell too, and hold no number in it
-                for other in frame.body:
-                    if other.width == usual and other.row.at(usual):
-                        table.number(other.row, usual, str(usual + 1))
-            if line.width and (len(line.row.cells) < usual or line.width > usual):
-                cause = f"has {len(line.row.cells)} cells, but other rows have {usual}"
-                raise table.source.error(cause, line.row.line)
-    missing = np.isnan(layout.values)
-    for k in np.flatnonzero(missing.any(1)):
-        row = layout.rows[k]
-        suspects = columns[missing[k]]
-        if blank_is_zero:
-            suspects = suspects[suspects < len(row.cells)]
-        for c in suspects.tolist():
-            if not blank_is_zero or row.cells[c]:
-                table.number(row, c, shown(header.at(c)) if header else str(c + 1))
-    if missing.any():
-        log.warning("%s: empty cells (%d) count as no synapse.", table.source.path, missing.sum())
-    return np.where(missing, 0.0, layout.values)
-
-
-def _stem(label: str) -> str:
-    """Return a label without what marks its side ("to A"), or what R does to it (X101, AVA.L)."""
-    return _DECORATION.sub("", squashed(label)) or squashed(label)
-
-
-def _are_the_same_cells(table: Table, beside: list[str], above: list[str], stated: str | None) -> bool:
-    """Whether labels that differ are only another way to name or to count the rows."""
-    if len(beside) != len(above) or set(beside) == set(above):
-        return False
-    rows, columns = [*map(_stem, beside)], [*map(_stem, above)]
-    if set(beside) & set(above):
-        return sorted(rows) == sorted(columns) and not (is_index(beside) and is_index(above))
-    is_title = (
-        table.split_at_spaces and not stated and any(re.fullmatch("[A-Za-z][a-z]+", word) for word in above)
+    # A row or a column that the other side names is a cell's, whatever it holds.
+    named_rows, named_columns = _among(labels, titles) & both, _among(titles, labels) & both
+    filled = (cells != "").sum(axis=1)
+    is_short = filled < np.median(filled[is_number.any(axis=1)]) - (label is not None and header is None) / 2
+    is_note = (
+        is_word.any(axis=1) & (is_short | (is_word.sum(axis=1) > is_number.sum(axis=1) + 1)) & (not both)
     )
-    abridged = all(a in b or b in a for a, b in zip(rows, columns, strict=True))
-    return sorted(rows) == sorted(columns) or is_index(rows) or is_index(columns) or abridged or is_title
+    is_lone = both & (filled == 1) & np.array([re.fullmatch(r"\w\S*", name) is not None for name in labels])
+    rows = np.flatnonzero(named_rows | is_lone | (is_number.any(axis=1) & ~is_note))
+    rows = rows[rows >= start]
+    counts = is_number[rows].sum(axis=0)
+    is_empty = both & np.array(
+        [re.fullmatch(r"(?i)(?!notes?$|comments?$)\S+", t) is not None for t in titles]
+    )
+    holds = named_columns | (((counts > 0) | is_empty) & (counts >= is_word[rows].sum(axis=0)))
+    if label is not None:
+        holds[0 if counts[label + 1 :].any() else label : label + 1] = False
+    columns = np.flatnonzero(holds)
+    if not (len(rows) and len(columns)):
+        raise table.source.error("holds no rows of numbers")
+    block = values[np.ix_(rows, columns)]
+    rows = rows[: len(rows) - (label is not None and is_total(labels[rows[-1]], block))]
+    may_be_totals = header is not None or len(rows) < len(block)
+    columns = columns[: len(columns) - (may_be_totals and is_total(titles[columns[-1]], block.T))]
+
+    by_position = dict(zip(frame.columns, titles, strict=True))
+    body = replace(
+        table,
+        frame=frame.iloc[rows],
+        titles=[by_position.get(column, "") for column in range(len(table.titles))],
+        skipped=[*frame.index[start:].difference(frame.index[rows])],
+    )
+    heading = " ".join(cells[: rows[0]].ravel()) if len(rows) else ""
+    return Matrix(
+        body.numbers([*frame.columns[columns]], gaps=[""] if is_sparse and both else []),
+        [] if label is None else [*labels[rows]],
+        [] if header is None else [*titles[columns]],
+        _side(heading, r"\brows?(?: ?[:=] ?| are | give )(?:the )?") or _side(corner),
+        body.ignored(frame.columns[[*columns] if label is None else [*columns, label]]),
+    )
 
 
-def _check_sides(
-    table: Table, header: Row, beside: list[str], above: list[str], is_wiring: bool, rows: str | None
-) -> None:
-    """Refuse rows and columns of different cells where that is more likely a slip than meant."""
-    shared = set(beside) & set(above)
-    no_row, no_column = ([name for name in side if name not in shared] for side in (above, beside))
-    lacks = [f"no row has the label of column {listed(no_row, 4)}"] * bool(no_row)
-    lacks += [f"no column has the label of row {listed(no_column, 4)}"] * bool(no_column)
-    cause = ", and ".join(lacks)
-    if not is_wiring:
-        raise table.source.error(
-            f"{cause}; expected a square matrix, with the same cells on both sides", header.line
-        )
-    if shared and len(beside) == len(above):
-        raise table.source.error(f"{cause}; is a label misspelt?", header.line)
-    if not shared and rows is None:
-        raise table.source.error(f"{cause}; if they are different cells, set connectome.rows", header.line)
-    log.warning("%s: %s, so those cells only send or only receive.", table.source.path, cause)
+def is_index(cells: list[str]) -> bool:
+    """Whether these count from 0 or 1, as the labels that pandas and R add do."""
+    return any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
 
 
-def _distinct(table: Table, names: list[str], lines: list[int]) -> list[str]:
-    seen = set()
-    for name, line in zip(names, lines, strict=True):
-        if not name or name in seen:
-            cause = f"two neurons are labelled {shown(name)}" if name else "a neuron has no label"
-            raise table.source.error(cause, line)
-        seen.add(name)
-    return names
+def _margins(
+    cells: np.ndarray, is_number: np.ndarray, is_word: np.ndarray, extra_rows: int
+) -> tuple[int | None, int | None]:
+    """Return the row and the column that hold labels, where there are any."""
+    counts = is_number.sum(axis=1)
+    numbered = counts > 0
+    worded = np.flatnonzero(2 * is_word[numbered].sum(axis=0) > numbered.sum()).tolist()
+    label = max(worded, key=lambda column: len(set(cells[numbered, column])), default=None)
+    first = int(np.argmax(counts >= np.median(counts[numbered])))  # the first usual row of numbers
+
+    def rank(row: int) -> tuple[int, int, int]:
+        shared = 0 if label is None else _among(cells[row], cells[row + 1 :, label]).sum()
+        return shared * (shared > 1), len(set(cells[row, is_word[row]])) * (row < first), row
+
+    header: int | None = (best := max(range(min(len(cells), TOP_ROWS)), key=rank))
+    shared, words, _ = rank(best)
+    # A title that spaces have cut apart starts above the labels, and has no numbered names such as V1.
+    is_prose = label == 0 and cells[best, 0] and not re.search("[0-9]", "".join(cells[best]))
+    if not shared and words < (
+        counts[first] + 1 if is_prose else max(counts[first] - 1, min(counts[first], 2))
+    ):
+        header = None
+    elif not shared and label is not None and not is_number[:, label:].any():
+        label = None  # notes on the right
+
+    # Labels that are numbers show by a corner that is none, or by a row or a column too many.
+    top = int(np.argmax(counts >= max(counts[first] - 1, 2)))
+    corner, ids, body = cells[top, 0], [*cells[top, is_number[top]]], cells[first:][numbered[first:]]
+    has_ids = header is None and not is_number[top, 0] and len(set(ids)) == cells.shape[1] - 1 > 1
+    if has_ids and body[-1, 0] and (label is None or not corner or _side(corner)):
+        return top, 0
+    excess = len(body) - counts[first] - extra_rows
+    if label is None and header is not None:
+        return header, 0 if body[-1, 0] and (excess == -1 or not cells[header, 0]) else None
+    if label is None and excess == -1 and is_index([*body[:, 0]]):
+        label, excess = 0, int(top < first)
+    return top if header is None and excess == 1 and is_index(ids) else header, label
+
+
+def _aligned(titles: np.ndarray, body: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the titles above their columns, and the corner, which R omits and spaces may cut apart."""
+    words, n = [*titles[: np.flatnonzero(titles != "")[-1] + 1]], len(body)
+    is_square = n and (body != "").any(axis=0).sum() == n + 1 and (body[:, : n + 1] != "").all()
+    if is_square and (len(words) == n or _among(np.array(words[-n:]), body[:, 0]).all()) and all(words[-n:]):
+        return np.array(["", *words[-n:], *[""] * len(titles)][: len(titles)], object), " ".join(words[:-n])
+    if words[0] and words[0] in body[:, 0] and words.count(words[0]) == 1:
+        return np.array(["", *titles[:-1]], object), ""
+    return titles, titles[0]
+
+
+def _among(names: np.ndarray, others: np.ndarray) -> np.ndarray:
+    keys = set(map(name_key, set(others))) - {""}
+    return np.array([name_key(name) in keys for name in names], bool)
+
+
+def _side(text: str, before: str = "") -> str | None:
+    """Return "pre" or "post", by the first side that `text` names."""
+    match = re.search(before + _SIDE, text.casefold())
+    return None if not match or (not before and "col" in squashed(text)) else "pre" if match[1] else "post"
