@@ -29,16 +29,18 @@ function success = rig_client(rig_file)
     while ~strcmp(trial.status, 'done')
         if strcmp(trial.status, 'trial')
             fprintf('trial %d: %s\n', trial.id, trial.kind);
-            % The tissue rests while stimtrain computes, and its synapses go on changing.
+            % The tissue rests while stimtrain computes and between the rows, and its synapses go on changing.
             idle_seconds = 0;
             if ~isempty(ended)
                 idle_seconds = toc(ended);
             end
             hertz = [];
+            began = tic;
             for row = 1:size(trial.stimulation, 1)
                 picoamperes = unit_picoamperes * trial.stimulation(row, :);
                 [hertz(row, :), hardware] = perform(trial.kind, picoamperes, trial.seconds, hardware);
             end
+            idle_seconds = idle_seconds + max(0, toc(began) - size(hertz, 1) * trial.seconds);
             ended = tic;
             % The next trial is not asked for until this answer is stored, so none is performed twice.
             answer = struct('rates', hertz / max_hertz, 'idle_seconds', idle_seconds);

@@ -55,12 +55,13 @@ def run(
         if trial["status"] == "wait":
             continue
         print(f"trial {trial['id']}: {trial['kind']}", flush=True)
-        # The tissue rests while stimtrain computes, and its synapses go on changing.
-        rates, idle_seconds = [], 0.0 if ended is None else now() - ended
+        rates, began = [], now()
         for row in trial["stimulation"]:
             hertz = perform(trial["kind"], [unit * value for value in row], trial["seconds"])
             rates.append([None if math.isnan(value) else float(value) / MAX_HERTZ for value in hertz])
-        ended = now()
+        # The tissue rests while stimtrain computes and between the rows, and its synapses go on changing.
+        waited, ended = 0.0 if ended is None else began - ended, now()
+        idle_seconds = waited + max(0.0, ended - began - len(rates) * trial["seconds"])
         # The next trial is not asked for until this answer is stored, so none is performed twice.
         request(rig, f"/trial/{trial['id']}", {"rates": rates, "idle_seconds": idle_seconds})
     return trial["success"]

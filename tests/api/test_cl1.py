@@ -1,13 +1,17 @@
-"""examples/cl1_client.py against cl-sdk's simulator, with a tissue of ours answering its pulses."""
+"""examples/cl1_client.py against a mock of the SDK, and against its simulator with a tissue of ours."""
 
 import json
 import os
+import runpy
 import secrets
+import signal
 import subprocess
+import sys
 import threading
 from contextlib import suppress
 from multiprocessing.connection import Listener
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -20,7 +24,85 @@ from stimtrain import Association, load_run
 PYTHON = os.environ.get("STIMTRAIN_CL_PYTHON")
 EXAMPLES = Path(rig_client.__file__).parent
 USABLE = np.setdiff1d(np.arange(64), [0, 4, 7, 56, 63])
-FRAMES_A_SECOND, LEAD, BLIND, CYCLE_SECONDS, CYCLES = 25_000, 500, 50, 2, 10
+FRAMES_A_SECOND, BLIND, CYCLE_SECONDS, CYCLES = 25_000, 50, 2, 10
+DELAY = {"probe": 12_500, "stimulate": 500}  # frames without pulses before each row
+
+
+class Device:
+    """A mock of `cl` with a clock, and a run that has three probes and a cycle for it."""
+
+    def __init__(self, tmp_path, is_simulator=False):
+        self.cl, self.frame, self.answers, self.on_read = mock.MagicMock(), 0, [], lambda: None
+        self.cl.is_simulator.return_value = is_simulator
+        self.neurons = self.cl.open().__enter__()
+        self.neurons.get_frames_per_second.return_value = FRAMES_A_SECOND
+        self.neurons.get_channel_count.return_value = 64
+        self.neurons.timestamp, self.neurons.read = lambda: self.frame, self._read
+        self.rig_file = tmp_path / "rig.json"
+        self.rig_file.write_text("{}")
+        self.replies = [
+            {"status": "trial", "id": 0, "kind": "probe", "stimulation": [[0.1] * 59] * 3, "seconds": 0.5},
+            {"status": "trial", "id": 1, "kind": "stimulate", "stimulation": [[0.1] * 59], "seconds": 30},
+            {"status": "done", "success": False},
+        ]
+
+    def run_client(self, *flags):
+        handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+        try:
+            with (
+                mock.patch.dict(sys.modules, cl=self.cl),
+                mock.patch.object(sys, "argv", ["cl1_client.py", str(self.rig_file), *flags]),
+                mock.patch.object(rig_client, "request", self._request),
+            ):
+                runpy.run_path(str(EXAMPLES / "cl1_client.py"), run_name="__main__")
+        finally:
+            for number, handler in handlers.items():
+                if signal.getsignal(number) != handler:
+                    signal.signal(number, handler)
+
+    def _request(self, rig, path, answer=None):
+        return self.answers.append(answer) if answer else self.replies.pop(0)
+
+    def _read(self, frames, first, analysis):
+        self.frame = first + frames
+        self.on_read()
+        return mock.Mock(stims=[], spikes=[])
+
+
+def test_the_sdk_s_simulator_is_refused_unless_it_is_asked_for(tmp_path):
+    device = Device(tmp_path, is_simulator=True)
+    with pytest.raises(SystemExit, match=r"simulator.*cl_api.*--simulator"):
+        device.run_client()
+    assert len(device.replies) == 3  # no trial was even fetched
+    device.run_client("--simulator")
+    assert len(device.answers) == 2
+
+
+def test_each_probe_follows_a_rest_and_all_of_the_device_s_time_is_reported(tmp_path):
+    device = Device(tmp_path)
+    device.run_client()
+    starts = [call.kwargs["at_timestamp"] for call in device.neurons.create_stim_plan().run.call_args_list]
+    assert np.divide(starts, FRAMES_A_SECOND).tolist() == [0.5, 1.5, 2.5, 3.02]
+    idle_seconds = sum(answer["idle_seconds"] for answer in device.answers)
+    assert 3 * 0.5 + 30 + idle_seconds == pytest.approx(device.frame / FRAMES_A_SECOND)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX has SIGHUP")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_interrupts_the_train_even_if_it_comes_twice(tmp_path, name):
+    device, number, interrupted_at = Device(tmp_path), getattr(signal, name), []
+
+    def interrupt(channels):
+        signal.raise_signal(number)
+        interrupted_at.append(device.frame / FRAMES_A_SECOND)
+
+    device.on_read = lambda: device.frame > 10 * FRAMES_A_SECOND and signal.raise_signal(number)
+    device.neurons.interrupt = interrupt
+    with pytest.raises(SystemExit, match=str(128 + number)):
+        device.run_client()
+    assert interrupted_at == [pytest.approx(10, abs=0.5)]
+    assert device.cl.ChannelSet.call_args.args == (USABLE.tolist(),)
+    assert len(device.answers) == 1  # the broken cycle is not stored as a whole one
 
 
 def answer(listener):
@@ -58,7 +140,7 @@ def test_the_pulses_match_the_trials_and_the_stored_rates_match_the_spikes(tmp_p
         }
         try:
             wait_for((folder / "rig.json").exists, server)
-            client = [PYTHON, EXAMPLES / "cl1_client.py", folder / "rig.json"]
+            client = [PYTHON, EXAMPLES / "cl1_client.py", folder / "rig.json", "--simulator"]
             subprocess.run(client, check=True, timeout=900, env=environment, cwd=tmp_path)
             output, _ = server.communicate(timeout=60)
         finally:
@@ -72,7 +154,8 @@ def test_the_pulses_match_the_trials_and_the_stored_rates_match_the_spikes(tmp_p
     end, n_pulses = 0, 0
     for trial in run.trials():
         for sent, rates in zip(trial.stimulation, trial.rates, strict=True):
-            begin, end = end + LEAD, end + LEAD + round(trial.seconds * FRAMES_A_SECOND)
+            begin = end + DELAY[trial.kind]
+            end = begin + round(trial.seconds * FRAMES_A_SECOND)
             own = pulses[(begin <= pulses[:, 0]) & (pulses[:, 0] < end)]
             electrodes = np.searchsorted(USABLE, own[:, 1])
             np.testing.assert_equal(np.bincount(electrodes, minlength=59), 40 * trial.seconds * (sent > 0))
@@ -83,6 +166,9 @@ def test_the_pulses_match_the_trials_and_the_stored_rates_match_the_spikes(tmp_p
             np.testing.assert_allclose(200 * rates, counts * FRAMES_A_SECOND / (end - begin - len(blind)))
             n_pulses += len(own)
     assert n_pulses == len(pulses)
+    assert 60 * (run.result["tissue_minutes"] + run.result["idle_minutes"]) == pytest.approx(
+        end / FRAMES_A_SECOND
+    )
     probes = [trial for trial in run.trials() if trial.kind == "probe"]
     sent, rates = (np.vstack([getattr(t, name) for t in probes]) for name in ("stimulation", "rates"))
     assert np.corrcoef(sent.ravel(), rates.ravel())[0, 1] > 0.5  # the tissue did answer

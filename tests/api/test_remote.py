@@ -211,9 +211,9 @@ def test_the_python_client_reports_its_gaps_and_pauses(tmp_path):
     replies = [trial | {"id": 0}, {}, trial | {"id": 1}, {}, {"status": "done", "success": True}]
     (tmp_path / "rig.json").write_text("{}")
     with mock.patch.object(rig_client, "request", side_effect=replies) as request:
-        rig_client.run(tmp_path / "rig.json", lambda *_: [20, np.nan], now=iter([1, 8, 9]).__next__)
+        rig_client.run(tmp_path / "rig.json", lambda *_: [20, np.nan], now=iter([0, 0.75, 8, 10.5]).__next__)
     answers = [call.args[2] for call in request.call_args_list if call.args[1] != "/trial"]
-    assert answers == [{"rates": [[0.1, None]] * 2, "idle_seconds": seconds} for seconds in (0, 7)]
+    assert answers == [{"rates": [[0.1, None]] * 2, "idle_seconds": seconds} for seconds in (0, 8.75)]
 
 
 def test_a_slow_planner_makes_the_rig_wait(tmp_path, monkeypatch):
