@@ -1,4 +1,4 @@
-"""Confidence bounds on an accuracy."""
+"""Confidence bounds on accuracies and means, from trials whose errors may come in runs."""
 
 import math
 from statistics import NormalDist
@@ -40,6 +40,27 @@ def lower_bound_with_runs(accuracy: float, trials: float, z: float, errors: np.n
         worth = trials / (1 + 2 * MEMORY * correlation)
         bounds.append(lower_bound(accuracy, worth, math.sqrt(max(0.0, z**2 - deviance))))
     return min(bounds)
+
+
+def standard_errors_with_runs(z: float, deviations: np.ndarray) -> float:
+    """Return how many standard errors of independent repeats bound a mean at the risk of `z`.
+
+    As in `lower_bound_with_runs`, the worst correlation that the repeats leave open counts.
+
+    Args:
+        deviations: [repeats, inputs, outputs], of readings from their means, with NaN for gaps.
+    """
+    with np.errstate(invalid="ignore"):  # a series that never varies says nothing
+        scaled = deviations / np.sqrt(np.nansum(deviations**2, 0) / np.isfinite(deviations).sum(0))
+    # One product for each repeat, since a slow state may move all outputs together.
+    products = np.ma.masked_invalid(scaled[1:] * scaled[:-1]).mean(axis=(1, 2)).compressed()
+    if z <= 0 or not products.any():
+        return z
+    seen = products.mean()
+    correlations = np.linspace(0, np.clip(seen, CORRELATION, 0.9), 11)
+    expected = correlations - (1 + 3 * correlations) / len(deviations)  # Kendall's bias, of a short series
+    deviance = len(products) * (expected - seen).clip(0) ** 2 / np.mean(products**2)
+    return math.sqrt(((z**2 - deviance) * (1 + correlations) / (1 - correlations)).max(initial=z**2))
 
 
 def wilson_interval(accuracy: float, rows: float) -> tuple[float, float]:

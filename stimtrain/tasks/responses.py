@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.model.fixed_point import ROUGH
+from stimtrain.tasks.intervals import standard_errors_with_runs
 from stimtrain.tasks.sequential import Recorder, SequentialTest, bursts, left_out
 
 if TYPE_CHECKING:
@@ -51,7 +52,8 @@ class ResponseTest(SequentialTest):
         self._counts = self._kept.isfinite().sum(0)
 
     def passes(self, z: float) -> bool:
-        return bool(self._counts.all()) and self._clears(z)
+        deviations = (self._kept - self._means[:, self._outputs]).numpy(force=True)
+        return bool(self._counts.all()) and self._clears(standard_errors_with_runs(z, deviations))
 
     def is_hopeless(self, z: float) -> bool:
         if not self._counts.all():

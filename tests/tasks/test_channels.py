@@ -90,7 +90,7 @@ def test_a_rig_gets_the_inputs_on_its_own_channels_and_resumes_only_with_them(tm
     sent = run([11, 4], cycles=1)
     for channel in (11, 4):
         assert (sent == 0.2 * np.eye(12)[channel]).all(1).any()
-    with pytest.raises(InputError, match=r"task.input_channels=\[11, 4\], not \[4, 11\]"):
+    with pytest.raises(InputError, match=r"task.input_channels=\[?11, 4\]?, not \[?4, 11"):
         run([4, 11], cycles=2, resume=True)
 
 

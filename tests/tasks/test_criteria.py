@@ -11,7 +11,13 @@ from scipy.stats import binom
 from stimtrain import Association, Classification, HebbianRule, InputError, Network, Physics
 from stimtrain.model.belief import Belief
 from stimtrain.model.observation import Observation
-from stimtrain.tasks.intervals import lower_bound, lower_bound_with_runs, wilson_interval
+from stimtrain.tasks.intervals import (
+    lower_bound,
+    lower_bound_with_runs,
+    standard_errors_with_runs,
+    wilson_interval,
+)
+from stimtrain.tasks.responses import REPEATS
 from stimtrain.tasks.sequential import RISK, Risk
 
 PAIR = Association([[1]], [[1, 0]], copies=1, n_neurons=8)
@@ -135,3 +141,25 @@ def test_on_the_mark_the_stated_risk_holds_when_errors_come_in_runs(process, set
 def test_a_tissue_well_above_the_mark_passes_its_first_test(accuracy, error_rate):
     errors = np.random.default_rng(100).random((100, 2400)) < error_rate
     assert pass_rates(errors, accuracy)[0] > 0.9
+
+
+@pytest.mark.parametrize(("outputs", "shared"), [(1, 0), (12, 0), (12, 0.8)])
+@pytest.mark.parametrize("memory", [0.25, 0.5])
+def test_a_mean_response_on_its_mark_keeps_the_stated_risk_when_its_noise_is_slow(memory, outputs, shared):
+    shocks = np.random.default_rng(100).normal(size=(4000, 30 + REPEATS[-1], 1, outputs + 1))
+    shocks = shared**0.5 * shocks[..., :1] + (1 - shared) ** 0.5 * shocks[..., 1:]
+    noise = lfilter([(1 - memory**2) ** 0.5], [1, -memory], shocks, axis=1)[:, 30:]
+    risk, passed, stated = Risk(), np.zeros((2, len(noise)), bool), 0
+    for size in REPEATS:
+        z, sample = risk.spend(), noise[:, :size]
+        clearance = sample[..., 0, 0].mean(1) * size**0.5
+        passed[1] |= clearance > z
+        for k in np.flatnonzero(clearance > z):
+            passed[0, k] |= clearance[k] > standard_errors_with_runs(z, sample[k] - sample[k].mean(0))
+        stated += NormalDist().cdf(-z)
+    assert passed[0].mean() <= stated < passed[1].mean() / 4
+
+
+def test_many_outputs_with_independent_noise_pay_little_for_the_chance_of_runs():
+    samples = np.random.default_rng(100).normal(size=(50, 16, 4, 15))
+    assert np.median([standard_errors_with_runs(3.3, each - each.mean(0)) for each in samples]) < 3.4

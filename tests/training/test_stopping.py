@@ -109,7 +109,7 @@ def test_a_rig_that_delivers_too_little_is_calibrated_and_truly_taught(tmp_path)
 def test_on_an_exact_rig_every_task_is_confirmed_by_a_few_fresh_probes(task, weights, test):
     result = judged(task, holding(task, weights))
     assert (result.success, result.test, result.confidence) == (True, test, 0.995)
-    assert result.first_probes <= 4 * task.n_neurons
+    assert result.first_probes <= 5 * task.n_neurons
     assert 0 < result.minutes_by_phase["confirmation"] <= 20 * 0.5 / 60
 
 
