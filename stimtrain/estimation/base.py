@@ -42,7 +42,7 @@ class Estimator(nn.Module, ABC):
     def attach(self, bench: Bench) -> None:
         """Take the bench. Called once, before `survey` or `restore`."""
         self.bench, self.calibration = bench, Calibration(bench)
-        self.rule = copy.deepcopy(bench.rule)  # so that `to` and `load_state_dict` leave the user's alone
+        self.rule = copy.deepcopy(bench.rule).to(bench.device)  # `load_state_dict` must not alter the user's
 
     def forward(self, stimulation: Tensor, rates: Tensor) -> Network:
         """Return the revised estimate, after a cycle of `stimulation` [N] that evoked `rates` [N]."""
@@ -118,8 +118,8 @@ class Estimator(nn.Module, ABC):
         return copy.deepcopy(dict(self.state_dict()))
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Go on from a `snapshot`."""
-        self.load_state_dict(state)
+        """Go on from a `snapshot`. What that lacks stays as `attach` made it."""
+        self.load_state_dict(state, strict=False)
 
     def diagnostics(self) -> Mapping[str, float | Tensor]:
         """Return what to show after each cycle. Numbers are logged by their TensorBoard names.

@@ -65,7 +65,7 @@ class WeightCheck:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._undecided = state["undecided"]
-        self._calibration.load_state_dict(state["calibration"])
+        self._calibration.load_state_dict(state["calibration"], strict=False)
 
     def _criteria(self) -> list[Criterion]:
         belief = self._estimator.belief()

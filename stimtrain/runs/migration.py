@@ -16,6 +16,12 @@ MOVED_PARTS = {  # by `_target_`. A stored run needs trust for any name that con
     "stimtrain.tissue.spiking.SpikingTissue": "stimtrain.tissue.spiking.spiking_tissue",
 }
 
+FORMER_ESTIMATES = (  # by their keys: `tracking` and `paper` of format 1, and the twin of format 2
+    {"synapses", "fit", "noise", "doubt"},
+    {"weights", "mask", "signs", "spread"},
+    {"fit.recordings._extra_state"},
+)
+
 
 def upgrade_config(stored: Content) -> Content:
     """Return the configuration in a config.yaml. It may lack keys that have been added since."""
@@ -41,7 +47,27 @@ def upgrade_checkpoint(state: Content, simulator: Any) -> Content:
         return state
     if simulator and "tissue" in state:  # a culture of format 2 had no fluctuations
         state["tissue"] = simulator.state_dict() | state["tissue"]
+    if trainer := state.get("trainer"):
+        _upgrade_estimator(trainer)
+    state["record"].setdefault("decisions", 0)
+    state["record"]["history"].setdefault("trials", {})
     return {"trials": 0, "quietings": 0, "seconds_by_phase": {}, "idle_seconds": 0.0} | state
+
+
+def _upgrade_estimator(trainer: Content) -> None:
+    """Rename what has moved. An estimate of a form that is gone is dropped, and the tissue surveyed again."""
+    stored, calibration = trainer["estimator"], trainer.get("calibration", {})
+    if any(stored.keys() >= form for form in FORMER_ESTIMATES):
+        del trainer["estimator"]
+        return
+    if "gain_drift.by_rule" in stored:
+        stored["calibration.by_rule"] = stored.pop("gain_drift.by_rule")
+    if "fit.record._extra_state" in stored:  # a twin, whose offsets are soon measured again
+        del stored["_extra_state"]["resting_rate"], stored["offsets.mean"], stored["offsets.variance"]
+    for part, key in ((stored, "calibration.unresolved"), (calibration, "unresolved")):
+        if key in part:
+            part[key] = part[key][0]  # it had two rows
+    trainer["test"] = {"backoff": {}, "check": {"undecided": 0, "calibration": calibration}}
 
 
 def journalled_probes(checkpoint: Content) -> int:
