@@ -17,8 +17,7 @@ from harness import command
 import draw_docs
 import stimtrain
 from stimtrain.api import fit_command
-from stimtrain.estimation.recordings import fit
-from stimtrain.estimation.recordings.settings import Search, Settings
+from stimtrain.estimation.recordings import fit, response_model
 from stimtrain.estimation.twin import twin
 from stimtrain.files.export import command as export_command
 from stimtrain.tissue.culture import Culture
@@ -42,8 +41,9 @@ def home(tmp_path_factory):
 def _at_home_and_in_haste(home, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(home)
-    monkeypatch.setattr(fit, "SETTINGS", Settings(search=Search(steps=5, levels=1)))
-    monkeypatch.setattr(twin, "TwinSettings", partial(twin.TwinSettings, most_blocks=2))
+    monkeypatch.setattr(fit, "LEVELS", 1)
+    monkeypatch.setattr(response_model, "STEPS", 5)
+    monkeypatch.setattr(twin, "MOST_BLOCKS", 2)
 
 
 def blocks(page, language=r"\w+"):

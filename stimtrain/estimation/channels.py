@@ -1,11 +1,13 @@
 """Which electrodes and channels could serve a task as its inputs and outputs."""
 
+import copy
+
 import numpy as np
 import torch
 
 from stimtrain.estimation.bench import Bench
-from stimtrain.model.growth import potentiation_threshold
 from stimtrain.model.network import Network
+from stimtrain.model.plasticity import PlasticityRule
 
 DRIVEN = 0.25  # of its range: a channel that a stimulus raises by this much is driven by it
 FIT_MARGIN = 1.1  # factor on a fitted rate, so that no cell is condemned by the fit's error
@@ -80,6 +82,22 @@ def obstacle(bench: Bench, fitted: Network) -> str | None:
     if (new_inputs, new_outputs) != (inputs, outputs):
         advice = f"To use the best of the rest instead, set {channel_keys(new_inputs, new_outputs)}"
     return f"calibration shows the task out of reach: {'; '.join(causes)}. {advice}"
+
+
+def potentiation_threshold(rule: PlasticityRule, top_rate: float) -> float:
+    """Return the lowest postsynaptic rate at which `rule` grows a weak excitatory synapse, or 0 if none does.
+
+    Args:
+        top_rate: the presynaptic rate.
+    """
+    rule, post = copy.deepcopy(rule).cpu(), torch.linspace(0, max(0.5, top_rate), 201).double()
+    rates = torch.stack([post, torch.full_like(post, top_rate)], 1)
+    weights, signs = post.new_full((2, 2), 1e-3), post.new_ones(2)
+    try:
+        grows = torch.stack([rule.change(weights, pair, signs)[0, 1] > 0 for pair in rates])
+    except RuntimeError:  # the rule holds a value for each neuron or synapse, so it has no one threshold
+        return 0.0
+    return float(post[grows].min()) if grows.any() else 0.0
 
 
 def channel_keys(inputs: list[int], outputs: list[int]) -> str:

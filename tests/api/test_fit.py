@@ -11,7 +11,7 @@ import stimtrain
 from stimtrain.api.fit_command import main
 from stimtrain.estimation.base import unconnected_network
 from stimtrain.estimation.recordings import fit as fitting
-from stimtrain.estimation.recordings.settings import Search, Settings
+from stimtrain.estimation.recordings import response_model
 from stimtrain.estimation.recordings.validation import r_squared
 from stimtrain.files.protocol import export_protocol
 from stimtrain.model.network import Network
@@ -32,7 +32,8 @@ def fit(page):
 
 @pytest.fixture
 def brief(monkeypatch):
-    monkeypatch.setattr(fitting, "SETTINGS", Settings(search=Search(steps=10, levels=1)))
+    monkeypatch.setattr(fitting, "LEVELS", 1)
+    monkeypatch.setattr(response_model, "STEPS", 10)
 
 
 def test_new_stimuli_are_predicted_near_the_ceiling(fit):
@@ -91,7 +92,7 @@ def test_predicting_with_other_electrodes_is_refused(fit):
 
 
 def test_a_linear_tissue_is_no_win(monkeypatch):
-    monkeypatch.setattr(fitting, "SETTINGS", Settings(search=Search(steps=60)))
+    monkeypatch.setattr(response_model, "STEPS", 60)
     counts = np.random.default_rng(0).poisson(5 + 30 * STIMULATION[:, :3])
     fit = stimtrain.fit_recordings(STIMULATION, counts)
     assert fit.r2 > 0.7 and fit.verdict == "The model does no better than ridge regression"

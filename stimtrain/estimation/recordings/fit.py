@@ -8,17 +8,16 @@ import numpy as np
 
 from stimtrain.errors import InputError
 from stimtrain.estimation.recordings import gaps, quality, validation
-from stimtrain.estimation.recordings.progress import Progress
 from stimtrain.estimation.recordings.response_model import ResponseModel, fit_response_model
 from stimtrain.estimation.recordings.ridge import fit_ridge
-from stimtrain.estimation.recordings.settings import Settings
 from stimtrain.estimation.recordings.trainability import Proposal
 from stimtrain.estimation.recordings.trials import Patterns, Recordings, as_matrix
 from stimtrain.estimation.recordings.validation import Predictor, Split, cross_validate, r_squared
 from stimtrain.randomness import stream
 from stimtrain.rig.clock import Clock
 
-SETTINGS = Settings()
+PENALTY = 0.25  # on |R| at level 0, times the root of the number of patterns
+LEVELS = 5  # of it on either side, a factor of 3 apart
 RIDGE_LEVELS = 14  # a factor of 2 apart
 SWITCHES = 1024  # of an electrode, amid recorded stimuli of the others, to see what all of them reach
 REACHED = 0.5  # standard deviations of a channel's count
@@ -50,23 +49,18 @@ class RecordingFit:
         variance = patterns.stimulation.var(0).mean()
 
         def strength(patterns: Patterns, level: int) -> float:
-            return SETTINGS.prior.strength * 3.0**level / len(patterns.repeats) ** 0.5
+            return PENALTY * 3.0**level / len(patterns.repeats) ** 0.5
 
         def network(patterns: Patterns, level: int) -> ResponseModel:
             return fit_response_model(
-                recordings, patterns, strength(patterns, level), SETTINGS, stream(seed, "batches")
+                recordings, patterns, strength(patterns, level), stream(seed, "batches")
             )
-
-        def predictor(patterns: Patterns, level: int) -> Predictor:
-            return network(patterns, level).predict
 
         def ridge(patterns: Patterns, level: int) -> Predictor:
             return fit_ridge(patterns.stimulation, patterns.means, 16 * variance * 2.0**level)
 
         _, ridge_held_out = cross_validate(recordings, split, ridge, RIDGE_LEVELS)
-        level, held_out = cross_validate(
-            recordings, split, predictor, SETTINGS.search.levels, Progress(planned=1)
-        )
+        level, held_out = cross_validate(recordings, split, lambda *given: network(*given).predict, LEVELS)
         model = network(patterns, level)
         return cls(recordings, model, strength(patterns, level), split, held_out, ridge_held_out)
 

@@ -5,12 +5,20 @@ import torch
 from torch import Tensor, nn
 
 from stimtrain.estimation.recordings import gaps
-from stimtrain.estimation.recordings.settings import Prior, Settings
 from stimtrain.estimation.recordings.trials import Patterns, Recordings
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 
+# The prior, in units in which the stimuli and the rates are of the order of 1.
+SOFTNESS, SATURATION = 0.3, 0.5  # of the curve that each channel starts from, and is drawn toward
+CURVE_PENALTY, WEIGHT_PENALTY = 0.04, 0.2  # on a curve's departure from that, and on |J|, relative to |R|
+STRONG_REACH = 0.08  # beyond this the penalty on R grows as a logarithm, which spares the real contacts
+LARGEST_GAIN = 0.98  # around any loop of the network
+MOST_SOURCES = 200  # channels that act on others, which keeps the time linear in the channels
+
+STEPS, BATCH = 250, 256  # Adam's steps, and the patterns in each
+LEARNING_RATE = 0.12  # of R and b. The curves take twice this, and J, whose many entries add up, a twelfth
 PERIOD = 10  # steps of warming up, and between two limitings of the gain
 # While fitting, each solve goes on from the last one's rates, so a few iterations a step keep up.
 TRACKING = Solver(step=1.0, max_steps=3, strict=False, compiled=False)
@@ -55,9 +63,9 @@ class Parameters(nn.Module):
         weights: J [channels, sources].
     """
 
-    def __init__(self, patterns: Patterns, rates: np.ndarray, prior: Prior) -> None:
+    def __init__(self, patterns: Patterns, rates: np.ndarray) -> None:
         super().__init__()
-        self.prior, stimulation, is_live = prior, patterns.stimulation, gaps.varies(rates)
+        stimulation, is_live = patterns.stimulation, gaps.varies(rates)
         self.centre = patterns.shares @ stimulation
         spread = 2 * np.sqrt(patterns.shares @ (stimulation - self.centre) ** 2)  # off to on is then about 1
         self.spread = np.where(gaps.varies(stimulation), spread, np.inf)
@@ -66,7 +74,7 @@ class Parameters(nn.Module):
         # A channel with a few stray spikes must not be magnified to look like the others.
         self.scale = (size + 0.1 * size.sum() / max(is_live.sum(), 1)) * is_live
         self.mean_rates = self.scaled(np.nansum(shares * rates, 0))
-        sources = np.sort(np.argsort(-gaps.variance(rates), kind="stable")[: prior.sources])
+        sources = np.sort(np.argsort(-gaps.variance(rates), kind="stable")[:MOST_SOURCES])
         self.sources = torch.from_numpy(sources)
         is_other = np.arange(len(size))[:, None] != sources
         self.mask = torch.tensor(np.outer(is_live, is_live[sources]) & is_other).float()
@@ -91,11 +99,9 @@ class Parameters(nn.Module):
 
     def penalty(self) -> Tensor:
         """Return the prior's cost: few contacts, few synapses, and curves that are alike."""
-        prior = self.prior
-        reach = prior.strong_reach * torch.log1p(_size(self.reach) / prior.strong_reach).sum()
-        return (
-            reach + prior.weights * _size(self.weights).sum() + prior.curves * self.log_curve.square().sum()
-        )
+        reach = STRONG_REACH * torch.log1p(_size(self.reach) / STRONG_REACH).sum()
+        weights, curves = _size(self.weights).sum(), self.log_curve.square().sum()
+        return reach + WEIGHT_PENALTY * weights + CURVE_PENALTY * curves
 
     @torch.no_grad()
     def limit_gain(self) -> None:
@@ -103,14 +109,14 @@ class Parameters(nn.Module):
 
         The network is then a contraction, so that every stimulus has exactly one stable response.
         """
-        core, largest = self._network(self.sources), self.prior.largest_gain
+        core = self._network(self.sources)
         phi = core.activation
         root = phi.slope(phi(torch.linspace(-10, 15, 251)[:, None] * phi.softness)).amax(0).sqrt()
         slopes = root.outer(root)
         left, gains, right = torch.linalg.svd(slopes * core.weights)
-        if gains[0] > largest:
-            cut = (left * gains.clamp_max(largest)) @ right * core.mask  # which can raise them again
-            excess = (torch.linalg.matrix_norm(cut, 2) / largest).clamp_min(1)
+        if gains[0] > LARGEST_GAIN:
+            cut = (left * gains.clamp_max(LARGEST_GAIN)) @ right * core.mask  # which can raise them again
+            excess = (torch.linalg.matrix_norm(cut, 2) / LARGEST_GAIN).clamp_min(1)
             self.weights[self.sources] = cut / excess / slopes
 
     @torch.no_grad()
@@ -135,7 +141,7 @@ class Parameters(nn.Module):
         """Return the rows of J, the curves and the biases of some channels."""
         weights = self.weights[channels] * self.mask[channels]
         softness, saturation = self.log_curve[:, channels].exp()
-        activation = Activation(self.prior.softness * softness, self.prior.saturation * saturation)
+        activation = Activation(SOFTNESS * softness, SATURATION * saturation)
         # Measuring the recurrent input from its mean lets J and b be learned independently.
         return weights, activation, self.bias[channels] - weights @ self.mean_rates[self.sources]
 
@@ -148,13 +154,12 @@ class Parameters(nn.Module):
 @torch.inference_mode(False)
 @torch.enable_grad()
 def fit_response_model(
-    recordings: Recordings, patterns: Patterns, strength: float, settings: Settings, rng: np.random.Generator
+    recordings: Recordings, patterns: Patterns, strength: float, rng: np.random.Generator
 ) -> ResponseModel:
     """Minimise the weighted squared error of the means plus `strength` times the penalty, by Adam."""
-    search = settings.search
     baseline = _baseline(patterns.means, recordings.is_signed)
     recorded = (patterns.means - baseline) / recordings.full_scale
-    parameters = Parameters(patterns, recorded, settings.prior)
+    parameters = Parameters(patterns, recorded)
     stimulation = torch.tensor((patterns.stimulation - parameters.centre) / parameters.spread).float()
     wanted = parameters.scaled(recorded)
     rates = wanted.where(torch.tensor(np.isfinite(recorded)), parameters.mean_rates)
@@ -166,16 +171,16 @@ def fit_response_model(
     importance = (torch.tensor(patterns.recorded_shares) * precision).float()
 
     groups = [
-        {"params": [parameters.reach, parameters.bias], "lr": search.learning_rate},
-        {"params": [parameters.log_curve], "lr": 2 * search.learning_rate},
-        {"params": [parameters.weights], "lr": search.learning_rate / 12},
+        {"params": [parameters.reach, parameters.bias], "lr": LEARNING_RATE},
+        {"params": [parameters.log_curve], "lr": 2 * LEARNING_RATE},
+        {"params": [parameters.weights], "lr": LEARNING_RATE / 12},
     ]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.9), fused=True)
     schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / PERIOD, 1, 2 * (1 - step / search.steps))
+        optimizer, lambda step: min((step + 1) / PERIOD, 1, 2 * (1 - step / STEPS))
     )
-    for step in range(1, search.steps + 1):
-        batch = torch.from_numpy(rng.choice(len(wanted), min(search.batch, len(wanted)), replace=False))
+    for step in range(1, STEPS + 1):
+        batch = torch.from_numpy(rng.choice(len(wanted), min(BATCH, len(wanted)), replace=False))
         settled = parameters(stimulation[batch], rates[batch])
         error = (importance[batch] * (settled - wanted[batch]).square()).sum() * len(wanted) / len(batch)
         optimizer.zero_grad()
@@ -183,7 +188,7 @@ def fit_response_model(
         optimizer.step()
         schedule.step()
         rates[batch] = settled.detach()
-        if step % PERIOD == 0 or step == search.steps:
+        if step % PERIOD == 0 or step == STEPS:
             parameters.limit_gain()
     return ResponseModel(parameters.network(), recordings.full_scale, torch.tensor(baseline))
 

@@ -20,7 +20,8 @@ def fit_ridge(stimulation: np.ndarray, counts: np.ndarray, penalty: float) -> Pr
 def _solve(design: np.ndarray, counts: np.ndarray, penalties: np.ndarray) -> np.ndarray:
     """Solve all channels' normal equations at once, by preconditioned conjugate gradients.
 
-    Without gaps that takes one step. With them each channel has a matrix of its own, too many to factorise.
+    Without gaps that takes one step. With them each channel has a matrix of its own, too many to factorise
+    in turn, as scikit-learn's `Ridge` would.
     """
     is_recorded, diagonal = np.isfinite(counts), np.square(design).sum(0)[:, None] + penalties
     residual = design.T @ np.nan_to_num(counts)

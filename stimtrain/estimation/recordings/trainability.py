@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from stimtrain.estimation.channels import Drive, channel_keys, potentiation_threshold
 from stimtrain.estimation.recordings import gaps
 from stimtrain.estimation.recordings.response_model import ResponseModel
 from stimtrain.estimation.recordings.trials import Recordings
-from stimtrain.model.growth import potentiation_threshold
 from stimtrain.tasks.base import Physics
 
 MOST_INPUTS, MOST_OUTPUTS = 12, 6
-DRIVEN = 0.25  # of its range: a channel that a stimulus raises by this much is driven by it
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +44,18 @@ class Proposal:
         rest, alone = np.split(model.predict(np.vstack([off, off + np.diag(on - off)])), [1])
         # Under a stimulus that always blinds a channel, nothing checks what the model says of it.
         top = gaps.greatest(np.where(patterns.readings > 0, model.predict(patterns.stimulation), np.nan))
-        span = top - rest[0]
-        is_usable = is_usable & (span > 0)
-        shares = (alone - rest).clip(0) / np.where(is_usable, span, np.inf)  # [electrodes, channels]
-        rises = np.where(shares > DRIVEN, alone - rest, 0)
+        is_usable = is_usable & (top > rest[0])
         is_strong = is_usable & (top >= needed)
-        candidates = np.flatnonzero(is_strong if is_strong.sum() > 1 else is_usable)
-        heard = [k for k in np.argsort(-rises.max(1), kind="stable").tolist() if rises[k].any()]
-        inputs, outputs = _choose(shares, heard, candidates[np.argsort(-span[candidates], kind="stable")])
-        loudest = np.minimum(alone, top)[inputs, rises[inputs].argmax(1)]
+        drive = Drive(alone - rest, np.where(is_usable, top - rest[0], 0))
+        inputs, outputs = _choose(drive, is_strong if is_strong.sum() > 1 else is_usable, len(on))
+        loudest = np.minimum(alone, top)[inputs, drive.loudest[inputs]]
         return cls(inputs, outputs, loudest, top[outputs], needed, len(on))
 
     @property
     def overrides(self) -> str:
         """The keys of a run that uses them, or nothing if there is no proposal."""
-        inputs, outputs = (",".join(map(str, part)) for part in (self.inputs, self.outputs))
-        return (
-            f"estimator=twin electrodes=mea electrodes.count={self.electrodes} "
-            f"task.input_channels=[{inputs}] task.output_channels=[{outputs}]"
-        ) * bool(self.inputs)
+        rig = f"estimator=twin electrodes=mea electrodes.count={self.electrodes}"
+        return f"{rig} {channel_keys(self.inputs, self.outputs)}" if self.inputs else ""
 
     @property
     def too_weak(self) -> tuple[int, int]:
@@ -79,18 +71,17 @@ def _needed_count(recordings: Recordings) -> float:
     return potentiation_threshold(physics.rule, top_rate) * recordings.full_scale
 
 
-def _choose(shares: np.ndarray, heard: list[int], candidates: np.ndarray) -> tuple[list[int], list[int]]:
-    """Take electrodes in turn, unless they would leave too few of the `candidates` undriven.
+def _choose(drive: Drive, is_eligible: np.ndarray, electrodes: int) -> tuple[list[int], list[int]]:
+    """Take electrodes in turn, unless they would leave too few of the eligible channels undriven.
 
     At least half of the electrodes stay free, since training must drive the outputs through them.
     """
-    most_inputs = min(MOST_INPUTS, len(shares) // 2)
-    for wanted in range(min(MOST_OUTPUTS, len(candidates) // 2), 0, -1):
+    most_inputs = min(MOST_INPUTS, electrodes // 2)
+    for wanted in range(min(MOST_OUTPUTS, is_eligible.sum() // 2), 0, -1):
         inputs: list[int] = []
-        for electrode in heard:
-            driven = shares[[*inputs, electrode]][:, candidates].sum(0)
-            if len(inputs) < most_inputs and (driven <= DRIVEN).sum() >= wanted:
+        for electrode in drive.inputs:
+            if len(inputs) < most_inputs and len(drive.outputs([*inputs, electrode], is_eligible)) >= wanted:
                 inputs.append(electrode)
         if inputs:
-            return inputs, candidates[shares[inputs][:, candidates].sum(0) <= DRIVEN][:wanted].tolist()
+            return inputs, drive.outputs(inputs, is_eligible)[:wanted]
     return [], []

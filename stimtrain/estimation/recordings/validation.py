@@ -1,14 +1,18 @@
 """Cross-validation: choosing a penalty, and scoring a model on trials that it was not fitted to."""
 
+import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from stimtrain.estimation.recordings import gaps
-from stimtrain.estimation.recordings.progress import Progress
 from stimtrain.estimation.recordings.trials import Patterns, Recordings
 
+log = logging.getLogger(__name__)
+
+LOG_EVERY = 5.0  # seconds, at least, between two lines on the progress
 FOLDS = 4
 NEVER = -1  # the fold of a trial that is always fitted
 LEAST_PATTERNS = 20  # to hold out whole stimuli
@@ -53,11 +57,7 @@ class Split:
 
 
 def cross_validate(
-    recordings: Recordings,
-    split: Split,
-    fit: Callable[[Patterns, int], Predictor],
-    reach: int,
-    progress: Progress | None = None,
+    recordings: Recordings, split: Split, fit: Callable[[Patterns, int], Predictor], reach: int
 ) -> tuple[int, np.ndarray]:
     """Return the best level of a penalty, and the held-out predictions [scored trials, channels].
 
@@ -71,16 +71,18 @@ def cross_validate(
     held_out = [recordings.patterns(split.fold == fold) for fold in range(FOLDS)]
     predictions: dict[int, list[np.ndarray]] = {}
     errors: dict[int, np.ndarray] = {}
-    levels = [0, -1, 1]
+    levels, done = [0, -1, 1], 0
+    started = logged = time.monotonic()
     while levels:
-        if progress:
-            progress.planned += FOLDS * len(levels)
+        planned = done + FOLDS * len(levels)
         for level in levels:
             predictions[level] = []
             for fitted, scored in zip(training, held_out, strict=True):
                 predictions[level].append(fit(fitted, level)(scored.stimulation))
-                if progress:
-                    progress.advance()
+                done += 1
+                if (now := time.monotonic()) - logged >= LOG_EVERY and done < planned:
+                    logged, left = now, (now - started) / done * (planned - done)
+                    log.info("Fitted %d of the %d models planned: about %.0f s left.", done, planned, left)
             errors[level] = np.array([*map(_error, predictions[level], held_out)])
         best = min(errors, key=lambda level: errors[level].sum())
         levels = [level for level in (best - 1, best + 1) if level not in errors and abs(level) <= reach]

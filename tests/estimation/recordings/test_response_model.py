@@ -3,8 +3,8 @@ import pytest
 import recorded
 import torch
 
+from stimtrain.estimation.recordings import response_model
 from stimtrain.estimation.recordings.response_model import Parameters, fit_response_model
-from stimtrain.estimation.recordings.settings import Prior, Search, Settings
 from stimtrain.estimation.recordings.trials import Recordings
 from stimtrain.estimation.recordings.validation import r_squared
 from stimtrain.model.fixed_point import Solver
@@ -13,25 +13,25 @@ STIMULATION, COUNTS = recorded.trials(400, 1)
 TRUTH = recorded.mean_counts(STIMULATION)
 
 
-def parameters_of(prior):
+@pytest.fixture(autouse=True)
+def _small_batches(monkeypatch):
+    monkeypatch.setattr(response_model, "BATCH", 64)
+
+
+def parameters_of():
     patterns = Recordings.checked(3 * STIMULATION + 1, COUNTS, 1).patterns()
-    return Parameters(patterns, patterns.means / 200, prior).requires_grad_(False)
+    return Parameters(patterns, patterns.means / 200).requires_grad_(False)
 
 
-def fitted(stimulation, counts, **prior):
-    recordings, settings = (
-        Recordings.checked(stimulation, counts, 1),
-        Settings(Prior(**prior), Search(batch=64)),
-    )
+def fitted(stimulation, counts):
+    recordings = Recordings.checked(stimulation, counts, 1)
     with torch.no_grad():
-        model = fit_response_model(
-            recordings, recordings.patterns(), 0.005, settings, np.random.default_rng(0)
-        )
+        model = fit_response_model(recordings, recordings.patterns(), 0.005, np.random.default_rng(0))
     return model.predict(stimulation)
 
 
 def test_limiting_the_gain_leaves_one_response_from_any_start():
-    parameters = parameters_of(Prior())
+    parameters = parameters_of()
     parameters.weights.fill_(3)
 
     def gap():
@@ -47,8 +47,9 @@ def test_limiting_the_gain_leaves_one_response_from_any_start():
 
 
 @pytest.mark.parametrize("sources", [8, 3])
-def test_the_network_in_recorded_units_is_the_one_that_was_fitted(sources):
-    parameters, generator = parameters_of(Prior(sources=sources)), torch.Generator().manual_seed(0)
+def test_the_network_in_recorded_units_is_the_one_that_was_fitted(sources, monkeypatch):
+    monkeypatch.setattr(response_model, "MOST_SOURCES", sources)
+    parameters, generator = parameters_of(), torch.Generator().manual_seed(0)
     for values in parameters.parameters():
         values.normal_(0, 0.3, generator=generator)
     parameters.limit_gain()
@@ -70,8 +71,9 @@ def test_more_patterns_than_a_batch_are_fitted_in_any_units():
     assert r_squared(TRUTH, predicted / 1e4) > 0.985
 
 
-def test_channels_that_act_on_no_other_are_fitted_too():
-    assert r_squared(TRUTH, fitted(STIMULATION, COUNTS, sources=4)) > 0.97
+def test_channels_that_act_on_no_other_are_fitted_too(monkeypatch):
+    monkeypatch.setattr(response_model, "MOST_SOURCES", 4)
+    assert r_squared(TRUTH, fitted(STIMULATION, COUNTS)) > 0.97
 
 
 def test_gaps_count_for_nothing():

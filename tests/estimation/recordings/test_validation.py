@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import recorded
 
-from stimtrain.estimation.recordings import progress, validation
+from stimtrain.estimation.recordings import validation
 from stimtrain.estimation.recordings.ridge import fit_ridge
 from stimtrain.estimation.recordings.trials import Recordings
 from stimtrain.estimation.recordings.validation import FOLDS, NEVER, Split, cross_validate, r_squared
@@ -41,7 +41,7 @@ def test_a_model_that_remembers_its_trials_gains_nothing():
 
 
 def test_climbing_finds_the_best_level_and_says_how_far_it_has_come(monkeypatch, caplog):
-    monkeypatch.setattr(progress, "EVERY", 0)
+    monkeypatch.setattr(validation, "LOG_EVERY", 0)
     caplog.set_level(logging.INFO, "stimtrain")
     recordings, split = split_of(recorded.trials()[0])
     tried = set()
@@ -50,9 +50,9 @@ def test_climbing_finds_the_best_level_and_says_how_far_it_has_come(monkeypatch,
         tried.add(level)
         return lambda sent: np.full((len(sent), 2), level)
 
-    best, predicted = cross_validate(recordings, split, constant, 9, progress.Progress(planned=1))
+    best, predicted = cross_validate(recordings, split, constant, 9)
     assert best == 3 and (predicted == 3).all() and tried == set(range(-1, 5))
-    assert "1 of the 13" in caplog.messages[0] and "24 of the 25" in caplog.messages[-1]
+    assert "1 of the 12" in caplog.messages[0] and "23 of the 24" in caplog.messages[-1]
 
 
 def test_a_fold_has_no_say_in_the_level_that_predicts_it():
