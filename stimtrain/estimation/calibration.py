@@ -89,9 +89,8 @@ class Calibration(nn.Module):
         self.errors.zero_()
         self.drift.zero_()
         # Sending a little less lets a rig's rounding show as the noise that it is.
-        again = stimulation[: min(REPEATED_PROBES, len(plain.weights))] * (
-            1 if bench.electrodes.levels else 0.995
-        )
+        share = 1 if bench.electrodes.levels else 0.995
+        again = share * stimulation[: min(REPEATED_PROBES, len(plain.weights))]
         answers = bench.probe(again).nan_to_num(0) if plain.noise.exceeds(stated) else None
         if misfit := answers is not None and self._repeats(plain, again, answers):
             for chosen in CANDIDATES:
@@ -163,12 +162,8 @@ class Calibration(nn.Module):
             equations = self._read(stimulation, recorded, noise, survey.weights)
             rates, slope = equations.rates, activation.slope(equations.rates)
             # The gain scales the total current, not the stimulus: else a gain of 0 would explain anything.
-            effects = (
-                equations.currents + self(stimulation),
-                torch.ones_like(rates),
-                rates / slope,
-                1 / slope,
-            )
+            total = equations.currents + self(stimulation)
+            effects = (total, torch.ones_like(rates), rates / slope, 1 / slope)
             if (change := _gauss_newton_step(equations, [effects[k] for k in chosen])) is None:
                 break
             step = torch.zeros_like(errors)
@@ -192,9 +187,8 @@ class Calibration(nn.Module):
         phi leaves that open.
         """
         own, margin = survey.weights.diagonal(), 2 * survey.variance.diagonal().sqrt()
-        others = survey.weights.clone().fill_diagonal_(0) * bool(
-            self._bench.task.physics.activation.saturation
-        )
+        saturates = bool(torch.as_tensor(self._bench.task.physics.activation.saturation).any())
+        others = survey.weights.clone().fill_diagonal_(0) * saturates
         lowest, highest = others.aminmax(dim=0)
         suspect = ((own < lowest - margin) | (own > highest + margin)) & (own.abs() > NEGLIGIBLE)
         if not suspect.any():

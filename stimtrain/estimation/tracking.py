@@ -164,10 +164,8 @@ class TrackingEstimator(Estimator):
 
     def _follow_cycle(self, stimulation: Tensor, rates: Tensor, noise: TrialNoise) -> None:
         """Follow the rule at the recorded `rates` [N], or at the predicted if those are not sound."""
-        noise, cycle = (
-            replace(noise, seconds=self.bench.clock.cycle_seconds),
-            (stimulation[None], rates[None]),
-        )
+        noise = replace(noise, seconds=self.bench.clock.cycle_seconds)
+        cycle = stimulation[None], rates[None]
         is_wild = outliers(self._errors(*cycle).T, LEAST_OUTLIER + OUTLIER_FACTOR * noise.spread).any()
         if is_wild or self._bursts(*cycle, noise):
             rates = self.network.with_solver(ROUGH)(stimulation)
@@ -187,8 +185,8 @@ class TrackingEstimator(Estimator):
         if self.rule_fit:
             self.rule_fit.advance(before, rates, self.synapses, alive, cycles)
         if calibration.is_following:
-            change = cycles * self._rule_now().change(calibration.by_rule, rates, signs)
-            calibration.by_rule = clip_signs(calibration.by_rule + change, signs)
+            pace = torch.full_like(before, cycles)
+            calibration.by_rule = self._rule_now().step(calibration.by_rule, rates, signs, pace)
         if self._has_state:
             self.rule.advance(before, rates, signs, self.network.mask)
         self._publish()

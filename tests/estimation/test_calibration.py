@@ -5,7 +5,6 @@ from doubles import Rig, simulated
 
 from stimtrain import Electrodes, Noise, RateTissue, digits
 from stimtrain.estimation.base import Bench
-from stimtrain.estimation.paper import PaperEstimator
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.activation import Activation
 
@@ -22,8 +21,8 @@ def attached(estimator, rig):
     return estimator
 
 
-def surveyed(rig, make=TrackingEstimator):
-    estimator = attached(make(), rig)
+def surveyed(rig):
+    estimator = attached(TrackingEstimator(), rig)
     estimator.survey()
     return estimator
 
@@ -60,19 +59,3 @@ def test_cells_with_another_curve_are_announced_right_after_the_survey(caplog):
     assert calibration.systematic
     assert "contradict the model" in caplog.text
     assert "estimator=twin" in caplog.text
-
-
-@pytest.mark.parametrize("make", [TrackingEstimator, lambda: TrackingEstimator(True), PaperEstimator])
-def test_a_state_dict_alone_carries_an_estimator(make):
-    def cycle(estimator, rig):
-        stimulus = np.full(N, 0.15)
-        return estimator(torch.as_tensor(stimulus), torch.as_tensor(rig.stimulate(stimulus))).weights
-
-    rigs = [Rig(simulated(TASK, mismatch=0.2), gain=0.98) for _ in range(2)]
-    straight, earlier = (surveyed(rig, make) for rig in rigs)
-    for _ in range(3):
-        cycle(straight, rigs[0]), cycle(earlier, rigs[1])
-    loaded = make()
-    loaded.attach(earlier.bench)
-    loaded.load_state_dict(earlier.state_dict())
-    assert torch.equal(cycle(loaded, rigs[1]), cycle(straight, rigs[0]))

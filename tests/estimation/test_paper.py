@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from stimtrain.estimation.paper_probes import DETECTABLE_RATE, cycle_probes
 
 from stimtrain.errors import InputError
 from stimtrain.estimation.base import Bench
-from stimtrain.estimation.paper import PaperEstimator, least_change
+from stimtrain.estimation.paper import DETECTABLE_RATE, PaperEstimator, cycle_probes, least_change
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring

@@ -8,10 +8,12 @@ from doubles import Drive, Rig, simulated
 import stimtrain
 from stimtrain.errors import InputError, TissueError
 from stimtrain.estimation.base import Bench
-from stimtrain.estimation.equations import OFFSET_FREEDOM, Equations, Evidence
+from stimtrain.estimation.equations import Equations
+from stimtrain.estimation.synapses import OFFSET_FREEDOM, Evidence
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.network import Network
 from stimtrain.model.rules import HebbianRule
+from stimtrain.rig.runaway import REPEATS
 from stimtrain.tasks.digits import digits
 from stimtrain.tissue.electrodes import Electrodes, array, groups
 from stimtrain.tissue.noise import Noise
@@ -163,7 +165,7 @@ def test_spike_counts_are_weighed_by_their_own_variance(caplog):
     result = stimtrain.train(
         task, simulated(task, noise=noise), estimator=estimator, controller=Drive(), cycles=0
     )
-    assert result.first_probes == 30 * 6
+    assert result.first_probes == 30 * 6 + REPEATS  # of the blank probe
     assert float(estimator.calibration.scatter) < 0.02  # a count's own spread is 0.03 to 0.05
     assert "contradict the model" not in caplog.text
     assert "use estimator=twin" in caplog.text

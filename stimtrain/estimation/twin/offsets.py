@@ -31,14 +31,13 @@ class Offsets(nn.Module):
     def __init__(self, criterion: Criterion, error: float = INPUT_ERROR) -> None:
         super().__init__()
         self._error, count = error, len(criterion.groups)
-        rows = {
+        of_task = {
             "inputs": criterion.inputs[:count].float(),
             "groups": criterion.groups,
             "probed": criterion.batch[:count],
+            "outputs": torch.tensor(criterion.outputs if count else [], dtype=torch.long),
         }
-        for name, tensor in (
-            rows | {"outputs": torch.tensor(criterion.outputs * bool(count)).long()}
-        ).items():
+        for name, tensor in of_task.items():
             self.register_buffer(name, tensor.clone(), persistent=False)
         self.register_buffer("mean", torch.zeros(len(self.groups.unique()), len(self.outputs)))
         self.register_buffer("variance", torch.full_like(self.mean, error**2))

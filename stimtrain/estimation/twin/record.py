@@ -49,7 +49,7 @@ class Record(nn.Module):
         return self._parts[0]
 
     def get_extra_state(self) -> list[Tensor]:
-        return [torch.cat(parts) for parts in zip(*self._parts, strict=True)]
+        return [torch.cat([part.cpu() for part in parts]) for parts in zip(*self._parts, strict=True)]
 
     def set_extra_state(self, state: list[Tensor]) -> None:
         self._parts = [Rows(*(field.clone() for field in state))] if state else []

@@ -87,8 +87,7 @@ class TwinEstimator(Estimator):
         n = bench.task.n_neurons
         if n > MOST_NEURONS:
             raise InputError(f"estimator=twin fits up to {MOST_NEURONS} neurons, got n_neurons={n}")
-        self.fit, self.progress = TissueFit(bench, self.learn_rule), Progress()
-        self.offsets = Offsets(bench.criteria[0])
+        self._start_fit(cycles=0)
         self.register_buffer("held_out", torch.full((2, SHOWN, n), torch.nan))
         self.register_buffer("surveyed_bias", torch.zeros(n))
         self._block = round(BLOCK * max(n, 60))  # tiny networks need as many for their curves
@@ -118,11 +117,7 @@ class TwinEstimator(Estimator):
         self._revise()
         if self._has_risen():
             log.warning("All cells now fire more than the twin predicts, so the tissue is surveyed afresh.")
-            self.fit, self.progress = (
-                TissueFit(self.bench, self.learn_rule),
-                Progress(cycles=self.progress.cycles),
-            )
-            self.offsets = Offsets(self.bench.criteria[0]).to(self.bench.device)
+            self._start_fit(self.progress.cycles)
 
     def priming_stimulus(self) -> Tensor | None:
         """High rates grow synapses that are too weak to show, and varied ones show the rule's form."""
@@ -172,15 +167,8 @@ class TwinEstimator(Estimator):
         stated, pace = self.calibration.stated.total, float(self.fit.potential.pace.mean())
         observation = Observation(stated.spread, stated.counting, stated.max_hertz)
         observation.fano, currents = self.fit.scatter.observation.fano, partial(self.offsets, self.network)
-        return Belief(
-            self.network,
-            self.rule,
-            observation,
-            currents,
-            self.plausible_weights,
-            pace,
-            self.bench.highest_rate,
-        )
+        draw, highest_rate = self.plausible_weights, self.bench.highest_rate
+        return Belief(self.network, self.rule, observation, currents, draw, pace, highest_rate)
 
     def plausible_weights(self, count: int) -> list[Tensor]:
         return [draw.to(self.network.weights) for draw in self.fit.draw_weights(count, self.bench.rng)]
@@ -211,6 +199,10 @@ class TwinEstimator(Estimator):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(**state)
+
+    def _start_fit(self, cycles: int) -> None:
+        self.fit, self.progress = TissueFit(self.bench, self.learn_rule), Progress(cycles=cycles)
+        self.offsets = Offsets(self.bench.criteria[0]).to(self.bench.device)
 
     def _inputs(self, count: int) -> Tensor:
         """Return up to so many of the criteria's inputs, drawn at random, without those that are unsafe."""

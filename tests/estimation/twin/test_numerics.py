@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from stimtrain.estimation.twin.responses import Offsets
 
+from stimtrain.estimation.twin.offsets import Offsets
 from stimtrain.estimation.twin.posterior import Posterior, _at_least_one
 from stimtrain.estimation.twin.potential import PotentialSynapses
 from stimtrain.estimation.twin.prior import REACHES, WIDTH, ReachPrior, _slabs
@@ -198,25 +198,25 @@ def test_offsets_bring_a_wrong_prediction_to_what_is_recorded_and_survive_a_revi
         for size in (0.2, 0.25, 0.23)
     )
     task = Association([[1]], [[1]], copies=1, n_neurons=7).in_currents(inputs, fitted.activation)
-    offsets, wanted = Offsets(task, error=0.005), float(true(inputs)[0, 1])
+    offsets, wanted = Offsets(task.criteria()[0], error=0.005), float(true(inputs)[0, 1])
     for _ in range(20):
         sent = inputs.expand(100, -1).float()
         offsets.correct(
             fitted, rows_of(sent, torch.poisson(100 * true(sent.double())).float() / 100), counter()
         )
-    assert float(fitted(offsets(fitted))[0, 1]) == pytest.approx(wanted, abs=0.001)
+    assert float(fitted(offsets(fitted, inputs))[0, 1]) == pytest.approx(wanted, abs=0.001)
     offsets.rebase(fitted, revised)
-    assert float(revised(offsets(revised))[0, 1]) == pytest.approx(wanted, abs=0.001)
+    assert float(revised(offsets(revised, inputs))[0, 1]) == pytest.approx(wanted, abs=0.001)
 
 
 def test_a_class_shares_one_offset_among_its_rows():
     torch.manual_seed(0)
     task = Classification([[0], [1], [8], [9]], list("aabb"), test_share=0, n_neurons=20)
-    fitted, offsets = task.naive_network(), Offsets(task, error=0.02)
+    fitted, offsets = task.naive_network(), Offsets(task.criteria()[0], error=0.02)
     missed = torch.zeros_like(task.inputs)
     missed[2:, task.output_channels[0]] = 0.03
     for _ in range(20):
         rows = [0, 2] * 50  # the other row of each class is never sent
         counts = torch.poisson(100 * fitted(task.inputs + missed)[rows]).float() / 100
         offsets.correct(fitted, rows_of(task.inputs[rows].float(), counts), counter(20))
-    assert (offsets(fitted) - task.inputs - missed).abs().max() < 0.003
+    assert (offsets(fitted, task.inputs) - task.inputs - missed).abs().max() < 0.003

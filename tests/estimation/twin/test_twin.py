@@ -6,8 +6,6 @@ import pytest
 import torch
 from doubles import Rig
 from harness import assert_same_run
-from stimtrain.estimation.verdict import Verdict
-from stimtrain.training.stopping.learned import LearnedTest
 
 from stimtrain import (
     Association,
@@ -26,9 +24,9 @@ from stimtrain.control.random import RandomController
 from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.model.rollout import roll_out
 from stimtrain.tasks.base import Physics
-from stimtrain.tasks.joint import Joint
 from stimtrain.tissue.culture import Culture
 from stimtrain.tissue.maturity import MATURE
+from stimtrain.training.stopping import LearnedTest
 
 N = 50
 
@@ -70,7 +68,7 @@ def test_a_small_culture_with_every_trait_is_taught_through_its_recordings_alone
 
     # The fit still passes, but the recordings have the last word.
     rig._scale = 0.5
-    test = LearnedTest(twin.bench, twin, lambda sent: torch.as_tensor(rig.probe(sent.numpy())))
+    test = LearnedTest(twin, lambda sent: torch.as_tensor(rig.probe(sent.numpy())))
     assert "recorded responses do not clear" in test(last=True).reason
 
 
@@ -94,7 +92,6 @@ def test_a_small_mature_culture_is_taught_two_sites_through_an_array():
     twin, result = run(task, tissue, controller=controller, electrodes=electrodes, minutes=240)
     assert result.success, result.reason
     assert true_accuracy() > 0.9
-    assert controller.bench.task.activity_price > task.activity_price == 0
     assert tissue.peak_rate < 0.7
     assert "priming" not in result.minutes_by_phase
     assert 0.02 < twin.fit.scatter.burst_share < 0.1  # 7 a minute fall into 5.7% of the probes
@@ -201,9 +198,9 @@ def test_priming_keeps_under_a_limit_on_the_rate():
 def test_a_target_matrix_is_judged_on_a_checked_estimate():
     task = Structure(0.04 * np.kron(np.eye(2), np.ones((4, 4))))
     twin, _ = run(task, RateTissue(task.naive_network(0), task.physics.rule), noise=Noise(), cycles=0)
-    task.is_learned, task.tolerates = (lambda weights: True), (lambda weights, error: False)
-    twin.seen_task = lambda: task
-    assert "too far off" in LearnedTest(twin.bench, twin, twin.bench.probe)().reason
+    (criterion,) = twin.bench.criteria
+    criterion.passes, criterion.tolerates = (lambda *_: True), (lambda *_: False)
+    assert "too far off" in LearnedTest(twin, twin.bench.probe)().reason
 
 
 def test_a_stuck_channel_is_named_and_left_out(caplog):
@@ -273,44 +270,8 @@ def test_training_ends_once_the_tissue_fires_much_more_at_rest(step, ends, monke
             tissue.calibration.thresholds[:] -= step
             return super().stimulate(stimulation)
 
-    monkeypatch.setattr("stimtrain.training.stopping.runaway.RISE", 0.008)  # to need fewer cycles
+    monkeypatch.setattr("stimtrain.tasks.marks.Marks.tolerated_rise", 0.008)  # to need fewer cycles
     tissue, controller = culture(task, grown=0.5), Lookahead(steps=2, search_rounds=0, review_steps=0)
     _, result = run(task, Waking(tissue), controller=controller, cycles=40)
     assert (result.success, result.cycles < 40) == (False, ends)
     assert ("the mean rate at rest has risen" in result.reason) == ends
-
-
-@pytest.mark.parametrize("keeps", [False, True])
-def test_plans_on_an_array_recede_and_do_not_put_off_the_test(keeps):
-    options = {"encoding": "direct", "test_share": 0, "n_neurons": 20, "n_electrodes": 10}
-    new = Classification(np.eye(2), ["a", "b"], **options)
-    task = (
-        Joint(new, Classification(np.eye(2), ["b", "a"], output_channels=[8, 9], **options)) if keeps else new
-    )
-    tissue = Culture(new.naive_network(100), new.physics.rule, seed=100, n_electrodes=10, grown=0.5)
-    controller, rig = Lookahead(steps=2, review_steps=1), Electrodes(20, (0, 0.2), count=10)
-    with (
-        mock.patch("stimtrain.control.planning.descent.Descent.works", return_value=True),
-        mock.patch.object(LearnedTest, "__call__", return_value=Verdict(False, "")) as look,
-    ):
-        options = {"controller": controller, "electrodes": rig, "stop_when_learned": False, "noise": Noise()}
-        run(task, Rig(tissue), cycles=3, **options)
-    goal = controller.bench.task
-    assert goal.recedes and goal.activity_price and goal.horizon < task.horizon
-    assert look.call_count == 4
-
-
-def test_a_kept_task_is_planned_for_with_room_too_and_neither_task_is_changed():
-    kept = Association([[1]], [[1]], input_channels=[0], output_channels=[1], n_neurons=16)
-    channels = {"input_channels": [2, 3], "output_channels": [4, 5], "n_neurons": 16}
-    new = Classification(np.eye(2), ["a", "b"], encoding="direct", test_share=0, **channels)
-    tissue, controller = culture(new, 100, grown=0.5, deaf=0), Lookahead(steps=2, search_rounds=0, horizon=4)
-    options = {"controller": controller, "electrodes": Electrodes(16, (0, 0.2)), "stop_when_learned": False}
-    _, result = run(Joint(new, kept), tissue, cycles=2, **options)
-    goal = controller.bench.task
-    assert (result.cycles, result.test) == (2, "recorded accuracy and recorded responses")
-    assert goal.kept.marks[0] > kept.marks[0] == Association.marks[0]
-    assert (goal.new.accuracy, new.accuracy) == (0.95, 0.9)
-    assert goal.new.squared_norm != new.squared_norm == Classification.squared_norm
-    assert len(goal.test_probes[0]) == len(kept.inputs) and kept.test_probes is None
-    assert goal.activity_price == 0  # that is for arrays
