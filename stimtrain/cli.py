@@ -23,8 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 from stimtrain.configuration.job import Job, objective
 from stimtrain.configuration.overrides import diagnose, for_hydra, to_run_config
 from stimtrain.configuration.sweep import REFUSED, RESUMED, conclude_sweep
-from stimtrain.errors import InputError, TissueError, WriteError
-from stimtrain.redaction import redacted
+from stimtrain.errors import InputError, TissueError, WriteError, redacted
 from stimtrain.runs.run_folder import RunFolder
 
 log = logging.getLogger("stimtrain")

@@ -17,6 +17,7 @@ from stimtrain.monitoring.progress import for_terminal
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.limits import Limits
+from stimtrain.runs.resuming import stored_plasticity_seconds
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.tasks.base import Task
 from stimtrain.tissue.base import Tissue
@@ -96,6 +97,7 @@ def train(
         upkeep_stimulation=upkeep_stimulation,
         seed=seed,
         device=device,
+        plasticity_seconds=stored_plasticity_seconds(folder if resume else None),
     )
     with nullcontext() if folder is None else RunFolder(folder).claim(resume) as claimed:
         return execute(setup, claimed, for_terminal(), report)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, TypeVar
 
+from torch import Tensor
+
 from stimtrain.configuration import checks
 from stimtrain.configuration.factories import (
     accepted,
@@ -25,6 +27,7 @@ from stimtrain.model.network import Network
 from stimtrain.ranges import PositiveCount, problems
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.limits import Limits
+from stimtrain.runs.resuming import stored_plasticity_seconds
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.contradictions import contradictions
@@ -57,6 +60,8 @@ def build_setup(run_config: RunConfig) -> Setup:
         **{key: config[key] for key in PLAIN_KEYS},
         cycles=config["cycles"],
         kept=parts.kept,
+        resting_rates=parts.take_over(tissue) if config["after"] else None,
+        plasticity_seconds=stored_plasticity_seconds(run_config.home),
         settings=run_config.settings(),
         overrides=run_config.overrides,
         true_rule=None if run_config.is_external else getattr(tissue, "true_rule", parts.true_rule),
@@ -128,13 +133,18 @@ class _Parts:
         if checks.rewiring_keys(config["tissue"]):
             self._check_reach(getattr(tissue, "wiring", None))
         refuse(self._problems)
-        if config["after"]:
-            simulator = tissue if isinstance(tissue, SimulatedTissue) else None
-            state = RunFolder(self._lineage[-2].home or "").read_state(config["device"], simulator)
-            if not (simulator and state and "tissue" in state):
-                raise InputError(f"after={config['after']} has no checkpoint of its tissue")
-            tissue.load_state_dict(state["tissue"])
         return tissue
+
+    def take_over(self, tissue: Any) -> Tensor | None:
+        """Put a simulator where the earlier run left it, and return that run's baseline of rates at rest."""
+        is_simulated = not self._run_config.is_external
+        simulator = tissue if is_simulated and isinstance(tissue, SimulatedTissue) else None
+        state = RunFolder(self._lineage[-2].home or "").read_state(self.config["device"], simulator) or {}
+        if is_simulated:
+            if not (simulator and "tissue" in state):
+                raise InputError(f"after={self.config['after']} has no checkpoint of its tissue")
+            simulator.load_state_dict(state["tissue"])
+        return state.get("resting_rates")
 
     def _check_reach(self, network: Network | None) -> None:
         if network is not None and not self.count:  # on an array, the inputs are no neurons

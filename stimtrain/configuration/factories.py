@@ -6,17 +6,18 @@ import pkgutil
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
 from stimtrain.configuration.keys import Config, is_own_part
-from stimtrain.errors import InputError
+from stimtrain.errors import InputError, refuse
 from stimtrain.estimation.base import Estimator
 from stimtrain.files.reach import read_reach
 from stimtrain.model.activation import Activation
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.rules import HebbianRule
+from stimtrain.ranges import problems
 from stimtrain.tasks.base import Physics, Task
 from stimtrain.tissue.electrodes import Electrodes
 
@@ -47,9 +48,8 @@ def factory(key: str, section: Config, **extra: Any) -> functools.partial:
 def make_rule(key: str, section: Config, base: PlasticityRule) -> PlasticityRule:
     """The section's own class, or else `base` with the parameters that the section sets."""
     given = {name: value for name, value in section.items() if value is not None}
+    refuse(problems(key, {"inhibition": Literal["hebbian", "anti_hebbian"]}, given))
     inhibition = given.pop("inhibition", None)
-    if inhibition not in (None, "hebbian", "anti_hebbian"):
-        raise InputError(f"{key}.inhibition must be hebbian or anti_hebbian, got {inhibition!r}")
     rule, changes = (factory(key, given)(), {}) if "_target_" in given else (base, given)
     if not isinstance(rule, PlasticityRule):
         raise InputError(f"{key}._target_ must build a PlasticityRule, got {type(rule).__name__}")

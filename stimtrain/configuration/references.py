@@ -12,8 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from stimtrain.configuration.keys import FILE_KEYS, Config, is_own_part, leaves, map_leaves, own_values
-from stimtrain.errors import InputError
-from stimtrain.redaction import keep_secret
+from stimtrain.errors import InputError, keep_secret
 
 VARIABLE = re.compile(r"""oc\.env\s*:\s*['"]?(\w*)""")
 REPEATABLE = re.compile(r"\$\{(?!now:|hydra:)")  # these two would differ when the run is resumed

@@ -30,6 +30,8 @@ def upgrade_config(stored: Content) -> Content:
     }
     if stored["format_version"] == FORMAT_VERSION:
         return config
+    if config["controller"].get("_target_") == "stimtrain.control.lookahead.Lookahead":
+        config["controller"].pop("search_rounds", None)
     typed = {override.partition("=")[0].lstrip("+") for override in stored["overrides"]}
     for group in ("task", "controller", "estimator", "tissue"):
         section, target = config[group], config[group].get("_target_")
@@ -49,6 +51,7 @@ def upgrade_checkpoint(state: Content, simulator: Any) -> Content:
         state["tissue"] = simulator.state_dict() | state["tissue"]
     if trainer := state.get("trainer"):
         _upgrade_estimator(trainer)
+        _upgrade_controller(trainer)
     state["record"].setdefault("decisions", 0)
     state["record"]["history"].setdefault("trials", {})
     return {"trials": 0, "quietings": 0, "seconds_by_phase": {}, "idle_seconds": 0.0} | state
@@ -70,6 +73,19 @@ def _upgrade_estimator(trainer: Content) -> None:
     trainer["test"] = {"backoff": {}, "check": {"undecided": 0, "calibration": calibration}}
 
 
+def _upgrade_controller(trainer: Content) -> None:
+    stored = trainer["controller"]
+    if stored.keys() >= {"plan", "loss", "backoff"}:  # the look-ahead, which then plans afresh
+        del trainer["controller"]
+    elif stored.keys() == {"previous"}:  # `paper` of format 1
+        stored["curvature"] = 0.0
+
+
+def plasticity_seconds(about: Content) -> float | None:
+    """Up to format 3, a cycle taught as much as 30 seconds do, whatever the clock. Such a run keeps that."""
+    return 30.0 if about.get("format_version", FORMAT_VERSION) < 4 else about.get("plasticity_seconds")
+
+
 def journalled_probes(checkpoint: Content) -> int:
     """Return how many probes the journal must hold. That of format 1 kept only the cycles."""
     return checkpoint["probes"] if checkpoint["format_version"] > 1 else 0
@@ -79,10 +95,8 @@ def upgrade_run(result: Content, about: Content, network: Content, task: Content
     """Fill in what result.json, run.json, network.npz and the task's description lack."""
     if (version := result["format_version"]) == FORMAT_VERSION:
         return
-    if "clock" not in about and (settings := about.get("settings", {})).get("tissue") in (
-        "spiking",
-        "SpikingTissue",
-    ):
+    settings = about.get("settings", {})
+    if "clock" not in about and settings.get("tissue") in ("spiking", "SpikingTissue"):
         # A run that was started from Python did not store these two, and had that release's defaults.
         window, settling = settings.get("tissue.window", 2.0), settings.get("tissue.settling", 1.5)
         about["clock"] = {"probe_seconds": window, "settling_seconds": settling}

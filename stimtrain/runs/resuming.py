@@ -5,13 +5,14 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
 from stimtrain.errors import InputError, refuse
-from stimtrain.runs.migration import journalled_probes
+from stimtrain.runs.migration import journalled_probes, plasticity_seconds
 from stimtrain.runs.run_folder import MAY_CHANGE, RunFolder, plain, read_file
 from stimtrain.runs.stored_run import load_run
 from stimtrain.training.result import Result
@@ -75,6 +76,11 @@ def refuse_changes(folder: RunFolder, setup: Setup, present: dict[str, str]) -> 
             if key in before and key not in MAY_CHANGE and before[key] != value
         ]
     )
+
+
+def stored_plasticity_seconds(folder: str | Path | None) -> float | None:
+    """Return the seconds of plasticity in a cycle of the run in `folder`, if its clock does not set them."""
+    return plasticity_seconds(read_file(Path(folder, "run.json"))) if folder else None
 
 
 def refuse_cut_journal(folder: RunFolder, setup: Setup, checkpoint: dict[str, Any] | None) -> None:

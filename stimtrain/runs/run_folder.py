@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from stimtrain.errors import InputError
-from stimtrain.redaction import redacted
+from stimtrain.errors import InputError, redacted
 from stimtrain.rig.durable import PATIENCE, make_folder, replacing, sync_folder
 from stimtrain.rig.journal import Journal
 from stimtrain.runs.migration import FORMAT_VERSION, upgrade_checkpoint

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stimtrain.errors import InputError
-from stimtrain.redaction import redacted
+from stimtrain.errors import InputError, redacted
 
 if TYPE_CHECKING:  # the command stores a first result before it has imported torch
     from stimtrain.model.network import Network

@@ -153,7 +153,7 @@ class Setup:
             "activation": {"softness": activation.softness, "saturation": activation.saturation},
             "stimulation_range": (self.electrodes.low, self.electrodes.high),
             "cycle_seconds": self.clock.cycle_seconds,
-            "plasticity_seconds": self.plasticity_seconds or self.clock.cycle_seconds,
+            "plasticity_seconds": self.plasticity_seconds,
             "clock": asdict(self.clock),
             "bound": bound if isinstance(bound, int | float) and math.isfinite(bound) else None,
         }

@@ -7,13 +7,14 @@ import pytest
 import torch
 import yaml
 from doubles import Dish, Grow, Regression
-from harness import GROW, command
+from harness import DISH, GROW, command
 from hydra import compose, initialize_config_module
 from served import client, serving
 
 from stimtrain import Association, InputError, Noise, load_run
 from stimtrain.configuration.build import build_setup
 from stimtrain.configuration.overrides import to_run_config
+from stimtrain.runs.run_folder import RunFolder
 from stimtrain.tissue.culture import Culture
 from stimtrain.tissue.maturity import MATURE
 
@@ -111,6 +112,16 @@ def test_a_run_that_lacks_later_keys_resumes_and_serves_after(tmp_path):
     assert command(f"resume={file.parent}", "noise.missing=true") == 2
     assert command(f"resume={file.parent}", "noise.missing=false", "cycles=2") == 0
     assert load_run(file.parent).result["cycles"] == 2
+
+
+@pytest.mark.parametrize("tissue", [[], DISH])
+def test_a_later_run_measures_a_rise_at_rest_from_the_first_runs_baseline(tmp_path, tissue):
+    first, later = RunFolder(tmp_path / "first"), RunFolder(tmp_path / "later")
+    assert command(*GROW, *tissue, "cycles=1", f"hydra.run.dir={first.path}") == 0
+    baseline = torch.linspace(0.01, 0.02, 6, dtype=torch.float64)
+    first.write_state(first.read_state() | {"resting_rates": baseline})
+    assert command(*GROW, f"after={first.path}", "cycles=1", f"hydra.run.dir={later.path}") == 0
+    torch.testing.assert_close(later.read_state()["resting_rates"], baseline)
 
 
 def test_a_simulated_array_is_laid_out_for_the_task():

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rigs
+import torch
 import yaml
 from harness import command
 from served import client, serving
@@ -137,6 +138,18 @@ def test_a_simulated_run_resumes_on_the_tissue_that_it_left(name, folder):
     if name != "2/twin_priming":  # it knew the weights, and must not have lost them
         error, earlier = (np.linalg.norm(run.estimate - run.weights) for run in (new, old))
         assert error < 1.5 * earlier + 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["3/interrupted"])
+def test_a_run_with_cycles_of_15_seconds_keeps_its_pace_and_its_variables(folder):
+    old = load_run(folder)
+    for cycles in (len(old.stimulation) + 1, len(old.stimulation) + 2):  # the second resumes format 4
+        assert command(f"resume={folder}", f"cycles={cycles}") == 0
+    new, rule = load_run(folder), stimtrain.Structure(old.task["target"]).physics.rule
+    start = new.network.with_weights(torch.tensor(new.initial_weights))
+    np.testing.assert_allclose(stimtrain.roll_out(start, rule, torch.tensor(new.stimulation)), new.weights)
+    assert new.settings["controller.variables"] == "auto"
 
 
 @pytest.mark.slow
