@@ -1,4 +1,4 @@
-"""One step of the subspace iteration of `tasks.spectrum.LeadingSingularValues`."""
+"""One step of the subspace iteration of `tasks.stability.LeadingSingularValues`."""
 
 import numpy as np
 

@@ -11,10 +11,9 @@ from torch import Tensor
 
 from stimtrain.model.belief import Belief
 from stimtrain.tasks.criterion import Criterion, Objective, has_cell_gains, norm_headroom
-from stimtrain.tasks.cross_entropy import SQUARED_NORM
 from stimtrain.tasks.intervals import lower_bound, lower_bound_with_runs, wilson_interval
 from stimtrain.tasks.sequential import Recorder, SequentialTest
-from stimtrain.tasks.votes import by_class
+from stimtrain.tasks.votes import SQUARED_NORM, CrossEntropy, by_class
 
 if TYPE_CHECKING:
     from stimtrain.tasks.classification import Classification
@@ -46,7 +45,7 @@ class Accuracy(Criterion["Classification"]):
     def loss(self, belief: Belief) -> Objective:
         is_exposed = has_cell_gains(belief) and not self.probing.can_inhibit
         limit = SQUARED_NORM_WITHOUT_INHIBITION if is_exposed else SQUARED_NORM
-        return self.seen(belief).cross_entropy(self._aim, limit + norm_headroom(belief))
+        return CrossEntropy(self.seen(belief), self._aim, limit + norm_headroom(belief))
 
     def clears(self, belief: Belief, weights: Tensor) -> bool:
         return self.seen(belief).reaches(weights, self._aim)

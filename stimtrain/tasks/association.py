@@ -16,7 +16,7 @@ from stimtrain.tasks.channels import ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.hinge import CurrentHinge
 from stimtrain.tasks.marks import Marks
-from stimtrain.tasks.spectrum import softplus_regularizer
+from stimtrain.tasks.stability import softplus_regularizer
 
 LIT, DARK = 0.04, 0.01  # learned: every lit output fires above the first, every dark one below the second
 MARGIN = 0.024  # the gap that the paper's cost asks for

@@ -22,7 +22,6 @@ from stimtrain.tasks.accuracy import Accuracy
 from stimtrain.tasks.base import Assessment, Physics
 from stimtrain.tasks.channels import INPUT_STRENGTH, ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
-from stimtrain.tasks.cross_entropy import SQUARED_NORM, CrossEntropy, logits
 from stimtrain.tasks.encoding import Encoding
 from stimtrain.tasks.examples import (
     MOST_CLASSES,
@@ -33,9 +32,8 @@ from stimtrain.tasks.examples import (
     row_groups,
     split_examples,
 )
-from stimtrain.tasks.spectrum import softplus_regularizer
-from stimtrain.tasks.stability import loop_gains
-from stimtrain.tasks.votes import by_class, highest, highest_poisson, mean_votes
+from stimtrain.tasks.stability import loop_gains, softplus_regularizer
+from stimtrain.tasks.votes import CrossEntropy, by_class, highest, highest_poisson, logits, mean_votes
 
 log = logging.getLogger(__name__)
 
@@ -202,27 +200,25 @@ class Classification(ChannelTask):
         """Return the chance [trials] that each of `readings` [trials, N] gives its label; see `answers`."""
         return self.answers(readings, exact).gather(-1, labels.to(readings.device)[:, None])[:, 0]
 
+    def row_weights(self, rows: Tensor | slice) -> Tensor:
+        """Return how much each of those training `rows` counts. Every class has the same total."""
+        return by_class(self.shares[rows], self.labels[rows])
+
     def accuracy_of(self, rates: Tensor, rows: Tensor | slice = slice(None)) -> float:
         """Return the accuracy that mean `rates` [rows, N] under those training `rows` imply."""
-        return float(self.chance_right(rates, self.labels[rows], exact=True).cpu() @ self._weights_of(rows))
+        return float(self.chance_right(rates, self.labels[rows], exact=True).cpu() @ self.row_weights(rows))
 
     def cost(self, weights: Tensor) -> Tensor:
         """Return the cross-entropy of the batch; see `CrossEntropy`."""
         scores = logits(self.votes(self._settled(weights, self.batch)) * self._spikes_per_rate)
         each = cross_entropy(scores, self.labels[self.batch].to(weights.device), reduction="none")
-        return each @ self._weights_of(self.batch).to(each)
+        return each @ self.row_weights(self.batch).to(each)
 
     def regularization(self, weights: Tensor) -> Tensor:
         return softplus_regularizer(weights)
 
     def objective(self) -> Objective:
-        return self.cross_entropy(self.accuracy, SQUARED_NORM)
-
-    def cross_entropy(self, accuracy: float, squared_norm: float) -> CrossEntropy:
-        """Return the loss of the batch that aims at this `accuracy`."""
-        rows = self.inputs[self.batch], self.labels[self.batch], self._weights_of(self.batch)
-        activation = self.physics.activation
-        return CrossEntropy(*rows, self.class_channels, activation, self.exposure, accuracy, squared_norm)
+        return CrossEntropy(self, self.accuracy)
 
     @torch.no_grad()
     def assess(self, weights: Tensor) -> Assessment:
@@ -277,9 +273,6 @@ class Classification(ChannelTask):
 
     def _settled(self, weights: Tensor, rows: Tensor, start: Tensor | None = None) -> Tensor:
         return SETTLE(weights, self.inputs[rows].to(weights), self.physics.activation, start).rates
-
-    def _weights_of(self, rows: Tensor | slice) -> Tensor:
-        return by_class(self.shares[rows], self.labels[rows])
 
 
 @torch.no_grad()

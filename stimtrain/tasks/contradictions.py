@@ -43,12 +43,17 @@ def _other_outputs(new: Association, kept: Association) -> str | None:
 def _other_labels(new: Classification, kept: Classification) -> str | None:
     """Two answers exclude each other only if both tasks count the spikes of the same groups of channels."""
     groups, former = ([frozenset(row) for row in task.class_channels.tolist()] for task in (new, kept))
+    new, kept = (task.on_rows(task.shares.nonzero()[:, 0]) for task in (new, kept))
     pairs = {other: row for row, other in _same_inputs(new, kept)}
-    clashes = sum(groups[new.labels[row]] != former[kept.labels[other]] for other, row in pairs.items())
-    if set(groups) != set(former) or clashes <= sum((1 - t.accuracy) * len(t.labels) for t in (new, kept)):
+    clashes = {o: row for o, row in pairs.items() if groups[new.labels[row]] != former[kept.labels[o]]}
+    # Each clash is an error in one of the tasks: at best in the one where that row counts for less.
+    own, other = (task.row_weights(slice(None)) for task in (new, kept))
+    errors = own[list(clashes.values())].minimum(other[list(clashes)]).sum()
+    if set(groups) != set(former) or errors <= 2 - new.accuracy - kept.accuracy:
         return None
     return (
-        f"{clashes} rows have the input of a kept row, but another class. Give it other task.output_channels"
+        f"{len(clashes)} rows have the input of a kept row, but another class. Give it other "
+        "task.output_channels"
     )
 
 

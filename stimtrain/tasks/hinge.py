@@ -10,8 +10,7 @@ from stimtrain.kernels.dispatch import kernels_apply
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import MANY_NEURONS, Solver
 from stimtrain.model.gradient import with_gradients
-from stimtrain.tasks.spectrum import LeadingSingularValues
-from stimtrain.tasks.stability import instability
+from stimtrain.tasks.stability import LeadingSingularValues, instability
 
 MARKS = (0.04, 0.01)  # the rates that a lit output must exceed, and a dark one stay below
 BEYOND = 0.135  # how far the aims lie beyond the currents at the marks, as a share of the gap between those

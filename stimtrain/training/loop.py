@@ -1,12 +1,21 @@
-"""The paper's closed loop: plan a stimulus, apply it, and estimate the connectivity again."""
+"""The paper's closed loop: plan a stimulus, apply it, estimate again. And the verdict at its end."""
 
-from stimtrain.model.fixed_point import count_unconverged
-from stimtrain.rig.gate import StopRun
-from stimtrain.training.ending import conclude, ran_its_course
+import logging
+
+import torch
+
+from stimtrain.model.fixed_point import PRECISE, count_unconverged
+from stimtrain.model.rollout import trajectory
+from stimtrain.rig.gate import OutOfTime, Runaway, StopRun
+from stimtrain.rig.runaway import IGNITED
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result
-from stimtrain.training.run import Run
+from stimtrain.training.run import NoFurtherProgress, Run
 from stimtrain.training.schedule import Phase
+
+log = logging.getLogger(__name__)
+
+WATCHED_MINUTES, WATCHED_STEPS = 60.0, 20  # of rest, for ignition
 
 
 def run_loop(run: Run, observer: Observer) -> Result:
@@ -54,3 +63,87 @@ def _review(run: Run, observer: Observer, phase: Phase | None = None) -> None:
     run.check_learned()
     observer.measured(run.measurements.measure(phase))
     observer.settled(run)
+
+
+def conclude(run: Run) -> tuple[bool, str | None]:
+    """Return whether the task is learned as the run ends, and if not, why."""
+    if not run.has_estimate:
+        return False, _reason(run)
+    if isinstance(run.stopped_by, NoFurtherProgress):
+        _test_once_more(run)
+    success = run.measurements.judge()
+    if success is None and not run.stopped_by:  # the tissue keeps its weights to itself
+        try:
+            was_learned = run.milestones.learned_at is not None
+            success = run.is_confirmed or (was_learned and run.confirm(last=True))
+        except StopRun as stop:
+            run.stopped_by = type(stop)(f"{stop} before the task could be confirmed again")
+    if ran_its_course(run):
+        _record_last_accuracy(run)
+    run.ignites_in = minutes = _minutes_to_ignition(run)
+    if minutes is not None and run.channels.ignited_at is None:
+        log.warning("At rest, the tissue is forecast to ignite and fire by itself in %.0f minutes.", minutes)
+    return (True, None) if success and not isinstance(run.stopped_by, Runaway) else (False, _reason(run))
+
+
+def _test_once_more(run: Run) -> None:
+    """A run that is stopped in mid-plan may have had no test since its estimate came to pass."""
+    try:
+        if run.confirm(last=True):
+            run.is_confirmed, run.stopped_by, run.milestones.learned_at = True, None, run.gate.cycles
+    except StopRun as stop:
+        run.stopped_by = stop
+
+
+def ran_its_course(run: Run) -> bool:
+    """Say whether no fault ended the run."""
+    return run.stopped_by is None or isinstance(run.stopped_by, OutOfTime | NoFurtherProgress)
+
+
+def _record_last_accuracy(run: Run) -> None:
+    """Spend the time that was kept back for a classification. The estimator hears of none of it."""
+    run.feed.is_closed, run.gate.reserved = True, 0.0
+    try:
+        run.record_accuracy("training")
+        run.record_accuracy("test")
+    except StopRun as stop:
+        log.warning("The last trials of the classification could not be recorded: %s.", stop)
+
+
+@torch.no_grad()
+def _minutes_to_ignition(run: Run) -> float | None:
+    """Return when the resting tissue is forecast to fire on by itself, if that is within an hour."""
+    belief, cycles = run.estimator.belief(), 60 * WATCHED_MINUTES / run.setup.clock.cycle_seconds
+    rest = belief.network.weights.new_zeros(WATCHED_STEPS + 1, run.setup.electrodes.width)
+    durations = [0.0] + [cycles / WATCHED_STEPS] * WATCHED_STEPS
+    for step, state in enumerate(
+        trajectory(belief.network.with_solver(PRECISE), belief.rule, rest, durations)
+    ):
+        if (state.rates > IGNITED).sum() > 1:
+            return WATCHED_MINUTES * step / WATCHED_STEPS
+    return None
+
+
+def _reason(run: Run) -> str:
+    learned_at, measurements = run.milestones.learned_at, run.measurements
+    if run.stopped_by:
+        reason = str(run.stopped_by)
+    elif learned_at is None:
+        reason = run.schedule.spent_budget()
+    else:
+        reason = f"it counted as learned at cycle {learned_at}, but fails the final test"
+    if run.objection and ran_its_course(run):
+        reason += f": {run.objection}"
+    if measurements.lasting[0] is not None:
+        reason += f"; it lasts for only {measurements.lasting[0]:g} minutes of rest"
+    if len(measurements.history.trials.get("training/rows", ())):
+        cycles, scores = measurements.history.scalars()["metrics/accuracy"]
+        source = "estimate" if measurements.judged_on == "probes" else "simulator"
+        reason += (
+            f"; the recorded accuracy is {measurements.metrics()[0]['accuracy']:.2f}, with "
+            f"{run.setup.criteria[0].task.accuracy:g} asked for, and the best by the {source} was "
+            f"{scores.max():.2f}, at cycle {cycles[scores.argmax()]}"
+        )
+    if run.channels.ignited_at is not None:
+        reason += f"; the tissue ignited at cycle {run.channels.ignited_at}"
+    return reason

@@ -27,3 +27,13 @@ def test_structures_clash_if_no_weights_lie_near_both(factor, clashes):
     """Each passes within a share sqrt(0.05) of its target, and those ranges meet up to a factor of 1.58."""
     target = np.full((4, 4), 0.04)
     assert bool(contradictions(Structure(factor * target), Structure(target))) == clashes
+
+
+@pytest.mark.parametrize(("swapped", "clashes"), [(slice(0, 10), True), (slice(45, 75), False)])
+def test_a_clash_counts_by_its_share_of_the_class(swapped, clashes):
+    """Two rare classes trade all of their 10 rows, or two common ones trade 30 of their 100."""
+    features, labels = np.arange(110.0)[:, None], np.repeat([0, 1, 2, 3], [5, 5, 50, 50])
+    other = labels.copy()
+    other[swapped] = labels[swapped][::-1]
+    kept, new = (Classification(features, each, test_share=0) for each in (labels, other))
+    assert bool(contradictions(new, kept)) == clashes

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from stimtrain.tasks.spectrum import LeadingSingularValues, softplus_regularizer
+from stimtrain.tasks.stability import LeadingSingularValues, softplus_regularizer
 
 
 def matrix(seed, n=30):

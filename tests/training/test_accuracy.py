@@ -232,3 +232,12 @@ def test_rows_that_always_set_the_whole_network_off_are_not_left_out_as_bursts()
     result = run(task, Igniting(wired(task, 0.5, noise=noise)), noise=noise)
     assert not result.success
     assert result.metrics["accuracy"] == pytest.approx(0.85, abs=0.05)  # 6 of 20 rows are ties
+
+
+@pytest.mark.slow
+def test_a_million_rows_of_four_features_write_under_100_megabytes(tmp_path):
+    rng = np.random.default_rng(100)
+    task = Classification(rng.normal(size=(10**6, 4)), rng.integers(3, size=10**6), n_neurons=N)
+    result = run(task, RateTissue(task.naive_network(), task.physics.rule), cycles=1, folder=tmp_path)
+    assert result.metrics["test_accuracy_low"] < 1 / 3 < result.metrics["test_accuracy_high"]
+    assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 100e6
