@@ -15,7 +15,7 @@ from PIL import Image
 
 from stimtrain import InputError, load_run, plot
 from stimtrain.report.cover import write_cover
-from stimtrain.report.drawing.style import styled
+from stimtrain.report.drawing import styled
 
 PICTURES = Path(__file__).resolve().parent.parent / "docs/pictures"
 
@@ -24,18 +24,24 @@ def draw(folder: Path, target: Path, panels: dict[str, Callable[..., Axes]]) -> 
     """Draw `panels` side by side, each under its title."""
     run = load_run(folder)
     with styled():
-        figure = Figure(figsize=(11, 4.6), dpi=130, layout="constrained")
+        figure = Figure(figsize=(11, 4.6), layout="constrained")
         for axes, (title, panel) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
             panel(run, axes).set_title(title)
-        figure.savefig(target)
-    with Image.open(target) as drawn:  # a palette makes the file a third of the size
+        figure.savefig(target, dpi=130)
+    shrink(target)
+
+
+def shrink(file: Path) -> None:
+    """Give a PNG a palette, which makes it a third of the size."""
+    with Image.open(file) as drawn:
         small = drawn.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    small.save(target, optimize=True)
+    small.save(file, optimize=True)
 
 
 def draw_all(digits: Path, iris: Path, mature: Path, to: Path) -> None:
     to.mkdir(parents=True, exist_ok=True)
     write_cover(digits, to / "digits.png")
+    shrink(to / "digits.png")
     draw(digits, to / "digits_weights.png", {"The outputs": plot.responses, "The weights": plot.weights})
     draw(iris, to / "iris_rate.png", {"Accuracy": plot.accuracy, "Held-out flowers": plot.responses})
     learning = {"A simulated mature culture learns Iris": plot.accuracy, "Held-out flowers": plot.confusion}

@@ -5,17 +5,16 @@ one. It returns the axis, and raises `InputError` if the run holds no such figur
 """
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 
 from stimtrain.errors import InputError
-from stimtrain.report.drawing.chart import Chart
-from stimtrain.report.run import calibration, timeline
-from stimtrain.report.run.protocol import stimulation_raster
-from stimtrain.report.run.replay import Replay
-from stimtrain.report.run.weights import matrix_chart
+from stimtrain.monitoring.pictures import calibration
+from stimtrain.report import charts
+from stimtrain.report.drawing import image
+from stimtrain.report.replay import Replay
 from stimtrain.report.tasks import association, classification
 from stimtrain.runs.stored_run import StoredRun, load_run
 from stimtrain.training.result import Result
@@ -27,7 +26,7 @@ Run = StoredRun | Result | str | Path
 
 def cost(run: Run, ax: Axes | None = None) -> Axes:
     """Draw the task's cost and the regularization over the cycles."""
-    return _draw(timeline.cost_chart, _replay(run), ax)
+    return _draw(ax, charts.cost, _replay(run))
 
 
 def protocol(run: Run, ax: Axes | None = None) -> Axes:
@@ -35,30 +34,29 @@ def protocol(run: Run, ax: Axes | None = None) -> Axes:
     replay = _replay(run)
     if not replay.n_cycles:
         raise InputError(f"{replay.run.path} has had no cycle, so it has no protocol")
-    return _draw(stimulation_raster, replay, ax)
+    return _draw(ax, charts.protocol, replay)
 
 
 def weights(run: Run, ax: Axes | None = None) -> Axes:
     """Draw the final weights: a simulator's own, or else the estimate."""
     replay = _replay(run)
-    return _draw(partial(matrix_chart, values=replay.weights), replay, ax)
+    return _draw(ax, charts.weights, replay, 0, f"weight ({replay.weights_source})")
 
 
 def responses(run: Run, ax: Axes | None = None) -> Axes:
     """Draw an association's outputs over the cycles, or how each class's channels answer each class."""
     replay = _replay(run, "association", "classification")
-    is_association = replay.task["kind"] == "association"
-    return _draw(association.traces_chart if is_association else classification.responses_chart, replay, ax)
+    return _draw(ax, association.traces if "lit" in replay.task else classification.responses, replay)
 
 
 def accuracy(run: Run, ax: Axes | None = None) -> Axes:
     """Draw a classification's accuracy over the tissue's minutes."""
-    return _draw(classification.accuracy_chart, _replay(run, "classification"), ax)
+    return _draw(ax, classification.accuracy, _replay(run, "classification"))
 
 
 def confusion(run: Run, ax: Axes | None = None) -> Axes:
     """Draw how often each class of a classification was taken for each."""
-    return _draw(classification.confusion_chart, _replay(run, "classification"), ax)
+    return _draw(ax, classification.confusion, _replay(run, "classification"))
 
 
 def reach(run: Run, ax: Axes | None = None) -> Axes:
@@ -66,7 +64,7 @@ def reach(run: Run, ax: Axes | None = None) -> Axes:
     replay = _replay(run)
     if "reach" not in replay.run.diagnostics:
         raise InputError(f"the estimator of {replay.run.path} found no reach: use estimator=twin")
-    return _draw(calibration.reach_chart, replay, ax)
+    return _draw(ax, image, calibration(replay.run.diagnostics)["reach"])
 
 
 def _replay(run: Run, *kinds: str) -> Replay:
@@ -77,15 +75,20 @@ def _replay(run: Run, *kinds: str) -> Replay:
     if not len(stored.snapshots):
         raise InputError(f"{stored.path} stopped before its first estimate, so there is nothing to draw")
     if kinds and stored.task["kind"] not in kinds:
-        raise InputError(
-            f"this figure is for task={' or '.join(kinds)}, and {stored.path} is of another task"
-        )
+        raise InputError(f"this figure is for task={' or '.join(kinds)}, unlike the run in {stored.path}")
     return Replay(stored)
 
 
-def _draw(chart: Callable[..., Chart], replay: Replay, ax: Axes | None) -> Axes:
+def _draw(ax: Axes | None, chart: Callable[..., None], *data: Any) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.gca()
-    return chart(replay, axes=ax).with_legend()
+    earlier_images = len(ax.images)
+    chart(ax, *data)
+    for drawn in ax.images[earlier_images:][:1]:
+        ax.figure.colorbar(drawn, ax=ax, label=drawn.get_label())
+    handles = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    for text in ax.legend(handles.values(), handles, fontsize="small").get_texts() if handles else ():
+        text.set_parse_math(False)
+    return ax

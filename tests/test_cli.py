@@ -26,7 +26,7 @@ def test_a_run_ends_with_its_verdict_its_digits_and_its_report(capsys):
     assert command(*DOUBLES, "report=true", "cycles=2e0", "hydra.run.dir=é (1), b") == 0
     output = capsys.readouterr().out
     assert output.startswith("Not learned after 2 cycles")
-    assert output.splitlines()[3].split() == ["0", "1", "2", "3"]
+    assert output.splitlines()[4].split() == ["0", "1", "2", "3"]
     assert Path("é (1), b/report.html").exists()
 
 

@@ -8,7 +8,6 @@ import torch
 from matplotlib.figure import Figure
 
 from stimtrain.model.fixed_point import Solver
-from stimtrain.report.tasks.analyses import bump_offsets
 from stimtrain.report.tasks.ring import CUES
 from stimtrain.runs.stored_run import StoredRun
 
@@ -20,6 +19,11 @@ def cued_responses(run: StoredRun, weights: np.ndarray) -> np.ndarray:
     """Return the excitatory neurons' rates [cues, excitatory] under each cue."""
     matrix, cues = (torch.tensor(part, dtype=torch.float32) for part in (weights, run.task["inputs"]))
     return _WAIT(matrix, cues, run.activation).rates[:, : run.task["n_excitatory"]].numpy()
+
+
+def bump_offsets(rates: np.ndarray, angles: np.ndarray, cues: np.ndarray) -> np.ndarray:
+    """Degrees from each cue's angle to the population vector of its `rates` [cues, neurons]."""
+    return np.degrees(np.angle((rates @ np.exp(1j * angles)) * np.exp(-1j * cues)))
 
 
 def pointing_error(fields: np.ndarray) -> float:

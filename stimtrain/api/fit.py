@@ -45,7 +45,7 @@ def fit_and_report(recordings: Recordings, seed: int, report: str | Path | None,
         raise InputError(f"seed must be a whole number of at least 0, got {seed!r}")
     if report is None:
         return RecordingFit.of(recordings, seed)
-    from stimtrain.report.fit.page import check_destination, write_fit_report
+    from stimtrain.report.fit import check_destination, write_fit_report
 
     check_destination(target := Path(report).expanduser())
     fit = RecordingFit.of(recordings, seed)

@@ -62,8 +62,7 @@ def _fit(options: argparse.Namespace) -> None:
     from stimtrain.api.fit import fit_and_report
     from stimtrain.files.recordings.read import read_recordings
     from stimtrain.model.fixed_point import MANY_NEURONS
-    from stimtrain.report.fit.page import findings
-    from stimtrain.report.fit.training import answer
+    from stimtrain.report.fit import answer, findings
 
     path = options.path.expanduser()
     reading = {name: value for name, value in vars(options).items() if name not in ("seed", "to")}

@@ -11,20 +11,23 @@ from typing import Any
 import numpy as np
 from PIL import Image
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
+from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard.summary import histogram
 
-from stimtrain.monitoring.calibration import calibration_images
-from stimtrain.monitoring.confusion import confusion_image
-from stimtrain.monitoring.pictures import output_image, weight_image
+from stimtrain.monitoring import pictures
+from stimtrain.monitoring.pictures import OUTPUTS, Picture, Scale, fold, png, tile
 from stimtrain.runs.run_folder import EVENTS, RunFolder
-from stimtrain.tasks import accuracy
+from stimtrain.tasks.accuracy import METRICS
 from stimtrain.tasks.baseline import logistic_accuracy
 from stimtrain.training.history import Scores
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result
 from stimtrain.training.run import Run
+
+IMAGE_SIDE = 200  # pixels
+MOST_PATTERNS = 12
 
 
 class Board(Observer):
@@ -37,9 +40,6 @@ class Board(Observer):
 
     def began(self, run: Run) -> None:
         folder, position, self._description = self._folder, self._earlier, run.setup.task.describe()
-        clock = run.setup.clock
-        self._full_count = clock.max_hertz * clock.probe_seconds if run.bench.observation.counting else None
-        self._has_array = bool(run.setup.electrodes.count)
         self._minute = int(run.measurements.history.latest("tissue/").get("minutes", -1))
         for file in folder.event_files():
             with suppress(OSError):  # on Windows, while TensorBoard is reading it
@@ -51,8 +51,9 @@ class Board(Observer):
         self._stream = (folder.path / self._name).open("wb")
         self._records = RecordWriter(self._stream)
         self._write(file_version="brain.Event:2")
-        if position:  # a TensorBoard that is already open forgets what it read from this step on
-            self._write(step=self._step, session_log=SessionLog(status=SessionLog.START))
+        # An open TensorBoard forgets what it has read from this step on. It ignores the first such event,
+        # so a fresh run writes one too.
+        self._write(step=self._step, session_log=SessionLog(status=SessionLog.START))
         self._add_settings(run.setup.describe()["settings"])
 
     def measured(self, scores: Scores) -> None:
@@ -69,11 +70,10 @@ class Board(Observer):
             if result.status == "finished":
                 names = ("success", "cycles", "tissue_minutes", "separated_at", "wall_seconds")
                 figures = {name: getattr(result, name) for name in names}
+                figures |= {name: value for name, value in result.metrics.items() if "accuracy" in name}
                 figures["task_cost"] = run.measurements.history.latest("cost/").get("task")
                 # HParams starts with the first five metrics by name, and a capital sorts these first.
-                self._add_scalars(
-                    result.cycles, {f"Result/{k}": v for k, v in figures.items() if v is not None}
-                )
+                self._add_scalars(result.cycles, {f"Result/{name}": value for name, value in figures.items()})
                 if trials := run.measurements.history.trials:
                     self._add_classification(result.cycles, trials)
 
@@ -95,35 +95,30 @@ class Board(Observer):
         summary = hparams_pb(values, trial_id=f"{name} {started}")
         self._write(summary=Summary.FromString(summary.SerializeToString()))
 
-    def _add_scalars(self, cycle: int, scalars: Mapping[str, float]) -> None:
-        finite = {name: value for name, value in scalars.items() if math.isfinite(value)}
+    def _add_scalars(self, cycle: int, scalars: Mapping[str, float | None]) -> None:
+        finite = {tag: value for tag, value in scalars.items() if value is not None and math.isfinite(value)}
         values = [Summary.Value(tag=name, simple_value=value) for name, value in finite.items()]
         self._write(step=cycle, summary=Summary(value=values))
 
     def _add_details(self, scores: Scores) -> None:
         weights = scores.weights[np.isfinite(scores.weights)]
         by_type = {"excitatory": weights[weights > 0], "inhibitory": weights[weights < 0]}
-        values = [_histogram(f"weights/{name}", some) for name, some in by_type.items() if some.size]
-        values.append(_image("weights/matrix", weight_image(scores.weights)))
-        if scores.responses is not None:
-            values.append(_image("outputs", output_image(scores.responses, self._description)))
-        pictures = calibration_images(scores.diagnostics, self._full_count, self._has_array)
-        values += [_image(*named) for named in pictures.items()]
-        self._write(step=scores.cycle, summary=Summary(value=values))
+        values = [
+            histogram(f"weights/{name}", some, 30).value[0] for name, some in by_type.items() if some.size
+        ]
+        shown = {f"calibration/{k}": each for k, each in pictures.calibration(scores.diagnostics).items()}
+        shown["weights/matrix"] = pictures.weights(scores.weights)
+        if (responses := scores.responses) is not None:
+            outputs = fold(responses[:MOST_PATTERNS], self._description.get("picture_shape"))
+            scale = OUTPUTS if "lit" in self._description else Scale.positive("rate", responses)
+            shown["outputs"] = Picture(tile(outputs[None]), scale, "input", "output")
+        self._write(step=scores.cycle, summary=Summary(value=[*values, *map(_image, shown, shown.values())]))
 
     def _add_classification(self, cycle: int, trials: Mapping[str, np.ndarray]) -> None:
-        recorded = accuracy.metrics(trials)
-        scalars = {f"Result/{name}": value for name, value in recorded.items()}
-        baseline = zip(("", "_held_out"), logistic_accuracy(self._description), strict=True)
-        scalars |= {
-            f"accuracy/logistic_regression{rows}": value for rows, value in baseline if value is not None
-        }
-        self._add_scalars(cycle, scalars)
-        images = [
-            _image(f"confusion/{name}", confusion_image(accuracy.confusion(trials, name)))
-            for name, metric in accuracy.METRICS.items()
-            if metric in recorded
-        ]
+        tags = ("accuracy/logistic_regression", "accuracy/logistic_regression_held_out")
+        self._add_scalars(cycle, dict(zip(tags, logistic_accuracy(self._description), strict=True)))
+        names = [name for name in METRICS if len(trials.get(f"{name}/labels", ()))]
+        images = [_image(f"confusion/{name}", pictures.confusion(trials, name)) for name in names]
         self._write(step=cycle, summary=Summary(value=images))
 
     def _write(self, **fields: Any) -> None:
@@ -131,23 +126,9 @@ class Board(Observer):
         self._stream.flush()
 
 
-def _histogram(tag: str, values: np.ndarray) -> Any:
-    counts, edges = np.histogram(values, 30, range=(min(values.min(), 0), max(values.max(), 0)))
-    histogram = HistogramProto(
-        min=values.min(),
-        max=values.max(),
-        num=values.size,
-        sum=values.sum(),
-        sum_squares=values @ values,
-        bucket_limit=edges[1:].tolist(),
-        bucket=counts.tolist(),
-    )
-    return Summary.Value(tag=tag, histo=histogram)
-
-
-def _image(tag: str, pixels: np.ndarray) -> Any:
-    encoded = io.BytesIO()
-    Image.fromarray(pixels).quantize(64, Image.Quantize.FASTOCTREE).save(encoded, "PNG")
-    height, width, _ = pixels.shape
-    image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=encoded.getvalue())
-    return Summary.Value(tag=tag, image=image)
+def _image(tag: str, picture: Picture) -> Any:
+    encoded = png(picture.values, picture.scale, IMAGE_SIDE)
+    width, height = Image.open(io.BytesIO(encoded)).size
+    image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=encoded)
+    caption = f"Colour: {picture.scale.label}. Columns: {picture.across}. Rows: {picture.down}."
+    return Summary.Value(tag=tag, image=image, metadata=SummaryMetadata(summary_description=caption))

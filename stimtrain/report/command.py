@@ -1,4 +1,4 @@
-"""stimtrain-report: redraw the report of a run, or compare runs."""
+"""Redraw report.html of a run, or compare a sweep or several runs in report.html and results.csv."""
 
 import argparse
 from collections.abc import Sequence
@@ -8,22 +8,9 @@ from stimtrain.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        prog="stimtrain-report",
-        description=(
-            "Redraw report.html of a run. Given a sweep or several runs, compare them in report.html and "
-            "results.csv."
-        ),
-    )
-    parser.add_argument(
-        "folders", metavar="DIR", type=Path, nargs="+", help="a run, or a folder with runs below it"
-    )
-    parser.add_argument(
-        "--to",
-        metavar="DIR",
-        type=Path,
-        help="where to write a comparison (default: the folder that holds the runs)",
-    )
+    parser = argparse.ArgumentParser(prog="stimtrain-report", description=__doc__)
+    parser.add_argument("folders", metavar="DIR", type=Path, nargs="+", help="a run, or a folder of runs")
+    parser.add_argument("--to", metavar="DIR", type=Path, help="for a comparison (default: beside the runs)")
     arguments = parser.parse_args(argv)
     try:
         print(_report(arguments.folders, arguments.to))
@@ -38,8 +25,8 @@ def _report(paths: list[Path], out_dir: Path | None) -> Path:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder" if folder.exists() else f"{folder} does not exist")
 
+    from stimtrain.report.jobs import common_parent, find_jobs, is_job
     from stimtrain.report.page import write_run_report, write_sweep_report
-    from stimtrain.report.sweep.jobs import common_parent, find_jobs, is_job
 
     if len(folders) == 1 and is_job(folders[0]) and out_dir is None:
         return write_run_report(folders[0])

@@ -111,6 +111,11 @@ def upgrade_run(result: Content, about: Content, network: Content, task: Content
         task.setdefault("input_channels", task["input_neurons"])
     if task["kind"] == "classification":
         result["classes_count_equally"] = False
+    computed = "estimated" if result["judged_on"] == "probes" else "simulated"
+    recorded = ("accuracy", "test_") if task["kind"] == "classification" else ()
+    result["metric_sources"] = {
+        name: "recorded" if name.startswith(recorded) else computed for name in result["metrics"]
+    }
 
 
 def exported_clock(notes: Content) -> Clock:

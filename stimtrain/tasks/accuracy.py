@@ -206,11 +206,5 @@ def trial_weights(rows: Tensor, labels: Tensor, shares: Tensor) -> Tensor:
     return by_class(shares[rows] / rows.bincount()[rows], labels)
 
 
-def confusion(arrays: Mapping[str, np.ndarray], name: str) -> np.ndarray:
-    """Return the trials [true class, answered class] of one of the `METRICS`."""
-    answers = arrays[f"{name}/answers"]
-    return np.eye(answers.shape[1])[arrays[f"{name}/labels"]].T @ answers
-
-
 def _right(answers: Tensor, labels: Tensor) -> Tensor:
     return answers.gather(1, labels[:, None])[:, 0].double()

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-BINS = 12
-
 
 @dataclass(frozen=True)
 class CellMap:
@@ -58,27 +56,8 @@ class Predictions:
     @property
     def explained_variance(self) -> float:
         """The share of the readings' variance that was predicted (R squared); NaN if they never vary."""
-        return self._explained(float(np.square(self.recorded - self.predicted).mean()))
-
-    def explainable_variance(self, full_count: float) -> float:
-        """Return what true means would explain of Poisson counts, of which r_max gives `full_count`."""
-        return self._explained(float(self.recorded.mean()) / full_count)
-
-    def binned(self) -> np.ndarray:
-        """Return rows of (mean prediction, mean reading, the readings' standard deviation), in order.
-
-        The bins are even in the square root of the rate, since most cells are nearly silent.
-        """
-        roots = np.sqrt(self.predicted.clip(0))
-        bins = np.digitize(roots, np.linspace(0, roots.max(), BINS + 1)[1:-1])
-        members = (bins == k for k in np.unique(bins))
-        return np.array(
-            [(self.predicted[m].mean(), self.recorded[m].mean(), self.recorded[m].std()) for m in members]
-        )
-
-    def _explained(self, residual: float) -> float:
         total = float(self.recorded.var())
-        return 1 - residual / total if total else float("nan")
+        return 1 - float(np.square(self.recorded - self.predicted).mean()) / total if total else float("nan")
 
 
 def summary(arrays: Mapping[str, np.ndarray]) -> dict[str, float]:

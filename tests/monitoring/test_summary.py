@@ -4,6 +4,7 @@ from harness import grow
 
 import stimtrain
 from stimtrain.monitoring.summary import closing_lines, drawn_outputs
+from stimtrain.training.result import Result
 
 
 def test_learned_digits_are_drawn_as_their_pictures():
@@ -14,8 +15,8 @@ def test_learned_digits_are_drawn_as_their_pictures():
 
 
 def test_the_first_line_gives_the_minutes_and_why_the_task_was_not_learned():
-    line = closing_lines(grow(cycles=2), {})[0]
-    assert "1.3 minutes of tissue time" in line  # 2 cycles of 30 s, and 36 probes of 0.5 s
+    line = closing_lines(result := grow(cycles=2), {})[0]
+    assert f"{result.tissue_seconds / 60:.1f} minutes of tissue time" in line
     assert "the budget of 2 cycles ran out" in line
 
 
@@ -26,3 +27,23 @@ def test_a_lost_channel_is_named_at_the_end_and_in_the_report(tmp_path):
     notice = "Left out: channel 2 reads a constant 0.3."
     assert notice in closing_lines(result, {})
     assert notice in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_an_estimate_is_not_passed_off_as_a_recording():
+    metrics = {"rate": 0.9, "accuracy": 0.5}
+    result = Result("finished", metrics=metrics, metric_sources={"rate": "estimated", "accuracy": "recorded"})
+    assert closing_lines(result, {})[1:] == ["Estimated: rate 0.9", "Recorded: accuracy 0.5"]
+
+
+def test_what_flatters_a_held_out_accuracy_is_said():
+    metrics = {"test_accuracy": 0.8, "test_accuracy_low": 0.7, "test_accuracy_high": 0.9}
+    metrics |= {"accuracy_before": 0.5, "test_sendings": 3, "test_overlap": 12}
+    result = Result("finished", metrics=metrics, metric_sources=dict.fromkeys(metrics, "recorded"))
+    text = " ".join(closing_lines(result, {}))
+    for said in (
+        "0.80 (95% interval 0.70 to 0.90)",
+        "sent 3 times",
+        "12 of the held-out",
+        "classes count equally",
+    ):
+        assert said in text

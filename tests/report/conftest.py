@@ -1,5 +1,6 @@
 import base64
 import io
+import itertools
 from html.parser import HTMLParser
 
 import numpy as np
@@ -38,12 +39,20 @@ class Page(HTMLParser):
         self.elements.append((tag, dict(attributes)))
         self._last = tag
 
+    def handle_endtag(self, tag):
+        self._last = None
+
     def handle_data(self, data):
         if data.strip():
-            self.texts.append((self._last, data))
+            self.texts.append((self._last, " ".join(data.split())))
 
     def within(self, name):
         return [text for tag, text in self.texts if tag == name]
+
+    def sources(self):
+        """What each figure, by its title, says that it comes from."""
+        pairs = itertools.pairwise(self.texts)
+        return {title: source for (tag, title), (then, source) in pairs if (tag, then) == ("h3", "small")}
 
     def attributes(self, name):
         return [attributes[name] for _, attributes in self.elements if name in attributes]
@@ -51,7 +60,10 @@ class Page(HTMLParser):
     def pictures(self, description):
         """The pixels [rows, columns, RGBA] of each image with this alternative text."""
         sources = [found["src"] for _, found in self.elements if found.get("alt") == description]
-        return [np.array(Image.open(io.BytesIO(base64.b64decode(src.split(",")[1])))) for src in sources]
+        return [
+            np.array(Image.open(io.BytesIO(base64.b64decode(src.split(",")[1]))).convert("RGBA"))
+            for src in sources
+        ]
 
 
 @pytest.fixture(scope="session")

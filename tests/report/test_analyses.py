@@ -48,12 +48,6 @@ def test_a_uniform_stimulus_has_no_mean_mode():
     assert np.isnan(analyses.mean_mode(analyses.fourier_amplitudes(np.full((1, 15), 0.3))))
 
 
-def test_bump_offsets_go_the_short_way_round():
-    angles = np.radians(np.arange(0, 360, 5))
-    bumps = np.exp(np.cos(angles - np.radians([[10], [340]])))
-    assert analyses.bump_offsets(bumps, angles, np.radians([350, 0])) == pytest.approx([20, -20])
-
-
 def test_a_run_that_has_ended_keeps_its_last_value():
     values = analyses.carried_forward(np.array([0, 10]), np.array([[0.0, 2], [1, 4]]), np.array([0, 5, 30]))
     assert values.tolist() == [[0, 2], [0.5, 3], [1, 4]]

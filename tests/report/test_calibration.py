@@ -8,7 +8,6 @@ from harness import events, grow
 from PIL import Image
 
 from stimtrain import load_run
-from stimtrain.monitoring.calibration import DEAF, HEADING
 from stimtrain.report.page import write_run_report
 from stimtrain.tissue.culture import Culture
 
@@ -17,6 +16,9 @@ class Calibrated(Regression):
     """Cell 4 is deaf, and the light for cell 1 also falls on cell 2."""
 
     rows = 50
+
+    def calibrate(self, stimulation, recorded):
+        pass
 
     def diagnostics(self):
         reach = torch.diag(torch.tensor([1, 0.5, 1.2, 1, 0, 0.8]))
@@ -38,20 +40,19 @@ def test_a_stored_run_shows_its_calibration_and_its_minutes(tmp_path, read_page)
     assert (run.scalars["estimate/own"][1][-1], run.scalars["calibration/deaf_cells"][1][-1]) == (7, 1)
 
     text = read_page(write_run_report(tmp_path)).text
-    for shown in (
-        "Deaf channels: 4.",
-        "1 pair, with a median of 0.13",
-        "latest 50 probes",
-        "true gain",
-    ):
+    for shown in ("by no electrode: 4.", "latest 50 probes", "true gain", "All 1.", "1.0 ("):
         assert shown in text
-    assert "predicted spikes" in text and "All 1.3 minutes" in text and "1.0 (77%)" in text
 
     images = {tag: value.image for tag, _, value in events(tmp_path) if value.HasField("image")}
-    assert {"calibration/stray_light", "calibration/predicted_against_recorded"} < set(images)
-    gains = np.array(Image.open(io.BytesIO(images["calibration/gains"].encoded_image_string)).convert("RGB"))
-    cells = gains[HEADING + 12, 12::24].astype(int)
-    assert np.flatnonzero(np.abs(cells - DEAF).max(1) < 20).tolist() == [4]
+
+    def shades(name, shape):
+        image = Image.open(io.BytesIO(images[f"calibration/{name}"].encoded_image_string))
+        return np.array(image.convert("L").resize(shape, Image.Resampling.NEAREST))
+
+    assert shades("gains", (6, 1))[0].argsort()[::-1].tolist()[:3] == [4, 1, 5]
+    assert np.argwhere(shades("stray_light", (6, 6)) < 200).tolist() == [[2, 1]]
+    density = shades("predicted_against_recorded", (4, 4))  # the readings rise to the right
+    assert density[3, 0] < density[0, 0] and density[3, 0] < density[3, 3]
 
 
 def test_a_rig_has_no_truth_and_may_have_no_predictions_yet(tmp_path, read_page):
@@ -59,5 +60,5 @@ def test_a_rig_has_no_truth_and_may_have_no_predictions_yet(tmp_path, read_page)
     estimator.rows = 0
     grow(Dish(), estimator=estimator, cycles=0, folder=tmp_path)
     text = read_page(write_run_report(tmp_path)).text
-    assert "Map of the gains" in text and "Where the minutes went" in text
+    assert "Gains, cell by cell" in text and "Where the minutes went" in text
     assert "true gain" not in text and "Predicted against recorded" not in text

@@ -55,9 +55,18 @@ def test_it_is_learned_and_holds_for_new_rows(taught):
 def test_the_page_shows_the_recorded_figures(taught, read_page):
     folder, result = taught
     page, figures = read_page(folder / "report.html"), result.metrics
-    for shown in ("204 recorded trials of held-out rows", "logistic regression", "it lasts at rest", *NAMES):
+    for shown in ("recorded trials of held-out rows", "logistic regression", "goes on passing", *NAMES):
         assert shown in page.text
-    assert f"{figures['test_accuracy']:.1%} ({figures['test_accuracy_low']:.1%} to" in page.text
+    assert f"{figures['test_accuracy']:.2f} (95% interval {figures['test_accuracy_low']:.2f} to" in page.text
+    assert "They were sent once. Accuracies are of single trials, and classes count equally." in page.text
+    assert {tag for tag, _, _ in events(folder)} >= {
+        *("confusion/before", "confusion/training", "confusion/test", "Result/test_accuracy"),
+        *(
+            "accuracy/logistic_regression",
+            "accuracy/logistic_regression_held_out",
+            "accuracy/by_tissue_minute",
+        ),
+    }
     assert "small" not in page.within("b")
 
 
@@ -66,7 +75,7 @@ def test_the_figures_draw_the_runs_numbers_on_a_users_axes(taught):
     run, names = load_run(folder), ["accuracy", "confusion", "responses", "cost", "protocol", "weights"]
     axes = {name: getattr(plot, name)(run, ax) for name, ax in zip(names, figure.subplots(6), strict=True)}
     figure.draw_without_rendering()
-    np.testing.assert_allclose(axes["accuracy"].lines[0].get_ydata()[:-1], run.scalars["metrics/accuracy"][1])
+    np.testing.assert_allclose(axes["accuracy"].lines[0].get_ydata(), run.scalars["metrics/accuracy"][1])
     shares = {text.get_position(): float(text.get_text()[:-1]) / 100 for text in axes["confusion"].texts}
     assert (shares[0, 0] + shares[1, 1]) / 2 == pytest.approx(result.metrics["test_accuracy"], abs=0.006)
     first, second = np.reshape([bar.get_height() for bar in axes["responses"].patches], (2, 2))
@@ -82,7 +91,7 @@ def test_a_sweep_compares_it_with_the_control(taught, table, tmp_path, read_page
     )
     assert "200 recorded trials of training rows" in read_page(tmp_path / "random/report.html").text
     text = read_page(write_sweep_report([taught[0], tmp_path / "random"], tmp_path)).text
-    assert "1 of 2 runs learned" in text and "Accuracy on held-out rows" in text
+    assert "1 of 2 runs learned" in text and "recorded, unless called true, and classes count equally" in text
 
 
 def test_ask_and_tell_and_http_send_the_same_rows(table, tmp_path):
@@ -110,7 +119,7 @@ def test_ask_and_tell_and_http_send_the_same_rows(table, tmp_path):
     server.join(60)
     assert load_run(tmp_path).result["metrics"] == pytest.approx(loop.result.metrics)
     assert "test_accuracy" in loop.result.metrics
-    assert "predicted by the estimate" in write_run_report(tmp_path).read_text(encoding="utf-8")
+    assert "training rows, estimated" in write_run_report(tmp_path).read_text(encoding="utf-8")
 
 
 def test_a_page_on_an_array_shows_reach_gaps_bursts_and_drift(tmp_path, read_page):

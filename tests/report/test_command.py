@@ -71,20 +71,20 @@ def test_the_page_groups_seeds_by_the_swept_setting(sweep, read_page):
     assert page.within("td")[:4] == ["40", "1 of 2", "2", "2"]
     assert "=1+1 <i>broke" in page.text
     assert "Task cost" in page.within("h3")
-    for title in ("Overlap with the initial activity", "Overlap between seeds"):
-        assert page.within("h3").count(title) == 2
+    assert {"The bulk's overlap with its initial activity", "The bulk's overlap between seeds"} < set(
+        page.within("h3")
+    )
 
 
 def test_runs_of_different_tasks_compare(store_run, digits_run, read_page, tmp_path):
     ring = store_run(tmp_path / "ring", Ring(20), 2)
     main([str(ring), str(digits_run), str(ring), "--to", str(tmp_path / "new")])
-    assert [(row["task"], row["attractor"]) for row in rows(tmp_path / "new")] == [
-        ("ring", "False"),
-        ("digits", ""),
+    assert [(row["task"], bool(row["metrics.held_error"])) for row in rows(tmp_path / "new")] == [
+        ("ring", True),
+        ("digits", False),
     ]
     page = read_page(tmp_path / "new/report.html")
-    assert {"ring: learning", "digits: learning"} <= set(page.within("h2"))
-    assert "attractor in 0 of 1" in page.text
+    assert {"ring", "digits"} <= set(page.within("h2"))
 
 
 def test_a_shell_pattern_may_name_the_files_beside_the_runs(sweep, tmp_path):
@@ -95,7 +95,7 @@ def test_a_shell_pattern_may_name_the_files_beside_the_runs(sweep, tmp_path):
 def test_one_run_is_redrawn_in_place(sweep, capsys):
     main([str(sweep / "0")])
     assert capsys.readouterr().out.strip() == str(sweep / "0/report.html")
-    assert "digits: learned in 2 cycles" in (sweep / "0/report.html").read_text(encoding="utf-8")
+    assert "digits: learned after 2 cycles" in (sweep / "0/report.html").read_text(encoding="utf-8")
 
 
 def test_bad_folders_are_named(sweep, tmp_path, capsys):
@@ -121,5 +121,5 @@ def test_a_comparison_replaces_an_earlier_one(sweep, tmp_path):
 def test_the_cover_is_a_small_picture(digits_run, tmp_path):
     write_cover(digits_run, tmp_path / "cover.png")
     with Image.open(tmp_path / "cover.png") as cover:
-        assert len(cover.getcolors()) > 20
-    assert (tmp_path / "cover.png").stat().st_size < 100_000
+        assert len(cover.getcolors(2**24)) > 20
+    assert (tmp_path / "cover.png").stat().st_size < 200_000

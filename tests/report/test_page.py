@@ -1,5 +1,4 @@
 import dataclasses
-import json
 import shutil
 
 import matplotlib
@@ -7,8 +6,7 @@ import numpy as np
 import pytest
 
 from stimtrain.errors import TissueError
-from stimtrain.report.page import write_run_report
-from stimtrain.report.run.page import run_page
+from stimtrain.report.page import run_page, write_run_report
 from stimtrain.runs.stored_run import load_run
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.association import Association
@@ -66,30 +64,24 @@ def test_digits_open_with_the_verdict_and_have_every_analysis(digits_page):
     assert digits_page.within("title") == ["digits: not learned after 6 cycles"]
     assert titles[:3] == ["The digits as they emerge", "Cost", "The protocol"]
     assert set(titles) >= {
-        *("Output traces", "Inside the controller", "Activity outside the pictures' subspace"),
-        *("Sizes of the synapses", "Mixing inputs “0” and “1”", "Mixing inputs “0” and “3”"),
-        *("Bulk responses to “0” and “1”", "Bulk responses to “0” and “2”", "Active neurons"),
-        *(
-            "Separating neurons",
-            "Memory of the initial network",
-            "Relaxation time",
-            "Alignment with the gradient",
-        ),
+        *("Output traces", "Inside the controller", "Sizes of the synapses", "Relaxation time"),
+        *("Outside the subspace", "Active neurons", "Separating neurons", "Memory of the start"),
     }
     assert len(digits_page.within("figcaption")) == len(titles)
+
+
+def test_every_figure_names_its_source(digits_page):
+    sources = digits_page.sources()
+    assert [title for title in digits_page.within("h3") if title not in sources] == [
+        "How this run was set up"
+    ]
+    assert (sources["Cost"], sources["Rates under stimulation"]) == ("simulated", "recorded")
 
 
 def test_the_page_needs_no_other_file(digits_page):
     links = [link for name in ("src", "href", "xlink:href") for link in digits_page.attributes(name)]
     assert links
     assert all(link.startswith(("data:", "#")) for link in links)
-
-
-def test_both_animations_have_every_frame_and_open_on_the_last(digits_page):
-    assert [json.loads(cycles) for cycles in digits_page.attributes("data-cycles")] == [list(range(7))] * 2
-    frames = [found for _, found in digits_page.elements if "data-frame" in found]
-    assert {int(found["data-frame"]) for found in frames} == set(range(7))
-    assert all((found.get("class") == "shown") == (found["data-frame"] == "6") for found in frames)
 
 
 def test_the_pictures_are_the_stored_responses(digits_run, redraw):
@@ -99,7 +91,8 @@ def test_the_pictures_are_the_stored_responses(digits_run, redraw):
     page = redraw(run, responses=responses)
     final, target = (page.pictures(description)[-1] for description in ("output at cycle 6", "target"))
     three = [[1, 1, 1], [0, 0, 1], [1, 1, 1], [0, 0, 1], [1, 1, 1]]
-    assert (final[..., 0] < 100).tolist() == (target[..., 0] < 100).tolist() == three
+    zoom = len(final) // 5
+    assert (final[::zoom, ::zoom, 0] < 100).tolist() == (target[::zoom, ::zoom, 0] < 100).tolist() == three
 
 
 def test_a_copy_redraws_the_same_whatever_the_callers_style(digits_run, digits_page, tmp_path):
@@ -145,7 +138,7 @@ def test_many_patterns_without_a_shape_are_all_drawn(store_run, read_page, tmp_p
     task = Association(np.eye(14), np.eye(14, 17), copies=1, n_neurons=40)
     page = read_page(write_run_report(store_run(tmp_path, task, 1)))
     assert "pair 14" in page.within("td")
-    assert (page.pictures("output rates")[0][..., 3] > 0).sum() == 17
+    assert (page.pictures("output at cycle 1")[0][..., 3] > 0).mean() == pytest.approx(17 / 20)
 
 
 def test_the_ring_says_whether_it_holds_a_bump(store_run, redraw, tmp_path):
@@ -165,6 +158,8 @@ def test_a_rig_that_failed_is_drawn_from_the_estimate(store_run, read_page, tmp_
     assert "<amplifier> is off" in page.text
     assert "true weights are unknown" in page.text
     assert "Error of the estimate" not in page.within("h3")
+    assert "Estimated:" in page.within("p") and "simulated" not in page.sources().values()
+    assert page.sources()["The digits as they emerge"] == "estimated"
 
 
 def test_a_run_without_a_first_estimate_says_so(store_run, read_page, tmp_path):
@@ -181,11 +176,16 @@ def test_upkeep_and_the_rule_fit_are_shown_only_if_there_were_any(store_run, red
 
     fit = {f"rule/post_pre/{kind}": (np.arange(5), np.ones(5)) for kind in ("excitatory", "inhibitory")}
     fit["true_rule/post_pre/excitatory"] = np.array([0]), np.array([1.2])
-    result = run.result | {"success": True, "learned_at": 1, "upkeep_cycles": 3}
+    result = run.result | {
+        "success": True,
+        "learned_at": 1,
+        "upkeep_cycles": 3,
+        "upkeep_mean_stimulation": 0.1,
+    }
     page = redraw(run, scalars=run.scalars | fit, result=result)
-    assert page.within("title")[0].endswith("learned in 1 cycle, and holds at cycle 4")
+    assert page.within("title")[0].endswith("learned after 1 cycle, and holds 3 later")
     assert "Rule fit" in page.within("h2")
-    assert "the tissue's own" in page.text
+    assert "The simulator's own are 1.2" in page.text
     assert "training ends" in page.text
 
 

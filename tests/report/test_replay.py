@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from stimtrain.report.run.replay import Replay
-from stimtrain.report.tasks import and_gate
+from stimtrain.report.replay import Replay
 from stimtrain.runs.stored_run import load_run
-from stimtrain.tasks.and_gate import AndGate
 
 
 def test_responses_are_where_the_dynamics_end(digits_run):
@@ -19,7 +17,7 @@ def test_responses_are_where_the_dynamics_end(digits_run):
 
     replay = Replay(run)
     expected = solve_ivp(velocity, (0, 100), np.zeros(40), rtol=1e-8, atol=1e-10).y[:, -1]
-    assert replay.evoked[-1, 2] == pytest.approx(expected, abs=1e-5)
+    assert replay.bulk_rates[-1, 2] == pytest.approx(expected[30:], abs=1e-5)
     assert replay.unsettled == 0
 
 
@@ -44,16 +42,3 @@ def test_a_long_upkeep_does_not_crowd_out_the_training(digits_run):
     result = run.result | {"cycles": 1200, "upkeep_cycles": 1000}
     replay = Replay(dataclasses.replace(run, result=result, snapshot_cycles=np.arange(0, 1201, 25)))
     assert replay.run.snapshot_cycles[replay.stages(4)].tolist() == [0, 100, 200, 1200]
-
-
-def test_descent_starts_as_the_run_does_and_is_scored_as_the_run_is(store_run, tmp_path):
-    run = load_run(store_run(tmp_path, AndGate(), cycles=30, seed=1))
-    replay = Replay(run)
-    free = and_gate.descent(replay)
-    assert free[0] == pytest.approx(run.initial_weights)
-    first_step = np.linalg.norm(run.snapshots[1] - run.snapshots[0])
-    assert np.linalg.norm(free[1] - free[0]) == pytest.approx(first_step, rel=1e-4)
-    assert np.ptp(run.scalars["cost/task"][1]) > 1e-4
-    assert and_gate.squared_error(replay, run.snapshots) == pytest.approx(
-        run.scalars["cost/task"][1], abs=1e-6
-    )

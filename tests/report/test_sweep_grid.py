@@ -1,13 +1,14 @@
 from pathlib import Path
 
-from stimtrain.report.sweep.jobs import Job
-from stimtrain.report.sweep.page import sweep_page
+from stimtrain.report.jobs import Job
+from stimtrain.report.sweep import sweep_page
+from stimtrain.training.result import Result
 
 
 def job(mismatch, rule, minutes=None, status="finished", **more):
-    result = {"status": status, "success": minutes is not None, "tissue_minutes": minutes, "wall_seconds": 1}
+    result = Result(status, minutes is not None, tissue_minutes=minutes or 0, cycles=2).summary()
     settings = {"mismatch": mismatch, "rule": rule, "cycles": 2} | more
-    return Job(Path("nowhere"), "run", result | {"cycles": 2}, settings, list(settings))
+    return Job(Path("nowhere"), "run", result, settings, list(settings))
 
 
 def page_of(jobs, folder, read_page):
@@ -17,7 +18,11 @@ def page_of(jobs, folder, read_page):
 
 def test_a_sweep_over_two_keys_gets_a_grid(tmp_path, read_page):
     jobs = [job(10, "<i>", status="failed"), job(10, "<i>"), job(2, "<i>", 10), job(2, "<i>", 30)]
-    jobs += [job(2, "oja", 5), job(2, "oja"), Job(Path("nowhere"), "lost", {"status": "unreadable"})]
+    jobs += [
+        job(2, "oja", 5),
+        job(2, "oja"),
+        Job(Path("nowhere"), "lost", Result("unreadable").summary(), {}),
+    ]
     text = page_of(jobs, tmp_path, read_page).text
     assert text[text.index("mismatch by rule") : text.index("\nThe greener")].split("\n")[1:] == [
         *("rule=<i>", "rule=oja"),

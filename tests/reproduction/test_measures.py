@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from reproduction.fields import pointing_error
+from reproduction.fields import bump_offsets, pointing_error
 from reproduction.measures import milestones
 from reproduction.tables import summary
 
@@ -29,3 +29,9 @@ def test_a_seed_that_never_arrives_counts_as_infinitely_late(values, cell):
 
 def test_fields_that_are_shifted_round_the_ring_point_that_far_off():
     assert pointing_error(np.roll(np.eye(36), 2, axis=1)) == pytest.approx(20)
+
+
+def test_bump_offsets_go_the_short_way_round():
+    angles = np.radians(np.arange(0, 360, 5))
+    bumps = np.exp(np.cos(angles - np.radians([[10], [340]])))
+    assert bump_offsets(bumps, angles, np.radians([350, 0])) == pytest.approx([20, -20])

@@ -8,8 +8,7 @@ from stimtrain import Association, InputError, RateTissue, digits, load_run, tra
 from stimtrain.control.random import RandomController
 from stimtrain.files.feasibility import refuse_impossible
 from stimtrain.model.network import Network
-from stimtrain.report.run.replay import Replay
-from stimtrain.report.tasks import and_gate
+from stimtrain.report.page import write_run_report
 from stimtrain.tasks.and_gate import AndGate
 
 PAIRS = np.eye(2), np.eye(2)
@@ -107,8 +106,5 @@ def test_the_and_gates_report_follows_its_channels(tmp_path):
     task = AndGate(input_channels=[3, 2, 0])
     tissue = RateTissue(task.naive_network(), task.physics.rule)
     train(task, tissue, controller=RandomController(), cycles=3, folder=tmp_path, report=False)
-    replay = Replay(load_run(tmp_path))
-    path = and_gate.descent(replay)
-    assert np.argwhere(path[-1] != 0)[:, 0].tolist() == [1, 1, 1]
-    assert (np.diff(and_gate.squared_error(replay, path)) < 0).all()
-    assert "Channel 0 is inhibitory and channel 1 is the output" in "".join(and_gate.learning(replay))
+    page = write_run_report(tmp_path).read_text(encoding="utf-8")
+    assert "Channel 0 is inhibitory and channel 1 is the output" in page

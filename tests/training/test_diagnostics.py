@@ -11,10 +11,6 @@ def test_true_means_explain_what_poisson_noise_allows_and_wrong_ones_less():
     perfect = Predictions.of({"predicted": means, "recorded": counted})
     signal, noise = 0.2**2 / 12, 0.1 / 100
     assert perfect.explained_variance == pytest.approx(signal / (signal + noise), abs=0.01)
-    assert perfect.explainable_variance(100) == pytest.approx(signal / (signal + noise), abs=0.01)
-    centres, readings, deviations = perfect.binned()[3:].T
-    assert readings == pytest.approx(centres, rel=0.05)
-    assert deviations == pytest.approx(np.sqrt(centres / 100), rel=0.12)
     assert Predictions.of({"predicted": means / 2, "recorded": counted}).explained_variance < 0.1
 
 

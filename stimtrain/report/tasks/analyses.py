@@ -46,11 +46,6 @@ def mean_mode(amplitudes: np.ndarray) -> np.ndarray:
     return _ratio(power @ np.arange(1, amplitudes.shape[1]), power.sum(1))
 
 
-def bump_offsets(rates: np.ndarray, angles: np.ndarray, cues: np.ndarray) -> np.ndarray:
-    """Degrees from each cue's angle to the population vector of its `rates` [cues, neurons]."""
-    return np.degrees(np.angle((rates @ np.exp(1j * angles)) * np.exp(-1j * cues)))
-
-
 def carried_forward(cycles: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
     """`values` [len(cycles), ...] interpolated `at` other cycles; a run that has ended keeps its last."""
     position = np.interp(at, cycles, np.arange(len(cycles)))

@@ -1,215 +1,108 @@
-"""What an association task's outputs do: the pictures, their traces, and responses to other inputs."""
+"""An association's outputs, and how the bulk between its inputs and outputs comes to represent them."""
 
-from itertools import product
+from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import to_rgb
 
-from stimtrain.report.drawing.chart import Chart, shorten
-from stimtrain.report.drawing.markup import HALF, Html, card, key, legend, table, tag
-from stimtrain.report.drawing.pictures import evenly, fold, picture
-from stimtrain.report.drawing.style import (
-    ACTIVITY,
-    BLANK,
-    BLUE,
-    GREEN,
-    INK,
-    ORANGE,
-    PALETTE,
-    RATE,
-    RED,
-    SOFT,
-    Scale,
-    color,
-)
-from stimtrain.report.run.replay import Replay
-from stimtrain.report.run.timeline import curves, timeline
+from stimtrain.monitoring.pictures import GREYS, RATE, Scale, evenly, fold, tile
+from stimtrain.report import drawing
+from stimtrain.report.charts import timeline
+from stimtrain.report.drawing import BLUE, DASHED, GREEN, INK, ORANGE, RED, color, shorten
+from stimtrain.report.replay import MOST_PATTERNS, Replay, Series
 from stimtrain.report.tasks import analyses
+from stimtrain.report.tasks.analyses import ACTIVE
 from stimtrain.tasks.association import DARK, LIT
 from stimtrain.tasks.channels import INPUT_STRENGTH
 
-RATES = Scale(f"rate ({RATE})", 0, LIT, ACTIVITY)
-OUTSIDE_LABELS = ("random on/off inputs", "mixtures of the task's inputs")
-ROWS_IN_VIEW = 10
-MOST_PATTERNS = len(PALETTE)  # where each needs a colour of its own
+INPUTS = Scale("input", 0, INPUT_STRENGTH, (GREYS[0], RED))
+TARGETS = Scale("target", 0, 1, (GREYS[0], GREEN))
+MOST_COMPARED = 4  # inputs; every subset of them gets a bar
 RANDOM_INPUTS, MOST_TRACES, MIXTURE_STEPS = 50, 80, 5
 
 
-def tinted(label: str, high: float, shade: str) -> Scale:
-    return Scale(label, 0, high, LinearSegmentedColormap.from_list(label, [BLANK, shade]))
-
-
-INPUTS = tinted(f"input ({RATE})", INPUT_STRENGTH, RED)
-TARGETS = tinted("target", LIT, GREEN)
-
-
-def output_picture(
-    replay: Replay,
-    rates: np.ndarray,
-    box: tuple[int, int],
-    scale: Scale = RATES,
-    description: str = "output rates",
-) -> Html:
-    return picture(fold(rates, replay.task["picture_shape"]), scale, box, description)
-
-
-def input_picture(replay: Replay, stimulus: np.ndarray, box: tuple[int, int]) -> Html:
-    """One pixel for each column of the user's file, however many neurons it drives."""
-    columns = stimulus[replay.input_channels][:: replay.task.get("copies", 1)]
-    return picture(fold(columns), INPUTS, box, "input")
-
-
-def stage_cycles(replay: Replay) -> np.ndarray:
-    """Six cycles, closer together towards the end of training, where a planned protocol pays off."""
-    assert replay.run.responses is not None
-    last = len(replay.run.responses) - 1
+def stage_cycles(replay: Replay, responses: np.ndarray) -> np.ndarray:
+    """Return six cycles, closer together towards the end of training, where a planned protocol pays off."""
+    last = len(responses) - 1
     end = last if replay.upkeep_from is None else min(last, replay.upkeep_from)
     progress = 1 - np.linspace(1, 0, 6 if end == last else 5) ** 1.7
     return np.unique([*np.round(end * progress).astype(int), last])
 
 
-def emergence(replay: Replay) -> Html:
-    task, responses = replay.task, replay.run.responses
-    assert responses is not None
-    cycles = stage_cycles(replay)
-    box = (54, 70)
-    rows = [
-        [
-            name,
-            input_picture(replay, task["inputs"][pair], (42, 60)),
-            *(
-                output_picture(replay, responses[cycle, pair], box, RATES, f"output at cycle {cycle}")
-                for cycle in cycles
-            ),
-            output_picture(replay, LIT * task["lit"][pair], box, TARGETS, "target"),
-        ]
-        for pair, name in enumerate(task["names"])
-    ]
-    header = ["", "input", "cycle 0", *(str(cycle) for cycle in cycles[1:]), "target"]
-    return card(
-        f"The {'digits' if task['name'] == 'digits' else 'outputs'} as they emerge",
-        "Each row is one input, and each pixel the rate of one output neuron in response to it."
-        + f" Scroll to see all {len(rows)}." * (len(rows) > ROWS_IN_VIEW),
-        table(header, rows, "gallery"),
-        legend([RATES.key()]),
-        width=HALF,
-    )
-
-
-def traces_chart(replay: Replay, axes: Axes | None = None) -> Chart:
-    responses, lit = replay.run.responses, replay.task["lit"]
-    assert responses is not None
-    chart, cycles = timeline(replay, f"output rate ({RATE})", axes=axes), evenly(len(responses), 200)
+def traces(ax: Axes, replay: Replay) -> None:
+    responses, lit = np.asarray(replay.run.responses), replay.task["lit"]
+    timeline(ax, replay, f"output rate ({RATE})")
+    cycles = evenly(len(responses), 200)
     for label, wanted, shade in (("should be dark", ~lit, ORANGE), ("should be lit", lit, INK)):
         rates = responses[cycles][:, wanted]
         shown = np.argsort(rates[-1])[evenly(rates.shape[1], MOST_TRACES)]  # with the best and the worst
-        chart.line(cycles, rates[:, shown], shade, label, linewidth=0.6)
+        # As one path with gaps, many curves draw as fast as one.
+        curves = np.pad(rates[:, shown].T, ((0, 0), (0, 1)), constant_values=np.nan)
+        ax.plot(np.tile([*cycles, np.nan], len(shown)), curves.ravel(), color=shade, lw=0.6, label=label)
     for level in (LIT, DARK):
-        chart.level(level, "pass marks", GREEN)
-    return chart
+        ax.axhline(level, color=GREEN, label="pass marks", **DASHED)
 
 
-def traces(replay: Replay) -> Html:
-    return traces_chart(replay).card(
-        "Output traces",
-        "One curve for each output and input. The lit ones must end above the upper mark, and the dark ones "
-        "below the lower.",
-    )
+def mixtures(ax: Axes, replay: Replay, first: int, other: int) -> None:
+    task, shares = replay.task, np.linspace(0, 1, MIXTURE_STEPS)
+    mixes = shares[::-1, None, None] * task["inputs"][other] + shares[:, None] * task["inputs"][first]
+    rates = replay.settle(replay.weights, mixes)[..., task["output_neurons"]]
+    outputs = np.nan_to_num(rates / LIT).clip(0, 1)
+    nearest = np.square(outputs[..., None, :] - task["lit"]).sum(-1).argmin(-1)
+    hues = np.array([to_rgb(color(pair)) for pair in range(len(task["lit"]))])[nearest]
+    colours = 0.95 + (hues[..., None] - 0.95) * outputs[..., None, :]  # [down, across, RGB, outputs]
+    layers = [tile(layer) for layer in np.moveaxis(fold(colours, task["picture_shape"]), 2, 0)]
+    edges = (-shares[1] / 2, 1 + shares[1] / 2)
+    ax.imshow(np.nan_to_num(np.dstack(layers), nan=1), extent=edges * 2, aspect="auto", interpolation="none")
+    for pair in np.unique(nearest):
+        ax.plot([], [], "o", color=color(pair), label=f"picture {_quoted(replay, pair)}")
+    across, up = (f"share of input {_quoted(replay, pair)}" for pair in (first, other))
+    ax.set(xlabel=across, ylabel=up, xticks=shares, yticks=shares, frame_on=False)
+    ax.grid(False)
 
 
-def margin(replay: Replay) -> Html | None:
-    return curves(
-        replay,
-        {"metrics/margin": None},
-        f"margin ({RATE})",
-        "Margin",
-        "The dimmest lit output less the brightest dark one. Above 0, a single threshold reads every "
-        "picture.",
-        levels=[(0, "separated")],
-    )
-
-
-def singular_value(replay: Replay) -> Html | None:
-    return curves(
-        replay,
-        {"metrics/singular_value": None},
-        "value (dimensionless)",
-        "Largest singular value",
-        "While it is below 1, every input has a single stationary response, whatever came before.",
-        levels=[(1, "pass mark" if replay.judges_singular_value else None)],
-    )
-
-
-def outside_share(replay: Replay) -> np.ndarray:
-    """[frames, 2]: the mean share of output activity outside the pictures' span, for `OUTSIDE_LABELS`."""
-    task, rng = replay.task, np.random.default_rng(0)
+def outside_subspace(replay: Replay) -> dict[str, Series]:
+    task, rng, channels = replay.task, np.random.default_rng(0), replay.task["input_channels"]
     stimuli = np.zeros((2, RANDOM_INPUTS, task["inputs"].shape[1]))
-    switches = rng.integers(0, 2, (RANDOM_INPUTS, len(replay.input_channels)))
-    stimuli[0][:, replay.input_channels] = INPUT_STRENGTH * switches
+    stimuli[0][:, channels] = INPUT_STRENGTH * rng.integers(0, 2, (RANDOM_INPUTS, len(channels)))
     stimuli[1] = rng.dirichlet(np.ones(len(task["inputs"])), RANDOM_INPUTS) @ task["inputs"]
     outputs = replay.over_time(stimuli)[..., task["output_neurons"]]
-    return analyses.outside_subspace(outputs, task["lit"]).mean(-1)
+    random, mixed = analyses.outside_subspace(outputs, task["lit"]).mean(-1).T
+    cycles = replay.frame_cycles
+    return {"random on/off inputs": (cycles, random), "mixtures of the task's inputs": (cycles, mixed)}
 
 
-def has_outside(replay: Replay) -> bool:
-    """False if the pictures span all that the outputs can do."""
-    lit = replay.task["lit"]
-    return bool(np.linalg.matrix_rank(lit.astype(float)) < lit.shape[1])
+def self_overlap(replay: Replay) -> dict[str, Series]:
+    overlaps = analyses.overlap(replay.bulk_rates, replay.bulk_rates[0]).T
+    return {f"input {_quoted(replay, k)}": (replay.frame_cycles, values) for k, values in enumerate(overlaps)}
 
 
-def subspace(replay: Replay) -> Html | None:
-    if not has_outside(replay):
-        return None
-    chart = timeline(replay, "share of squared norm", height=260)
-    for shares, label, shade in zip(outside_share(replay).T, OUTSIDE_LABELS, (BLUE, ORANGE), strict=True):
-        chart.line(replay.frame_cycles, shares, shade, label)
-    chart.axes.set_ylim(bottom=0)
-    return chart.card(
-        "Activity outside the pictures' subspace",
-        "The part of the output that no combination of the target pictures explains, averaged over "
-        f"{RANDOM_INPUTS} untrained inputs of each kind.",
-    )
+def active(ax: Axes, replay: Replay) -> None:
+    _shares(ax, replay, "input", replay.task["names"][:MOST_PATTERNS], replay.bulk_rates[-1] > ACTIVE)
 
 
-def mixtures(replay: Replay) -> list[Html]:
-    first, *others = replay.driven_patterns()
-    return [_mixture(replay, first, other) for other in dict.fromkeys(others[:1] + others[-1:])]
+def separating(ax: Axes, replay: Replay) -> None:
+    rates, names = replay.bulk_rates[-1], replay.task["names"][:MOST_COMPARED]
+    sets = [chosen for size in range(2, len(names) + 1) for chosen in combinations(range(len(names)), size)]
+    x_label = "set of inputs"
+    if max(map(len, names)) > 1:
+        x_label, names = "set of inputs, by their rows in the task", "1234"
+    labels = ["".join(names[k] for k in chosen) for chosen in sets]
+    _shares(ax, replay, x_label, labels, np.array([analyses.separating(rates, chosen) for chosen in sets]))
 
 
-def _mixture(replay: Replay, first: int, other: int) -> Html:
-    task, shares = replay.task, np.linspace(0, 1, MIXTURE_STEPS)
-    mixes = np.array(list(product(shares[::-1], shares))) @ task["inputs"][[other, first]]
-    outputs = replay.settle(replay.weights, mixes)[:, task["output_neurons"]]
-    # The last candidate is the blank picture.
-    candidates = np.vstack([task["lit"], np.zeros(outputs.shape[1])])
-    nearest = np.square((outputs / LIT).clip(0, 1)[:, None] - candidates).sum(-1).argmin(1).tolist()
-    names = task["names"]
-    shades = {pair: SOFT if pair == len(names) else color(pair) for pair in sorted(set(nearest))}
-    scales = {pair: tinted("rate", LIT, shade) for pair, shade in shades.items()}
-    cells = [
-        output_picture(replay, rates, (44, 40), scales[pair])
-        for rates, pair in zip(outputs, nearest, strict=True)
-    ]
-    rows = [
-        [f"{share:g}", *cells[k * len(shares) : (k + 1) * len(shares)]]
-        for k, share in enumerate(shares[::-1])
-    ]
-    grid = table(None, [*rows, ["", *(f"{share:g}" for share in shares)]], "gallery")
-    across, up = (tag("div", f"share of input {quoted(names[k])}", class_="axis") for k in (first, other))
-    return card(
-        f"Mixing inputs {quoted(names[first])} and {quoted(names[other])}",
-        f"The final network's output for weighted sums of two inputs, in full colour from {LIT} {RATE}. The "
-        "hue tells which picture it is closest to.",
-        tag("div", up, tag("div", grid, across), class_="beside"),
-        legend(key(_asked_by(replay, candidates[pair]), shade, "block") for pair, shade in shades.items()),
-    )
+def _shares(ax: Axes, replay: Replay, x_label: str, labels: list[str], counted: np.ndarray) -> None:
+    """Draw the share of each type of bulk neuron that is `counted` [labels, bulk]."""
+    inhibitory = replay.inhibitory[replay.bulk]
+    types = (("excitatory", ~inhibitory, RED, -1), ("inhibitory", inhibitory, BLUE, 1))
+    for label, members, shade, side in types:
+        if members.any():
+            places = np.arange(len(labels)) + 0.19 * side
+            ax.bar(places, counted[:, members].mean(1), 0.36, color=shade, label=label)
+    drawing.categories(ax.xaxis, labels, longest=60 // len(labels))
+    ax.set(xlabel=x_label, ylabel="share of neurons", ylim=(0, 1))
 
 
-def _asked_by(replay: Replay, wanted: np.ndarray) -> str:
-    pairs = np.flatnonzero((replay.task["lit"] == wanted).all(1))
-    return " or ".join(replay.task["names"][pair] for pair in pairs) or "blank"
-
-
-def quoted(name: str, longest: int = 18) -> str:
-    return f"“{shorten(name, longest)}”"
+def _quoted(replay: Replay, pair: int) -> str:
+    return f"“{shorten(replay.task['names'][pair])}”"

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stimtrain.report.drawing.pictures import evenly, fold, shrink
+from stimtrain.monitoring.pictures import evenly, fold, shrink
 
 
 @pytest.mark.parametrize(("n", "shape"), [(1, (1, 1)), (5, (1, 5)), (9, (3, 3)), (15, (5, 3)), (17, (4, 5))])

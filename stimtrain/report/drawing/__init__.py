@@ -1,1 +1,0 @@
-"""What every page is made of: markup, charts, pictures and their style."""
