@@ -22,9 +22,7 @@ KINDS = {  # of the keys that no part checks, or only once the tissue is connect
     "effort": Literal["quick", "thorough"],
 }
 REMOTE_KINDS = {
-    "n_neurons": Annotated[
-        int, Field(description="the rig's number of neurons: add tissue.n_neurons=N", ge=1)
-    ],
+    "n_neurons": Annotated[int, Field(description="a whole number (add tissue.n_neurons=N)", ge=1)],
     "port": Annotated[int, Field(description="a whole number from 0 to 65535", ge=0, le=65535)],
     "host": Annotated[str, Field(description="an address of this computer", min_length=1)],
 }

@@ -19,6 +19,12 @@ def perform(dish, trial):
     return dish.stimulate(trial.stimulation[0])[None]
 
 
+def answer(loop, dish, count=1):
+    """A run begins with blank probes, and then the survey."""
+    for _ in range(count):
+        loop.tell(trial := loop.ask(), perform(dish, trial))
+
+
 @pytest.fixture(autouse=True)
 def _no_thread_is_left():
     before = set(threading.enumerate())
@@ -52,6 +58,7 @@ def test_the_same_answers_give_the_same_run_as_train(tmp_path):
 )
 def test_a_wrong_answer_raises_and_leaves_the_trial_open(spoil, cause):
     with closed_loop() as loop:
+        answer(loop, Dish())
         trial = loop.ask()
         rates = perform(Dish(), trial)
         with pytest.raises(ValueError, match=cause):
@@ -67,13 +74,11 @@ def test_a_wrong_answer_raises_and_leaves_the_trial_open(spoil, cause):
 def test_leaving_early_saves_the_run_with_no_trial_that_was_not_asked_for(tmp_path):
     dish = Dish()
     with closed_loop(folder=tmp_path) as loop:
-        for _ in range(3):  # the survey, a cycle and its probes
-            trial = loop.ask()
-            loop.tell(trial, perform(dish, trial))
+        answer(loop, dish, 4)  # up to the first cycle's probes
         time.sleep(0.3)  # by now the next cycle is planned
     run = load_run(tmp_path)
     assert (loop.result.status, run.result["status"], run.result["cycles"]) == ("interrupted",) * 2 + (1,)
-    assert [trial.rates is not None for trial in run.trials()] == [True] * 3
+    assert [trial.rates is not None for trial in run.trials()] == [True] * 4
 
 
 def test_a_trial_that_was_left_open_comes_first_on_resuming_and_counts_once(tmp_path):
@@ -122,8 +127,7 @@ def test_closing_drops_a_long_computation():
             raise AssertionError("it planned to the end")
 
     with closed_loop(controller=Pondering()) as loop:
-        trial = loop.ask()
-        loop.tell(trial, perform(Dish(), trial))
+        answer(loop, Dish(), 2)
     assert loop.result.status == "interrupted"
 
 

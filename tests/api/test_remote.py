@@ -64,6 +64,13 @@ def next_trial(rig):
     return trial
 
 
+def answer_probes(rig, count=1):
+    """A run begins with blank probes, and then the survey."""
+    for _ in range(count):
+        trial = next_trial(rig)
+        send(rig, f"/trial/{trial['id']}", {"rates": Dish().probe(np.array(trial["stimulation"])).tolist()})
+
+
 class Hardware:
     """What the Python client's marked place calls. It notes every row that it performs."""
 
@@ -106,23 +113,24 @@ def test_each_refusal_names_its_cause_and_loses_nothing(tmp_path):
             for request in (("/trial",), ("/trial/0", {"rates": good}), ("/elsewhere",)):
                 status, reply = send(rig | {"token": token}, *request)
                 assert (status, "token" in reply["error"]) == (401, True)
+        answer_probes(rig)
         first = next_trial(rig)
         assert set(first) == {"status", "id", "kind", "stimulation", "seconds"}
         for body, expected, cause in refusals:
-            status, reply = send(rig, "/trial/0", body)
+            status, reply = send(rig, "/trial/1", body)
             assert (status, cause in reply["error"]) == (expected, True), reply
-        assert [send(rig, f"/trial/{name}", {"rates": good})[0] for name in (1, -1, "x")] == [404] * 3
+        assert [send(rig, f"/trial/{name}", {"rates": good})[0] for name in (2, -1, "x")] == [404] * 3
         assert next_trial(rig) == first
 
         good = Dish().probe(np.array(first["stimulation"])).tolist()
         with ThreadPoolExecutor(4) as pool:  # a retry may overtake the request that it repeats
-            assert set(pool.map(lambda _: send(rig, "/trial/0", {"rates": good})[0], range(4))) == {200}
-        assert load_run(tmp_path).trials()[0].rates.tolist() == good
-        assert send(rig, "/trial/0", {"rates": good[::-1]})[0] == 409
+            assert set(pool.map(lambda _: send(rig, "/trial/1", {"rates": good})[0], range(4))) == {200}
+        assert load_run(tmp_path).trials()[1].rates.tolist() == good
+        assert send(rig, "/trial/1", {"rates": good[::-1]})[0] == 409
         assert next_trial(rig)["kind"] == "stimulate"
-        assert [send(rig, "/trial/1", {"rates": rates})[0] for rates in (good[0], good[:1])] == [200, 200]
+        assert [send(rig, "/trial/2", {"rates": rates})[0] for rates in (good[0], good[:1])] == [200, 200]
         rig_client.run(tmp_path / "rig.json", Hardware())
-    assert [trial.rates.tolist() for trial in load_run(tmp_path).trials()[:2]] == [good, good[:1]]
+    assert [trial.rates.tolist() for trial in load_run(tmp_path).trials()[1:3]] == [good, good[:1]]
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=50)
@@ -152,7 +160,7 @@ def test_the_token_is_private_outlives_the_run_and_is_not_handed_on(tmp_path, mo
         time.sleep(1)
         rig_client.run(folder / "rig.json", hardware)
     shown = "".join(capfd.readouterr())
-    assert "waiting for the rig to answer trial 0 (probe, 6 s)" in shown
+    assert "waiting for the rig to answer trial 0 (probe, 4 s)" in shown
     assert rig["token"] not in shown
     assert not [file for file in folder.iterdir() if rig["token"].encode() in file.read_bytes()]
 
@@ -167,8 +175,7 @@ def test_the_token_is_private_outlives_the_run_and_is_not_handed_on(tmp_path, mo
     with serving(folder, *REMOTE, "cycles=0", f"hydra.run.dir={folder}") as fresh:
         assert fresh["token"] != rig["token"]
         monkeypatch.setattr(remote, "LINGER_SECONDS", 1)  # this rig never fetches "done"
-        rates = hardware.dish.probe(np.array(next_trial(fresh)["stimulation"]))
-        send(fresh, "/trial/0", {"rates": rates.tolist()})
+        answer_probes(fresh, 2)
 
 
 def test_a_second_client_is_warned_of_and_refused_only_by_name(tmp_path, monkeypatch, capfd):
@@ -219,7 +226,7 @@ def test_the_python_client_reports_its_gaps_and_pauses(tmp_path):
 def test_a_slow_planner_makes_the_rig_wait(tmp_path, monkeypatch):
     monkeypatch.setattr(routes, "LONGEST_WAIT_SECONDS", 0.01)
     with serving(tmp_path, *REMOTE, "cycles=1", "controller.pause=1", f"hydra.run.dir={tmp_path}") as rig:
-        send(rig, "/trial/0", {"rates": Dish().probe(np.array(next_trial(rig)["stimulation"])).tolist()})
+        answer_probes(rig, 2)
         assert send(rig, "/trial") == (200, {"status": "wait"})
         rig_client.run(tmp_path / "rig.json", Hardware())
 
@@ -298,7 +305,7 @@ def test_the_matlab_client_survives_tcsh_and_a_banner_and_shows_no_token(tmp_pat
         subprocess.run(client, check=True, timeout=120, env=os.environ | {"TMPDIR": str(temporary)})
     commands = (tmp_path / "commands").read_text()
     assert ("curl" in commands, rig["token"] in commands, list(temporary.iterdir())) == (True, False, [])
-    assert [trial.idle_seconds > 0 for trial in load_run(folder).trials()] == [False, True, True]
+    assert [trial.idle_seconds > 0 for trial in load_run(folder).trials()] == [False, True, True, True]
 
 
 class Mishaps:

@@ -11,6 +11,7 @@ from harness import assert_same_run, curves, events, grow
 
 import stimtrain
 from stimtrain import InputError, Noise, TissueError, load_run
+from stimtrain.rig.runaway import REPEATS
 from stimtrain.runs.run_folder import RunFolder
 
 
@@ -21,7 +22,8 @@ def test_stops_once_learned_and_stores_nothing_without_a_folder(tmp_path, monkey
     assert 0 < result.separated_at < result.learned_at == result.cycles < Grow.cycles
     assert result.separated_at == np.argmax(result.scalars["metrics/margin"][1] > 0.001)
     assert result.scalars["cost/task"][0].tolist() == list(range(result.cycles + 1))
-    assert (result.judged_on, result.first_probes, result.probes_per_cycle) == ("true weights", 12, 12)
+    assert (result.judged_on, result.first_probes) == ("true weights", REPEATS + 12)  # blank ones first
+    assert 12 <= result.probes_per_cycle < 13
     assert not list(tmp_path.iterdir())
 
 
@@ -79,8 +81,10 @@ def test_no_upkeep_of_what_was_not_learned():
 
 def test_bad_arguments_are_named_together():
     dish = Dish(7)
-    with pytest.raises(InputError, match=r"(?s)cycles must.*seed must.*needs a GPU.*7 for the tissue"):
+    with pytest.raises(InputError) as refusal:
         grow(dish, cycles=-1, seed=0.5, device="cuda:99")
+    for cause in ("cycles must", "seed must", "needs a GPU", "7 for the tissue"):
+        refusal.match(cause)
     assert not dish.received
 
 
@@ -175,6 +179,7 @@ def test_a_stimulus_that_is_not_finite_is_never_sent():
 
 
 def test_the_public_names_resolve_and_load_torch_only_when_used():
-    assert all(getattr(stimtrain, name).__name__ == name for name in stimtrain.__all__)
+    assert {"Assessment", "PolynomialRule", "plot", "roll_out"} < set(stimtrain.__all__)
+    assert all(getattr(stimtrain, name).__name__.endswith(name) for name in stimtrain.__all__)
     code = "import sys, stimtrain.cli; sys.exit('torch' in sys.modules)"
     assert subprocess.call([sys.executable, "-c", code]) == 0

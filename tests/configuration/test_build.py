@@ -30,7 +30,7 @@ class Array(Dish):
 
 
 class OnArrays(Regression):
-    learns_reach = True
+    fits_tissue = True
 
     def __init__(self, **_):
         super().__init__()
