@@ -127,8 +127,10 @@ class RunFolder:
         self.write_bytes(name, f"{text}\n".encode())
 
     def write_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
+        # The task's stimuli are mostly zeros, and are written once. The others are rewritten at every save.
+        save = np.savez_compressed if name == "task.npz" else np.savez
         with replacing(self.path / name, patience=self._patience) as stream:
-            np.savez(stream, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
+            save(stream, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
     def write_state(self, state: Mapping[str, Any]) -> None:
         import torch

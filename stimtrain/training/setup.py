@@ -14,7 +14,7 @@ from stimtrain.errors import refuse
 from stimtrain.estimation.base import Estimator
 from stimtrain.memory import memory_problems
 from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule
-from stimtrain.ranges import Count, Positive, PositiveCount, checked, problems
+from stimtrain.ranges import Count, Positive, PositiveCount, Switch, problems
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.limits import Limits
@@ -25,7 +25,6 @@ from stimtrain.tissue.electrodes import Electrodes
 from stimtrain.tissue.noise import Noise
 
 
-@checked()
 @dataclass(frozen=True)
 class Setup:
     """The arguments of `train`, with their defaults filled in. `settings` adds to the run's description.
@@ -47,8 +46,8 @@ class Setup:
     noise: Noise
     cycles: Any  # None becomes the task's own budget, in as many seconds of plasticity
     upkeep: Count = 0
-    upkeep_stimulation: bool = True
-    stop_when_learned: bool = True
+    upkeep_stimulation: Switch = True
+    stop_when_learned: Switch = True
     seed: Count = 0
     device: str = "cpu"
     minutes: Positive | None = None
@@ -69,7 +68,8 @@ class Setup:
         for name, part in (("tissue", self.tissue), ("electrodes", electrodes), *kept):
             if (size := getattr(part, "n_neurons", n)) != n:
                 causes.append(f"n_neurons is {n} for the task, but {size} for the {name}")
-        causes += problems("", {"cycles": Count | None, "effort": Literal["quick", "thorough"]}, vars(self))
+        kinds = {"cycles": Count | None, "effort": Literal["quick", "thorough"]}
+        causes += problems("", Setup.__annotations__ | kinds, vars(self))
         causes += _width_problems(self.task, self.tissue, electrodes)
         needs = {
             "take readings with gaps (noise.missing=true)": self.noise.missing,

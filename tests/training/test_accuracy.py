@@ -216,7 +216,7 @@ def test_a_run_is_not_resumed_on_another_split(tmp_path):
         return train(task, tissue, folder=tmp_path, report=False, **options)
 
     run(0, cycles=0)
-    with pytest.raises(InputError, match="another split"):
+    with pytest.raises(InputError, match="task.features"):
         run(1, cycles=1, resume=True)
 
 
