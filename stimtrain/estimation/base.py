@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from stimtrain.estimation.bench import Bench
 from stimtrain.estimation.calibration import Calibration
+from stimtrain.estimation.equations import SilentTissue
 from stimtrain.model.belief import Belief
 from stimtrain.model.fixed_point import PRECISE
 from stimtrain.model.network import Network
@@ -82,7 +84,8 @@ class Estimator(nn.Module, ABC):
     def calibrate(self, stimulation: Tensor, recorded: Tensor) -> None:
         """Fit the `calibration` to the probes [probes, N] of the survey that has just ended."""
         if not self.bench.electrodes.count and recorded.isfinite().all(1).sum() > stimulation.shape[1]:
-            self.calibration.fit(stimulation, recorded)
+            with suppress(SilentTissue):  # the estimator has coped, and the stated noise stands
+                self.calibration.fit(stimulation, recorded)
 
     def corrected(self, recorded: Tensor) -> Tensor:
         """Return what was `recorded` [..., N], without the channels' errors that the survey found."""

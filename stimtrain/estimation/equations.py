@@ -26,6 +26,10 @@ LEAST_OUTLIER = 0.05  # a smaller error of a rate may be the estimate's own, whi
 MOST_OUTLIERS = 5  # in a survey; more are noise
 
 
+class SilentTissue(TissueError):
+    """No reading of a survey gives an equation."""
+
+
 @dataclass(frozen=True)
 class TrialNoise(Noise):
     """A rig's noise in trials that last `seconds`, on which the variance of a spike count depends."""
@@ -144,7 +148,7 @@ def fit_weights(stimulation: Tensor, rates: Tensor, activation: Activation, nois
     for _ in range(3):
         equations = Equations.read(stimulation, rates, activation, noise, weights)
         if not equations.precision.any():
-            raise TissueError("no neuron fired above the noise under any probe, so nothing can be inferred")
+            raise SilentTissue("no neuron fired above the noise under any probe, so nothing can be inferred")
         weights, variance = equations.solve()
         squares = float((equations.residuals(weights).square() * equations.precision).sum())
         if (excess := squares / (equations.degrees_of_freedom or math.inf)) > 1.2:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from doubles import Rig, simulated
+from doubles import Regression, Rig, simulated
 
 from stimtrain import Electrodes, Noise, RateTissue, digits
 from stimtrain.estimation.base import Bench
@@ -59,3 +59,9 @@ def test_cells_with_another_curve_are_announced_right_after_the_survey(caplog):
     assert calibration.systematic
     assert "contradict the model" in caplog.text
     assert "estimator=twin" in caplog.text
+
+
+def test_a_survey_too_faint_to_calibrate_by_is_left_to_a_users_estimator():
+    estimator, sent = attached(Regression(), Rig(simulated(TASK))), torch.zeros(2 * N, N).double()
+    estimator.calibrate(sent, sent)
+    assert estimator.calibration.finding() is None
