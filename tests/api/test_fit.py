@@ -173,7 +173,7 @@ def test_the_command_replaces_its_own_page_and_no_other(brief, tmp_path, monkeyp
 
 
 class Probing(Regression):
-    checks_channels = handles_gaps = learns_reach = True
+    fits_tissue = True
 
     def survey(self):
         plain = unconnected_network(self.bench)

@@ -64,7 +64,7 @@ def test_a_yoked_run_on_living_tissue_resumes_at_the_right_cycle(tmp_path):
 
 def test_a_yoked_run_keeps_in_step_after_its_estimators_priming():
     class Primer(Regression):
-        def priming(self):
+        def priming_stimulus(self):
             return torch.full((6,), 0.1).double() if self.bench.cycles() < 2 else None
 
     result = grow(controller=YokedController(PROTOCOL), estimator=Primer(), cycles=5, **WHOLE_BUDGET)
