@@ -12,13 +12,11 @@ KINDS = ("balanced", "95 to 5", "repeated rows", "an id")
 ROWS, NEURONS, CYCLES = 200, 30, 100
 
 
-def noise(kind: str, seed: int) -> stimtrain.Classification:
-    """Return a task on two features of pure noise, in a table of that `kind`."""
+def noise(kind: str, seed: int, signal: float) -> stimtrain.Classification:
+    """Return a task on two features of noise, in a table of that `kind`. `signal` sets its classes apart."""
     rng = np.random.default_rng(seed)
-    features, labels = (
-        rng.normal(size=(ROWS, 2)),
-        np.arange(ROWS) >= ROWS * (0.95 if kind == "95 to 5" else 0.5),
-    )
+    labels = np.arange(ROWS) >= ROWS * (0.95 if kind == "95 to 5" else 0.5)
+    features = rng.normal(size=(ROWS, 2)) + signal * labels[:, None]
     if kind == "repeated rows":
         features, labels = features[::4].repeat(4, 0), labels[::4].repeat(4)
     options = {"n_neurons": NEURONS, "split_seed": seed}
@@ -37,13 +35,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=40, help="the kinds of table take turns")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--signal", type=float, default=0, help="at 6, runs should succeed: a control")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     torch.set_num_threads(1)
     successes = covered = 0
     for run in range(arguments.runs):
         kind, seed = KINDS[run % len(KINDS)], arguments.first_seed + run
-        task = noise(kind, seed)
+        task = noise(kind, seed, arguments.signal)
         tissue = stimtrain.RateTissue(task.naive_network(seed), task.physics.rule, seed=seed)
         result = stimtrain.train(task, tissue, cycles=CYCLES, seed=seed, report=False)
         accuracy, held_out, low, high = (

@@ -7,10 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from reproduction.descent import gradient_descent
 from reproduction.fields import cued_responses
 from stimtrain.report.tasks.analyses import fourier_amplitudes, mean_mode
 from stimtrain.runs.stored_run import StoredRun
-from stimtrain.tasks.and_gate import AndGate, gradient_descent
+from stimtrain.tasks.and_gate import AndGate
 
 Figures = dict[str, float]
 

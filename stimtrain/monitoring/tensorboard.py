@@ -19,8 +19,7 @@ from torch.utils.tensorboard.summary import histogram
 from stimtrain.monitoring import pictures
 from stimtrain.monitoring.pictures import OUTPUTS, Picture, Scale, fold, png, tile
 from stimtrain.runs.run_folder import EVENTS, RunFolder
-from stimtrain.tasks.accuracy import METRICS
-from stimtrain.tasks.baseline import logistic_accuracy
+from stimtrain.tasks.accuracy import METRICS, logistic_accuracy
 from stimtrain.training.history import Scores
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result

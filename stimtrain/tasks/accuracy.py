@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from stimtrain.model.belief import Belief
 from stimtrain.tasks.criterion import Criterion, Objective, has_cell_gains, norm_headroom
+from stimtrain.tasks.examples import row_groups
 from stimtrain.tasks.intervals import lower_bound, lower_bound_with_runs, wilson_interval
 from stimtrain.tasks.sequential import Recorder, SequentialTest
 from stimtrain.tasks.votes import SQUARED_NORM, CrossEntropy, by_class
@@ -204,6 +205,33 @@ def census(labels: Tensor, shares: Tensor) -> int:
 def trial_weights(rows: Tensor, labels: Tensor, shares: Tensor) -> Tensor:
     """Return each trial's weight [trials] in the accuracy. A row that came again counts for no more."""
     return by_class(shares[rows] / rows.bincount()[rows], labels)
+
+
+def logistic_accuracy(task: Mapping[str, Any]) -> tuple[float, float | None]:
+    """Return its accuracy on the training rows, and on the held-out ones if there are any.
+
+    It is fitted to the standardised features of the training rows, and reads them without noise. Classes
+    count equally, and equal rows once.
+
+    Args:
+        task: what `Classification.describe` returned.
+    """
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.metrics import recall_score
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    def distinct(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.unique(row_groups(np.c_[features, labels]), return_index=True)[1]
+        return features[rows], labels[rows]
+
+    def score(features: np.ndarray, labels: np.ndarray) -> float:
+        return float(recall_score(labels, model.predict(features), labels=np.unique(labels), average="macro"))
+
+    training, held_out = (distinct(task[f"{side}features"], task[f"{side}labels"]) for side in ("", "test_"))
+    model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000, class_weight="balanced"))
+    model.fit(*training)
+    return score(*training), score(*held_out) if len(task["test_labels"]) else None
 
 
 def _right(answers: Tensor, labels: Tensor) -> Tensor:

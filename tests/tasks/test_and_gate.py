@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import torch
 
+from reproduction.descent import gradient_descent
 from stimtrain.errors import InputError
-from stimtrain.tasks.and_gate import AndGate, gradient_descent
+from stimtrain.tasks.and_gate import AndGate
 
 
 def gate(*synapses):

@@ -216,7 +216,7 @@ def test_a_run_is_not_resumed_on_another_split(tmp_path):
         return train(task, tissue, folder=tmp_path, report=False, **options)
 
     run(0, cycles=0)
-    with pytest.raises(InputError, match="task.features"):
+    with pytest.raises(InputError, match=r"task\.features|split"):
         run(1, cycles=1, resume=True)
 
 

@@ -10,7 +10,7 @@ from stimtrain.monitoring.summary import weighting
 from stimtrain.report import drawing
 from stimtrain.report.drawing import BLUE, DASHED, FAINT, GREEN, INK, ORANGE
 from stimtrain.report.replay import Replay
-from stimtrain.tasks.baseline import logistic_accuracy as logistic_accuracy  # for the template
+from stimtrain.tasks.accuracy import logistic_accuracy as logistic_accuracy  # for the template
 
 TRIALS = {"test": "held-out rows", "training": "training rows", "before": "training rows, before training"}
 MOST_NAMED = 12
