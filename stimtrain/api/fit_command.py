@@ -39,8 +39,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     add(
         "--counts",
         metavar="NAME",
-        help="the same for the counts; in a list of spikes, how channels' names start",
+        help="the same for the counts; for spike times, a well or how channels' names start",
     )
+    add("--onset", metavar="TITLE", help="the stimuli's column of times, or a sum such as start_time+delay")
+    add("--site", metavar="TITLE", help="their column of stimulated sites, or none")
+    add("--amplitude", metavar="TITLE", help="their column of amplitudes, or none")
     add("--entry", metavar="NAME", help="a workbook's sheet, a zip archive's file, or an NWB file's table")
     add("--trials", metavar="FIRST-LAST", type=_span, help="use only these, from 1")
     add("--seed", type=int, default=0, help="draws the folds of the cross-validation (default: 0)")

@@ -78,7 +78,7 @@ def test_an_nwb_file_that_takes_its_data_from_another_is_refused(result, tmp_pat
             layout = h5py.VirtualLayout(data.shape, data.dtype)
             layout[:] = h5py.VirtualSource(data)
             series.create_virtual_dataset("data", layout).attrs.update(data.attrs)
-    with pytest.raises(InputError, match="stimulation/data' is kept in another file"):
+    with pytest.raises(InputError, match=r"stimulation/data' is .* another file"):
         read_stimulation(protocol)
 
 
@@ -156,12 +156,12 @@ def test_a_described_subject_passes_dandis_checks_and_what_would_not_is_listed(t
         ("EOFError()", "damaged"),
     ],
 )
-def test_pynwbs_cache_is_blamed_for_its_own_faults(tmp_path, monkeypatch, failure, message):
+def test_pynwbs_cache_is_blamed_for_its_own_faults(result, tmp_path, monkeypatch, failure, message):
     (tmp_path / "pynwb.py").write_text(f"raise {failure}")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "pynwb", raising=False)
-    with pytest.raises(InputError, match=message):
-        read_stimulation(tmp_path / "a.nwb")
+    with pytest.raises(SystemExit, match=message):
+        export(result, tmp_path / "a.nwb")
 
 
 def test_a_stimulus_without_a_recording_is_kept(tmp_path):

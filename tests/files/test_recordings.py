@@ -46,7 +46,7 @@ def test_arrays_in_cells_and_structs_are_named_as_in_matlab(tmp_path):
     scipy.io.savemat(path := tmp_path / "a.mat", {"cells": cells, "structs": structs})
     names = {"stimulation": "cells{2}.o", "counts": "structs(2).r"}
     assert_whole(read_recordings(path, **names))
-    with pytest.raises(InputError, match=r"--stimulation NAME among 'cells\{1\}.o' \[24, 2\]"):
+    with pytest.raises(InputError, match=r"--stimulation NAME among .*'cells\{1\}.o' \[24, 2\]"):
         read_recordings(path)
 
 
@@ -86,8 +86,8 @@ def test_a_file_of_each(header, tmp_path):
 @pytest.mark.parametrize(
     ("lines", "cause"),
     [
-        (ROWS, "no columns of stimulation: it has no header"),
-        ([HEADER], "no rows of numbers"),
+        (ROWS, "--stimulation.*It has no header"),
+        ([HEADER], "no rows follow this header"),
         ([HEADER, *ROWS, "1,,3,4,5"], "row 26: column 'stim_b' has no value"),
         ([HEADER, "1,0,x,x,x", *ROWS], "row 2: column 'count_x' holds 'x'"),
         ([HEADER, "1,0,3,,1", "0,1,2,2,2"], "could be no spike or no recording"),
@@ -96,16 +96,18 @@ def test_a_file_of_each(header, tmp_path):
             "could be no spike or no recording",
         ),
         (["stim_1,channel,count", "1,A,3", "1,B,2"], "no column 'trial'"),
-        (["trial,stim_1,channel,count", "1,1,A,3", "1,1,A,2"], "row 3: 'A' has 2 here and 3"),
+        (["trial,stim_1,channel,count", "1,1,A,3", "1,1,A,2", "1,1,B,0"], "row 3: 'count' has 2 here and 3"),
         (["trial,stim_1,channel,count", "1,1,A,3", "1,0,B,2"], "row 3: 'stim_1' has 0 here and 1"),
         (
             ["trial,stim_1,channel,count_early,count_late", "1,1,A,3,1", "1,1,B,2,1"],
             "choose one with --counts",
         ),
-        (["trial,electrode,amplitude,count", "1,A,2,3", "1,B,2,0"], "where the stimulus went or where"),
+        (["trial,electrode,amplitude,count", "1,A,2,3", "1,B,2,0"], "tells them apart 'channel'"),
+        (["trial,cell,power,roi,dff", "1,A,2,B,3", "2,B,2,A,0"], "--site which of 'cell', 'roi'"),
+        (["stim_1,bin,ch1,ch2", "1,0,2,3", "1,1,2,0"], "no column 'trial'"),
         (["site,ch1,ch2", "12+14,3,0"], "not the name of one site"),
-        (["stim_site_1,stim_site_2,amplitude,ch1", "12,14,2,0"], "amplitudes or the numbers of sites"),
-        ([HEADER, *ROWS, "1,0,3,4,5,6"], "row 26: has 6 cells"),
+        (["stim_site_1,stim_site_2,amplitude,ch1", "12,14,2,0"], "the numbers of sites or amplitudes"),
+        ([HEADER, *ROWS, "1,0,3,4,5,6"], "row 26: has more cells than the header"),
         ([HEADER.replace("_y", "_x"), *ROWS], "'count_x' is the title of two"),
     ],
 )
@@ -126,9 +128,9 @@ def test_bad_arrays_are_refused(tmp_path):
         with pytest.raises(InputError, match=cause):
             read_recordings(tmp_path / "a.npz", trials=trials)
 
-    refused("holds 1 array", counts=COUNTS)
-    refused("could be any of 'counts', 'spikes'", stim=SENT, counts=COUNTS, spikes=COUNTS)
-    refused("pickled", stim=SENT, counts=COUNTS.astype(object))
+    refused("no one array for the stimulation.*among 'counts'", counts=COUNTS)
+    refused(r"--counts NAME among 'counts' \[24, 3\], 'spikes'", stim=SENT, counts=COUNTS, spikes=COUNTS)
+    refused("[Pp]ickle", stim=SENT, counts=COUNTS.astype(object))
     refused("real numbers", stim=SENT, counts=COUNTS.astype(str))
     refused("has only 24 trials", slice(0, 30), stim=SENT, counts=COUNTS)
     refused("a row for each trial", slice(0, 20), stim=SENT, counts=COUNTS[1:])
@@ -140,7 +142,7 @@ def test_an_array_that_claims_to_be_vast_is_never_loaded(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         for name in ("stim.npy", "counts.npy"):
             archive.writestr(name, header.getvalue())
-    with pytest.raises(InputError, match="too large: 200,000,000 cells"):
+    with pytest.raises(InputError, match="too large: 200,000,000 values"):
         read_recordings(tmp_path / "a.npz")
 
 
@@ -198,7 +200,8 @@ def test_an_export_of_an_earlier_release_reads_as_its_run(tmp_path):
 def test_a_column_may_name_the_stimulated_site(title, tmp_path):
     sites, amplitudes = np.resize([12, 7, 100], 24), 1 + SENT[:, 0]
     rows = [f"{k // 3},{sites[k]},{amplitudes[k]},{x},{y},{z}" for k, (x, y, z) in enumerate(COUNTS)]
-    read = read_recordings(written(tmp_path, [f"trial,{title},amplitude_uA,ch1,ch2,ch3", *rows]))
+    path = written(tmp_path, [f"trial,{title},amplitude_uA,ch1,ch2,ch3", *rows])
+    read = read_recordings(path, site=title if title == "stimulus" else None)
     assert read.electrodes == ["7", "12", "100"]
     np.testing.assert_array_equal(read.stimulation, (sites[:, None] == [7, 12, 100]) * amplitudes[:, None])
     np.testing.assert_array_equal(read.counts, COUNTS)
@@ -219,9 +222,9 @@ def test_whole_numbers_that_may_be_sites_are_not_taken_for_amplitudes(title, tmp
 
 @pytest.mark.parametrize("label", ["mea_channel", "output", "variable"])
 @pytest.mark.parametrize("stimuli", ["stim_1,stim_2", "site,amplitude"])
-def test_a_long_table_is_known_under_any_title_for_its_channels(label, stimuli, tmp_path):
+def test_a_long_table_is_refused_if_its_channels_have_an_unknown_title(label, stimuli, tmp_path):
     rows = [f"{t},{t % 2},{t % 3},{c},{n}" for (t, c), n in np.ndenumerate(COUNTS)]
-    with pytest.raises(InputError, match="several rows for each trial"):
+    with pytest.raises(InputError, match=f"'{label}'"):
         read_recordings(written(tmp_path, [f"trial,{stimuli},{label},count", *rows]))
     assert len(read_recordings(written(tmp_path, [f"trial,{stimuli},block,count", *rows])).counts) == len(
         rows
@@ -246,6 +249,21 @@ def test_long_counts_in_bins_are_matched_to_their_stimuli_by_trial(tmp_path):
     assert_whole(read_recordings(stimuli, written(tmp_path, ["trial,channel,bin,count", *rows[::-1]])))
     with pytest.raises(InputError, match="trial 't0' is in only one"):
         read_recordings(stimuli, written(tmp_path, ["trial,channel,bin,count", *rows[6:]]))
+
+
+def test_bins_are_summed_beside_a_column_for_each_channel(tmp_path):
+    rows = [",".join(map(str, [t, k, *SENT[t], *(COUNTS[t] + k) // 2])) for t in range(24) for k in (0, 1)]
+    assert_whole(read_recordings(written(tmp_path, [f"trial,bin,{HEADER}", *rows])))
+
+
+def test_the_largest_arrays_are_offered_first_by_names_that_can_be_pasted(tmp_path):
+    long = "Recording_0.AnalogStream.Stream_1.ChannelDataOfTheFirstDay"
+    np.savez(
+        path := tmp_path / "a.npz", **{f"option{k}": [1] for k in range(30)}, stim=SENT, **{long: COUNTS}
+    )
+    with pytest.raises(InputError, match=f"among '{long}' .*spike times as a table"):
+        read_recordings(path)
+    assert_whole(read_recordings(path, counts=long))
 
 
 def test_columns_are_sorted_by_name_with_numbers_as_numbers(tmp_path):

@@ -14,6 +14,8 @@ import numpy as np
 
 from stimtrain.errors import InputError, refuse
 from stimtrain.files.export.nwb_session import PLACEHOLDERS, bad_facts
+from stimtrain.files.export.reader import read_export
+from stimtrain.files.source import open_source
 from stimtrain.rig.trial import Trial
 
 if TYPE_CHECKING:
@@ -65,34 +67,10 @@ def write_nwb(run: "StoredRun", names: list[str], path: Path, facts: Mapping[str
 
 def read_nwb(path: Path) -> tuple[int, np.ndarray]:
     """Return the format version, and the cycles' stimulation [cycles, electrodes]."""
-    pynwb = _pynwb()
-    try:
-        _refuse_other_files(path)
-        with pynwb.NWBHDF5IO(path, "r") as file:
-            nwb = file.read()
-            series = nwb.stimulus["stimulation"]
-            if series.timestamps is None:
-                sent = series.data[:: len(series.data) // len(nwb.trials)]
-            else:
-                sent = series.data[:][np.searchsorted(series.timestamps[:], nwb.trials["start_time"][:])]
-            return json.loads(nwb.notes)["format_version"], sent
-    except (OSError, LookupError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: cannot be read as a protocol from stimtrain-export ({error})") from error
-
-
-def _refuse_other_files(path: Path) -> None:
-    """HDF5 can take its data from any other file. An export never does, and this one may be a stranger's."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        names: list[bytes] = []
-        file.id.links.visit(names.append)
-        for name in names:
-            link = file.get(name, getlink=True)
-            item = file[name] if isinstance(link, h5py.HardLink) else None
-            is_stored_elsewhere = isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)
-            if is_stored_elsewhere or isinstance(link, h5py.ExternalLink):
-                raise ValueError(f"{name.decode(errors='replace')!r} is kept in another file")
+    version, tables, *_ = read_export(source := open_source(path))
+    if "trials" not in tables:
+        raise source.error("holds probes, and no cycles")
+    return version, tables["trials"].stimulation
 
 
 def _add_trials(

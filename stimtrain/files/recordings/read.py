@@ -1,34 +1,46 @@
 """read_recordings(): trials that were recorded beforehand, from the files that rigs and sorters write."""
 
-import logging
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from stimtrain.errors import InputError
 from stimtrain.estimation.recordings.trials import Recordings
-from stimtrain.files.recordings.counting import count_spikes
-from stimtrain.files.recordings.formats import read_own_run, read_parts
-from stimtrain.files.recordings.parts import ROLES, TIME_UNITS, Columns, Selection, Spikes
-from stimtrain.files.tables.cells import counted, shown
-from stimtrain.files.tables.source import MAX_CELLS
+from stimtrain.files.arrays import open_hdf5
+from stimtrain.files.cells import counted, shown
+from stimtrain.files.export.reader import is_export
+from stimtrain.files.recordings.columns import Columns, Reading, open_sheet
+from stimtrain.files.recordings.named_arrays import NEUROCONV, SPIKE_TABLE, read_arrays
+from stimtrain.files.recordings.nwb import IMAGING, read_intervals, read_invalid_times, read_units
+from stimtrain.files.recordings.runs import read_run
+from stimtrain.files.recordings.spike_lists import PHY_FILES, is_spike_list, read_phy, read_spike_list
+from stimtrain.files.recordings.spikes import Train, Window, count_spikes
+from stimtrain.files.recordings.titles import WELL, natural
+from stimtrain.files.recordings.trials import read_both, read_counts, read_stimuli
+from stimtrain.files.source import ARRAY_FORMATS, Source, open_source
+from stimtrain.ranges import Positive, checked
 from stimtrain.rig.clock import is_number
 
-log = logging.getLogger(__name__)
 
-
+@checked()
 def read_recordings(
     path: str | Path,
     counts_path: str | Path | None = None,
     *,
     window: tuple[float, float] | None = None,
-    seconds: float | None = None,
-    max_hertz: float | None = None,
-    time_unit: str | None = None,
+    seconds: Positive | None = None,
+    max_hertz: Positive | None = None,
+    time_unit: Literal["s", "ms", "us", "min"] | None = None,
     stimulation: str | None = None,
     counts: str | None = None,
+    onset: str | None = None,
+    site: str | None = None,
+    amplitude: str | None = None,
     entry: str | None = None,
     trials: slice | None = None,
 ) -> Recordings:
@@ -42,7 +54,9 @@ def read_recordings(
         max_hertz: r_max, the rate that a run would record as 1. The default is a run's, 200.
         time_unit: "s", "ms", "us" or "min", for the columns of times whose titles do not say.
         stimulation, counts: the array's name, or how the titles of the columns start. In a list of spikes,
-            `counts` is how the channels' names start.
+            `counts` is a well, or how the channels' names start.
+        onset, site, amplitude: the titles of the stimuli's columns. The last two may be "none", and the onset
+            a sum, such as "start_time+delay".
         entry: the sheet of a workbook, the file in a zip archive, or the table of stimuli in an NWB file.
         trials: the ones to keep.
 
@@ -53,111 +67,129 @@ def read_recordings(
     Raises:
         InputError: a file cannot be read, or is ambiguous. The message names the cause.
     """
-    paths = [Path(part).expanduser() for part in (path, counts_path) if part is not None]
-    where, selection = " and ".join(map(str, paths)), Selection(stimulation, counts, entry, time_unit)
-    window = _checked_window(window, seconds)
-    if time_unit not in (None, *TIME_UNITS):
-        raise InputError(f"time_unit must be one of {', '.join(TIME_UNITS)}, got {time_unit!r}")
+    if window is not None:
+        if not (np.shape(window) == (2,) and all(map(is_number, window)) and window[0] < window[1]):
+            raise InputError(f"window must be a start and a later end, such as (0.01, 0.31), got {window!r}")
+        if seconds is not None:
+            raise InputError("give the window or the seconds, not both")
+        seconds = round(window[1] - window[0], 12)
     if not isinstance(trials, slice | None):
         raise InputError(f"trials must be a slice, such as slice(0, 500), got {trials!r}")
-    sent: Columns | Spikes
-    recorded: Columns | Spikes
-    if run := read_own_run(paths[0], entry):
-        if any(given is not None for given in (counts_path, window, seconds, max_hertz, stimulation, counts)):
-            raise InputError(f"{paths[0]}: a run knows its own stimulation, counts and clock")
-        sent, recorded, seconds, max_hertz = run
-    elif counts_path is None:
-        sent, recorded = read_parts(paths[0], ROLES, selection)
+    sources = [_open(Path(part).expanduser(), entry) for part in (path, counts_path) if part is not None]
+    files = Source(Path(" and ".join(str(source.path) for source in sources)))
+    roles = ("stimulation", "counts", "onset", "site", "amplitude")
+    given = zip(roles, (stimulation, counts, onset, site, amplitude), strict=True)
+    reading = Reading(files, {role: str(name) for role, name in given if name is not None}, time_unit)
+    if sources[0].format not in ("run", "export"):
+        sent, recorded = _matched(*_read(sources, window, reading), window, reading)
+    elif counts_path or seconds or max_hertz or reading.named:
+        raise files.error("a run knows its own stimulation, counts and clock")
     else:
-        (recorded,) = read_parts(paths[1], ROLES[1:], selection)
-        (sent,) = read_parts(paths[0], ROLES[:1], selection, timed=isinstance(recorded, Spikes))
-    assert isinstance(sent, Columns)
+        sent, recorded, seconds, max_hertz = read_run(sources[0], reading)
+    names = [[*map(str, getattr(part, "columns", []))] for part in (sent, recorded)]
+    if trials and sent.shape[:1] == recorded.shape[:1] != ():  # a cut would hide that they differ
+        if max(trials.start or 0, trials.stop or 0) > len(sent):
+            raise files.error(f"has only {counted(len(sent), 'trial')}")
+        sent, recorded = np.asarray(sent)[trials], np.asarray(recorded)[trials]
     try:
-        if isinstance(recorded, Spikes):
-            recorded = _counted(sent, recorded, window)
-        elif window and recorded.values.shape[:1] > sent.values.shape[:1]:
-            raise InputError(
-                f"the responses were read as counts ({recorded.understood}), but have more rows than there "
-                "are stimuli. If they are spike times, give them as a table with the columns 'time (s)' and "
-                "'channel'"
-            )
-        else:
-            recorded = _aligned(sent, recorded)
-        seconds = round(window[1] - window[0], 12) if window else seconds
-        kept = _kept(sent.values, recorded.values, trials)
-        read = Recordings.checked(*kept, seconds, sent.names, recorded.names, max_hertz)
+        read = Recordings.checked(sent, recorded, seconds, names[0], names[1], max_hertz)
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-    _report(where, read, sent, recorded)
+        raise files.error(str(error)) from None
+    sizes = [
+        counted(len(read.counts), "trial") + (f" of {seconds:g} s" if seconds else " of unknown length"),
+        counted(len(read.electrodes), "electrode"),
+        counted(len(read.channels), "channel") + " of signed responses" * read.is_signed,
+        counted(int(np.isnan(read.counts).sum()), "gap"),
+    ]
+    understood, ignored = dict.fromkeys(reading.understood), dict.fromkeys(reading.ignored)  # once each
+    files.report("; ".join([", ".join(sizes), *understood]), [*ignored])
     return read
 
 
-def _checked_window(window: Any, seconds: float | None) -> tuple[float, float] | None:
+def _open(path: Path, entry: str | None) -> Source:
+    """Open a file or a folder. Recordings have four more formats: run, export, nwb and phy."""
+    if path.name in PHY_FILES:
+        raise InputError(f"{path} is part of a phy folder; give a table of stimulus times, then that folder")
+    if path.is_dir():
+        for name, kind in (("result.json", "run"), (PHY_FILES[0], "phy")):
+            if (path / name).is_file():
+                return Source(path, format=kind, entry=entry)
+        is_suite2p = any((path / name).exists() for name in ("F.npy", "plane0", "suite2p"))
+        raise InputError(
+            f"{path} is not the folder of a run, nor phy's. {IMAGING if is_suite2p else NEUROCONV}"
+        )
+    source = open_source(path, entry)
+    if source.format == "text":
+        try:
+            _ = source.text
+        except InputError as error:
+            raise InputError(f"{error}. {NEUROCONV}") from None
+    if source.format == "hdf5":
+        with open_hdf5(source) as file:
+            if "nwb_version" in file.attrs:
+                return replace(source, format="export" if is_export(source, file) else "nwb")
+    return source
+
+
+def _read(sources: list[Source], window: Window | None, reading: Reading) -> Sequence[Any]:
+    """Return the stimulation and the counts, each as an array or a frame."""
+    first, last = sources[0], sources[-1]
+    if first.format == "phy" or last.format in ("run", "export"):
+        raise reading.files.error("give a run alone, or a table of stimulus times before the sorted spikes")
+    if first is last and first.format in ARRAY_FORMATS:
+        return read_arrays(first, ["stimulation", "counts"], reading)
+    if first is last and first.format != "nwb":
+        return read_both(_columns(first, reading))
+    recorded = _responses(last, reading)
+    if not isinstance(recorded, Iterator):
+        if first.format in ARRAY_FORMATS:
+            return *read_arrays(first, ["stimulation"], reading), recorded
+        return read_stimuli(_columns(first, reading), timed=False), recorded
+    if first.format in ARRAY_FORMATS:
+        raise first.error("spike times need the stimuli's times; give a table with a column 'time (s)'")
+    sent = read_stimuli(_columns(first, reading), timed=True)
     if window is None:
-        return None
-    if not (np.iterable(window) and len(edges := [*window]) == 2 and all(map(is_number, edges))):
-        raise InputError(
-            f"window must be a start and an end in seconds, such as (0.01, 0.31), got {window!r}"
+        raise last.error("spike times need a counting window after each onset, such as --window 0.01 0.31")
+    invalid = [read_invalid_times(source) for source in sources if source.format == "nwb"]
+    return sent, count_spikes(recorded, sent.index.to_numpy(), window, invalid, reading)
+
+
+def _responses(source: Source, reading: Reading) -> Iterator[Train] | np.ndarray | pd.DataFrame:
+    if source.format in ("phy", "nwb"):
+        return read_phy(source.path, reading) if source.format == "phy" else read_units(source, reading)
+    if source.format in ARRAY_FORMATS:
+        return read_arrays(source, ["counts"], reading)[0]
+    sheet, header = open_sheet(source)
+    if is_spike_list(header.cells):
+        return read_spike_list(sheet, header, reading)
+    return read_counts(Columns(sheet.table(header), reading))
+
+
+def _columns(source: Source, reading: Reading) -> Columns:
+    if source.format == "nwb":
+        return Columns(read_intervals(source, reading), reading)
+    sheet, header = open_sheet(source)
+    return Columns(sheet.table(header), reading)
+
+
+def _matched(sent: Any, counts: Any, window: Window | None, reading: Reading) -> tuple[Any, Any]:
+    """Sort the columns of frames by name, and match their rows if both call their trials by name."""
+    files, frames = reading.files, [part for part in (sent, counts) if isinstance(part, pd.DataFrame)]
+    sent, counts = (
+        part[sorted(part, key=natural)] if isinstance(part, pd.DataFrame) else part for part in (sent, counts)
+    )
+    reading.wells |= {
+        well for frame in frames for name in frame for well in re.findall(f"^({WELL})_[0-9]", name)
+    }
+    reading.refuse_several_wells()
+    if [frame.index.name for frame in frames] == ["trial", "trial"]:
+        ours, theirs = set(sent.index), set(counts.index)
+        if ours == theirs:
+            return sent, counts.loc[[*sent.index]]
+        if ours & theirs and not ours ^ theirs == {"0", str(len(ours))}:  # they may count from 0 and from 1
+            raise files.error(f"trial {shown(min(ours ^ theirs))} is in only one of the files")
+    if window is not None and sent.shape[:1] != counts.shape[:1]:
+        raise files.error(
+            f"the responses were read as counts, but have no row for each stimulus. {SPIKE_TABLE}"
         )
-    if edges[0] >= edges[1]:
-        raise InputError(f"the window must end after it starts, got {edges[0]:g} to {edges[1]:g}")
-    if seconds is not None:
-        raise InputError("give the window or the seconds, not both")
-    return float(edges[0]), float(edges[1])
-
-
-def _counted(sent: Columns, spikes: Spikes, window: tuple[float, float] | None) -> Columns:
-    if sent.onsets is None:
-        raise InputError(
-            "spike times need the stimuli's times; give a table of them, with a column 'time (s)'"
-        )
-    if window is None:
-        raise InputError(
-            "spike times need a counting window, in seconds after each onset, such as --window 0.01 0.31, "
-            "or window=(0.01, 0.31) in Python"
-        )
-    if (cells := len(sent.values) * len(spikes.names)) > MAX_CELLS:
-        raise InputError(f"the counts would be too large: {cells:,} cells, and the limit is {MAX_CELLS:,}")
-    return count_spikes(spikes, sent.onsets, window)
-
-
-def _aligned(sent: Columns, counts: Columns) -> Columns:
-    """Put the counts in the order of the stimuli, if both files call their trials by the same names."""
-    ours, theirs = sent.trials, counts.trials
-    if ours and theirs and len(set(ours)) == len(ours) and len(set(theirs)) == len(theirs):
-        place = {name: k for k, name in enumerate(theirs)}
-        if set(ours) == set(theirs):
-            return replace(counts, values=counts.values[[place[name] for name in ours]])
-        # The two may merely count from 0 and from 1.
-        if not all(map(_is_a_count, (ours, theirs))) and set(ours) & set(theirs):
-            raise InputError(f"trial {shown(min(set(ours) ^ set(theirs)))} is in only one of the files")
-    return counts
-
-
-def _is_a_count(names: list[str]) -> bool:
-    return any(names == [str(k + first) for k in range(len(names))] for first in (0, 1))
-
-
-def _kept(sent: np.ndarray, counts: np.ndarray, trials: slice | None) -> tuple[np.ndarray, np.ndarray]:
-    if trials is None or not sent.shape[:1] == counts.shape[:1] != ():  # a cut would hide that they differ
-        return sent, counts
-    if max(trials.start or 0, trials.stop or 0) > len(sent):
-        raise InputError(f"has only {counted(len(sent), 'trial')}")
-    return sent[trials], counts[trials]
-
-
-def _report(where: str, read: Recordings, sent: Columns, counts: Columns) -> None:
-    """Log one line, which is a warning if part of a file was left out."""
-    gaps, ignored = int(np.isnan(read.counts).sum()), [*sent.ignored, *counts.ignored]
-    sizes = [
-        counted(len(read.counts), "trial")
-        + (f" of {read.seconds:g} s" if read.seconds else " of unknown length"),
-        counted(len(read.electrodes), "electrode"),
-        counted(len(read.channels), "channel") + " of signed responses" * read.is_signed,
-        *[counted(gaps, "gap")] * bool(gaps),
-    ]
-    line = f"{where}: {', '.join(sizes)}; {sent.understood}; {counts.understood}"
-    if ignored:
-        log.warning("%s; ignored %s.", line, "; ".join(ignored))
-    else:
-        log.info("%s.", line)
+    return sent, counts

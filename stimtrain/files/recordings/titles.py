@@ -1,61 +1,80 @@
-"""What the title of a column says that it holds. Each pattern is for `words(title)`."""
+"""What a column's title says that it holds. docs/reference/input-files.md lists the same titles."""
 
 import re
 
-_STIMULUS = r"(?:stim[a-z]*?|input|driven) ?"
-_NAMED = r"(?: ?(?:ids?|no|nr|num|number|name|label|index|idx))?"
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
+LABELS = ("electrode", "channel", "unit")  # stimulated or recorded, as the rest of the table decides
+
 _UNITS = {
     "s": "s|secs?|seconds?",
-    "ms": "ms|msecs?|millis(?:econds?)?",
+    "ms": "ms|msecs?|millis(econds?)?",
     "us": "us|usecs?|microseconds?",
     "min": "mins?|minutes?",
-    "samples": "samples?|frames?|ticks?",
 }
-_UNIT = "|".join(_UNITS.values())
+_UNIT = f"( (in )?({'|'.join(_UNITS.values())}))?"
+_STIM = "(stim[a-z]*?|input|pulse) ?"
+_ID = "s?( ?(ids?|no|nr|num|number|name|label|index|idx))?"
+_AMPLITUDE = "(amp|amplitude|current|intensity|power|voltage)"
+_TIME = f"({_STIM}|(spike|event|trial) ?)?(t|time|time ?stamp|(onset|start)( ?time)?)s?"
 
-WIDE_STIMULATION = re.compile(r"(stim|electrode|input|in ?\d).*")
-WIDE_COUNTS = re.compile(r"(count|spike|response|channel|output|(ch|out|unit|neuron|cell|roi) ?\d).*")
-# Columns such as "trial", "stimulus_id" and "Spike total" describe a trial, and are no electrode or channel.
-BOOKKEEPING = re.compile(
-    r"(.* )?(trials?|block|repeat|index|id|no|number|time(stamp)?s?|onsets?|duration|seconds|date|type|name"
-    r"|label|condition|notes?|comments?|total|sum|mean|average|offset|end|stop|width)( ([mu]?s|sec|min))?"
-    r"|unnamed 0|"
-)
-TIME = re.compile(
-    rf"(?:ts?|(?:{_STIMULUS}|(?:spike|event|pulse|trial) ?)?"
-    r"(?:times?|time ?stamps?|(?:onsets?|start)(?: ?times?)?|samples?|frames?))"
-    rf"(?: in)?(?: (?:{_UNIT}))?"
-)
-TRIAL = re.compile(rf"(?:trial|sweep){_NAMED}")
-BLOCK = re.compile(rf"(?:block|session|run|repeat|repetition|rep){_NAMED}")
-BIN = re.compile(rf"(?:time )?bin(?: start)?{_NAMED}(?: (?:{_UNIT}))?")
-SITE = re.compile(
-    rf"(?:{_STIMULUS}(?:electrode|elec|site|channel|chan|ch|contact|target|location|cell|neuron|roi|anode"
-    rf"|cathode)s?|site){_NAMED}"
-)
-ELECTRODE = re.compile(rf"(?:electrode|elec)s?{_NAMED}")  # stimulating or recording, as the rest decides
-UNIT = re.compile(rf"(?:spike )?(?:unit|cluster|neuron|cell|roi)s?{_NAMED}")
-CHANNEL = re.compile(
-    rf"(?:(?:rec[a-z]*?|spike|response) ?(?:electrode|channel|chan|ch|site)|channel|chan|ch)s?{_NAMED}"
-)
-WELL = re.compile(rf"well{_NAMED}")
-AMPLITUDE = re.compile(
-    rf"(?:{_STIMULUS}|pulse )?"
-    r"(?:(?:amp|amplitude|current|intensity|strength|power|voltage|level)(?: [a-z]+)*|u ?a|m ?[avw])"
-)
-COUNT = re.compile(r"(?:(?:n|num|number of|spike|evoked) ?)?(?:spikes|counts?|responses?|d ?f ?f|value)")
-LONE_STIMULUS = re.compile(r"stim(?:ulus|ulation)?(?: id)?")
-ONE_ELECTRODE = re.compile(r".*(?:[0-9].*| [a-z]| [np]a| hz)")  # by its number, its letter or a unit
-LABELS = (SITE, ELECTRODE, UNIT, CHANNEL)
+_KINDS = {  # the first that fits holds
+    "time": _TIME + _UNIT,
+    "samples": f"({_TIME} (in )?|{_STIM}|spike ?)?(sample|frame|tick){_ID}",
+    "trial": f"(trial|sweep){_ID}",
+    "block": f"(block|session|run|segment|recording|file|repeat|repetition|rep){_ID}",
+    "bin": f"(time )?bin( start)?{_ID}{_UNIT}",
+    "well": f"well{_ID}",
+    "edge": "(ttl )?(state|edge)s?",
+    "site": f"({_STIM}(electrode|site|channel|ch|cell|neuron|roi)|site){_ID}",
+    "electrode": f"electrode{_ID}",
+    "channel": f"(rec[a-z]* (electrode|channel)|(spike )?(channel|chan|ch)){_ID}",
+    "unit": f"(spike )?(unit|cluster|neuron|cell|roi){_ID}",
+    "amplitude": f"({_STIM})?({_AMPLITUDE}( in)?( [a-z]{{1,2}})?|[um] ?[avw])",
+    "count": "((n|num|spike) ?)?(spikes|counts?|responses?|d ?f ?f)",
+    # These describe a trial, and are never an electrode or a channel, however their titles start.
+    "note": "|id|index|unnamed 0.*|(.* )?(trials?|date|notes?|comments?|tags|total|sum|mean|average"
+    f"|duration|width|freq|frequency( hz)?|(off|offset|end|stop)( times?)?){_UNIT}",
+    "other time": r"(.* )?[a-z]*(onset|start|time|stamp|delay|latency|second|trigger)s?( .*)?|t .*"
+    rf"|(\D* )?on{_UNIT}",
+    "tag": "(.* )?(id|index|no|number|type|name|label|condition)",
+    # A column for each electrode, or for each channel.
+    "stimulation": r"(stim|electrode|input|in ?\d).*",
+    "counts": r"(count|spike|response|channel|output|(ch|out|unit|neuron|cell|roi) ?\d).*",
+}
+# A title with one of these words is not used unless it is named, but its column could be the one meant.
+RESEMBLES = {
+    "site": r"\D*(elec|site|contact|target|chan|location|region|anode|cathode|\broi)\D*",
+    "amplitude": r"stim\D*|.*(\bamp|amplitude|current|intensity|power|volt|strength|level|\b[um] ?[avw]\b).*",
+}
+EDGES = {"on", "off", "rising", "falling", "start", "stop", "end", "onset", "offset"}  # in a column's cells
+WELL = "[A-P][0-9]{1,2}"  # on a plate, where A1_12 is electrode 12 of well A1
+ONE_ELECTRODE = re.compile("[0-9]| ([a-z]|[np]a|hz)$")  # a title with a number, a letter or a unit
 
 
 def words(title: str) -> str:
     """Return "stim onset ms" for "stimOnset (ms)"."""
-    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title).casefold()
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title[:200]).casefold()
     return " ".join(re.findall(r"[^\W_]+", parted.replace("\N{GREEK SMALL LETTER MU}", "u")))
 
 
+def kind_of(title: str) -> str:
+    """Return a key of `_KINDS`, or "" for any other title."""
+    return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, words(title))), "")
+
+
 def unit_of_time(title: str) -> str | None:
-    """Return the unit that a title ends in: one of `TIME_UNITS`, or "samples"."""
-    last = words(title).rpartition(" ")[2]
+    """Return the key of `SECONDS` that a title ends in, or "samples"."""
+    if kind_of(last := words(title).rpartition(" ")[2]) == "samples":
+        return "samples"
     return next((unit for unit, pattern in _UNITS.items() if re.fullmatch(pattern, last)), None)
+
+
+def starts_with(name: str, start: str) -> bool:
+    """Whether a user's `start` chooses `name`. A well such as A1 does not choose A10."""
+    is_well = re.fullmatch(WELL, start.upper())
+    return f"{name}_".casefold().startswith(start.casefold() + "_" * bool(is_well))
+
+
+def natural(name: str) -> list[str | float]:
+    """Return a key that sorts numbers as numbers, so that ch2 comes before ch10."""
+    return [float(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", name.casefold()))]

@@ -1,1 +1,0 @@
-"""From a file of any format to rows of cells, or to arrays."""
