@@ -9,7 +9,7 @@ import torch
 import stimtrain
 
 KINDS = ("balanced", "95 to 5", "repeated rows", "an id")
-ROWS, NEURONS, CYCLES = 200, 30, 100
+ROWS, NEURONS, CYCLES = 200, 40, 250  # enough to learn in, as --signal shows
 
 
 def noise(kind: str, seed: int, signal: float) -> stimtrain.Classification:

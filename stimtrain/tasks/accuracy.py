@@ -119,6 +119,17 @@ class Accuracy(Criterion["Classification"]):
                 figures |= {"test_overlap": self.whole.overlap} if self.whole.overlap else {}
         return figures
 
+    def shortfall(
+        self, arrays: Mapping[str, np.ndarray], curves: Mapping[str, Any], source: str
+    ) -> str | None:
+        if (recorded := self.recorded_figures(arrays).get("accuracy")) is None:
+            return None
+        cycles, scores = curves["metrics/accuracy"]
+        return (
+            f"the recorded accuracy is {recorded:.2f}, with {self.task.accuracy:g} asked for, and the best by "
+            f"the {source} was {scores.max():.2f}, at cycle {cycles[scores.argmax()]}"
+        )
+
     def holds_out(self, stimulation: np.ndarray) -> bool:
         return any(row.tobytes() in self.whole.held_out_stimuli for row in stimulation)
 

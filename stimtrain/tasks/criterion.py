@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -189,6 +189,12 @@ class Criterion(Generic[Kind]):
     def recorded_figures(self, arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
         """Return the metrics of all that `record` has returned."""
         return {}
+
+    def shortfall(
+        self, arrays: Mapping[str, np.ndarray], curves: Mapping[str, Any], source: str
+    ) -> str | None:
+        """Say how far a failed run came, from what `record` returned and the `curves` by that `source`."""
+        return None
 
     def holds_out(self, stimulation: np.ndarray) -> bool:
         """Say whether a trial's `stimulation` [rows, E] has a held-out row, which must steer nothing."""

@@ -136,14 +136,9 @@ def _reason(run: Run) -> str:
         reason += f": {run.objection}"
     if measurements.lasting[0] is not None:
         reason += f"; it lasts for only {measurements.lasting[0]:g} minutes of rest"
-    if len(measurements.history.trials.get("training/rows", ())):
-        cycles, scores = measurements.history.scalars()["metrics/accuracy"]
-        source = "estimate" if measurements.judged_on == "probes" else "simulator"
-        reason += (
-            f"; the recorded accuracy is {measurements.metrics()[0]['accuracy']:.2f}, with "
-            f"{run.setup.criteria[0].task.accuracy:g} asked for, and the best by the {source} was "
-            f"{scores.max():.2f}, at cycle {cycles[scores.argmax()]}"
-        )
+    history, source = measurements.history, "estimate" if measurements.judged_on == "probes" else "simulator"
+    if shortfall := run.setup.criteria[0].shortfall(history.trials, history.scalars(), source):
+        reason += f"; {shortfall}"
     if run.channels.ignited_at is not None:
         reason += f"; the tissue ignited at cycle {run.channels.ignited_at}"
     return reason
