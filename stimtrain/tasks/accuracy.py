@@ -126,8 +126,8 @@ class Accuracy(Criterion["Classification"]):
             return None
         cycles, scores = curves["metrics/accuracy"]
         return (
-            f"the recorded accuracy is {recorded:.2f}, with {self.task.accuracy:g} asked for, and the best by "
-            f"the {source} was {scores.max():.2f}, at cycle {cycles[scores.argmax()]}"
+            f"the recorded accuracy is {recorded:.2f}, with {self.task.accuracy:g} asked for, and the best "
+            f"by the {source} was {scores.max():.2f}, at cycle {cycles[scores.argmax()]}"
         )
 
     def holds_out(self, stimulation: np.ndarray) -> bool:
