@@ -19,7 +19,7 @@ from stimtrain.model.rules import HebbianRule
 from stimtrain.randomness import stream
 from stimtrain.ranges import Amount, checked
 from stimtrain.tasks.criterion import Criterion, Objective
-from stimtrain.tissue import naive
+from stimtrain.tissue import wiring
 
 PERTURBATIONS = 3  # of the weights, all of which must pass
 
@@ -195,11 +195,11 @@ class Task(ABC):
 
     def signs(self) -> Tensor:
         """Return the types [N] of a simulated network's neurons: +1 excitatory, -1 inhibitory."""
-        return naive.default_signs(self.n_neurons)
+        return wiring.default_signs(self.n_neurons)
 
     def draw_mask(self, rng: np.random.Generator) -> Tensor:
         """Return which synapses [N, N] a simulated network has."""
-        return naive.random_mask(self.signs(), self.physics.connection_probability, rng)
+        return wiring.random_mask(self.signs(), self.physics.connection_probability, rng)
 
     def naive_network(
         self, seed: int = 0, mask: Tensor | None = None, signs: Tensor | None = None
@@ -208,4 +208,4 @@ class Task(ABC):
         rng, physics = stream(seed, "network"), self.physics
         mask = self.draw_mask(rng) if mask is None else mask
         signs = self.signs() if signs is None else signs
-        return naive.random_network(mask, signs, physics.initial_weight, physics.activation, rng)
+        return wiring.random_network(mask, signs, physics.initial_weight, physics.activation, rng)

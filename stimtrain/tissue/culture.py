@@ -12,9 +12,9 @@ from pydantic import Field
 from torch import Tensor
 
 from stimtrain.errors import InputError
-from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.rollout import advance
 from stimtrain.randomness import stream
 from stimtrain.ranges import Positive, PositiveCount, Probability, Switch, checked
 from stimtrain.tissue.base import COUNTING_TIMING, refuse_own_response
@@ -122,14 +122,16 @@ class Culture(RateTissue):
             return self._blanked(super().probe(stimulation), stimulation)
         probes, rng, network = self._checked(stimulation, 2), self._streams["probing"], self._network
         share = self.timing["probe_seconds"] / self._cycle_seconds
+        brief = network.with_weights(network.weights)
+        brief.mask = share * network.mask  # a probe teaches this share of what a cycle does
         # A cycle is one Euler step of the rule, so probes that last no longer may share their weights too.
         together, recorded = max(1, round(1 / share)), np.empty((len(probes), self.n_neurons))
         for first in range(0, len(probes), together):
             block = slice(first, first + together)
             responses = self._respond(probes[block], 2, rng)
-            for rates in responses:
-                rule = self._rule.fork() if self._has_state else self._rule  # only cycles advance a state
-                network.weights = rule.step(network.weights, rates, network.signs, share * network.mask)
+            for rates in responses:  # only cycles move a rule's state on
+                brief.weights, _ = advance(brief, self._rule, rates, has_state=self._has_state)
+            network.weights = brief.weights
             recorded[block] = self._record(responses, rng)
         return self._blanked(recorded, probes)
 
@@ -199,5 +201,5 @@ class Culture(RateTissue):
         # As fractions of their own ceilings, the rates obey the model's equation with rescaled weights.
         scale = gains / ceilings
         coupling, start = scale[:, None] * weights * ceilings, None if start is None else start / ceilings
-        state = Solver(strict=False)(coupling, scale * external, self._network.activation, start)
+        state = self._network.solver(coupling, scale * external, self._network.activation, start)
         return ceilings * state.rates

@@ -5,8 +5,6 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
@@ -16,7 +14,7 @@ from stimtrain.errors import InputError
 
 MAX_RATE = 200.0  # r_max, in Hz
 SYNAPTIC_TIME = 10.0  # of the alpha-shaped synaptic current
-_BRIAN_LOCK = threading.Lock()  # its preferences and its names for objects are global
+_BRIAN_LOCK = threading.Lock()  # its names for objects are global
 
 _VARIABLES = """
 stimulation : 1
@@ -60,12 +58,13 @@ class Circuit:
         rectify = brian.Function(_rectify, arg_units=[1, 1], return_unit=1)
         rectify.implementations.add_implementation("numpy", _rectify)
         constants = {"pace": 1 / SYNAPTIC_TIME, "softness": softness, "rectify": rectify}
-        shared = {"clock": brian.Clock(brian.second / MAX_RATE), "namespace": constants}
-        with _numpy_target(brian):
+        target = {"codeobj_class": brian.NumpyCodeObject}  # which needs no compiler
+        shared = {"clock": brian.Clock(brian.second / MAX_RATE), "namespace": constants, **target}
+        with _BRIAN_LOCK:
             neurons = brian.NeuronGroup(
                 copies * len(mask), _VARIABLES, threshold="v >= 1", reset=_RESET, **shared
             )
-            neurons.run_regularly(_STEP, when="groups")
+            neurons.run_regularly(_STEP, when="groups", **target)
             self.network = brian.Network(neurons)
             self._jumps = np.zeros(0)
             if mask.any():
@@ -143,15 +142,3 @@ def _import_without_hooks() -> Any:
     if warnings.showwarning is not on_warning:
         logging.captureWarnings(False)
     return brian2
-
-
-@contextmanager
-def _numpy_target(brian: Any) -> Iterator[None]:
-    """Generate NumPy code, which needs no compiler, and leave the user's own Brian2 preference as it was."""
-    with _BRIAN_LOCK:
-        preferred = brian.prefs.codegen.target
-        brian.prefs.codegen.target = "numpy"
-        try:
-            yield
-        finally:
-            brian.prefs.codegen.target = preferred

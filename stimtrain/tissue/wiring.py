@@ -1,14 +1,36 @@
-"""The wiring that a simulated culture has grown."""
+"""Untrained networks to simulate: random wiring that obeys Dale's law, and what a culture grows from it."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from stimtrain.model.activation import Activation
 from stimtrain.model.network import Network
 
+LARGE_NETWORK = 300  # beyond this many neurons, weights start smaller in proportion, to stay stable
 SIZE_SPREAD = 0.8  # the standard deviation of the logarithm of a grown synapse's size
+
+
+def default_signs(n_neurons: int) -> Tensor:
+    """Return the neurons' types [N], +1 or -1. The last fifth is inhibitory."""
+    return 1 - 2 * (torch.arange(n_neurons) >= n_neurons - n_neurons // 5).double()
+
+
+def random_mask(signs: Tensor, probability: tuple[float, float], rng: np.random.Generator) -> Tensor:
+    """Return which synapses [N, N] exist, given their `probability` from each type, excitatory first."""
+    return torch.as_tensor(rng.random((len(signs), len(signs)))) < torch.where(signs > 0, *probability)
+
+
+def random_network(
+    mask: Tensor, signs: Tensor, largest: float, activation: Activation, rng: np.random.Generator
+) -> Network:
+    """Return a network whose synapses have sizes drawn evenly from 0 to `largest`."""
+    n = len(signs)
+    sizes = torch.as_tensor(rng.uniform(0, largest * min(1, LARGE_NETWORK / n), (n, n)))
+    return Network(sizes * mask * signs, mask, signs, activation)
 
 
 def log_normal(mean: float, spread: float, size: Any, rng: np.random.Generator) -> np.ndarray:
@@ -38,7 +60,8 @@ def with_density(network: Network, factor: float, kept: Sequence[int], rng: np.r
         old, room = exists & senders, free & senders
         new = room & (draws * room.sum() < (factor - 1) * old.sum())
         weights[new], mask[new] = rng.choice(weights[old], new.sum()), 1
-    return Network(network.weights.new_tensor(weights), torch.tensor(mask), network.signs, network.activation)
+    like = network.weights
+    return Network(like.new_tensor(weights), like.new_tensor(mask), network.signs, network.activation)
 
 
 def grown(network: Network, total: float, bound: float, rng: np.random.Generator) -> Network:

@@ -5,8 +5,8 @@ import copy
 import numpy as np
 import pytest
 import torch
-from devices import DEVICE, SecondDevice, is_moved
 from doubles import simulated
+from fake_gpu import fake_gpu, is_on_gpu
 
 import stimtrain
 from stimtrain import Association, Electrodes, Noise, PaperEstimator, TrackingEstimator, TwinEstimator
@@ -125,9 +125,9 @@ def test_a_state_dict_alone_carries_an_estimator(make):
 )
 def test_no_tensor_is_left_on_another_device(make):
     tissue = simulated(TASK, 100)
-    with SecondDevice():
-        electrodes = Electrodes(N, (-0.2, 0.2)).to(DEVICE)
-        session = Session(make(), tissue, electrodes=electrodes, device=DEVICE).run(1)
+    with fake_gpu() as strays:
+        electrodes = Electrodes(N, (-0.2, 0.2)).to("cuda")
+        session = Session(make(), tissue, electrodes=electrodes, device="cuda").run(1)
         estimator = session.estimator
         estimator.restore(estimator.snapshot())
         estimator.rest(60.0)
@@ -135,4 +135,5 @@ def test_no_tensor_is_left_on_another_device(make):
         estimator.snapshot(), estimator.diagnostics(), estimator.obstacle(), estimator.priming_stimulus()
         if check := WeightCheck(estimator).test(failures=0):
             check(Risk())
-        assert all(map(is_moved, [*estimator.buffers(), *estimator.belief().draw(2)]))
+        assert all(map(is_on_gpu, [*estimator.buffers(), *estimator.belief().draw(2)]))
+    assert not strays
