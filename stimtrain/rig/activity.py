@@ -1,4 +1,4 @@
-"""What each channel has read so far, and whether that is as its stimulation would lead one to expect."""
+"""Statistics of each channel's readings: whether they are flat, and whether they follow stimulation."""
 
 from typing import Any
 
@@ -6,20 +6,21 @@ import numpy as np
 import torch
 
 from stimtrain.model.activation import Activation
-from stimtrain.rig.flatness import flat_since
+from stimtrain.rig.runaway import NOISE_SPAN
 from stimtrain.rig.trial import Trial
 from stimtrain.tissue.electrodes import Electrodes
 
 FLAT = 0.15  # a reading is flat while it spans less than this share of the rate that full drive evokes
 DRIVEN = 0.5  # and a neuron is driven when its own stimulus alone would evoke this share
-PATIENCE = 4  # driven recordings after which a flat channel is in doubt; doubled whenever it passes a test
-NOISE_SPAN = 6  # standard deviations that Gaussian noise spans
+PATIENCE = 4  # driven recordings after which a flat channel is suspect; doubled whenever it passes a test
 CLEARLY = 5  # standard errors by which a channel must read more when driven, to follow its stimulation
+SHORTEST_END = 0.1  # the share of a stored recording for which a channel that once changed must be flat
+MISSED_CHANGES = 30  # and the changes that its earlier pace predicts for that end
 STATE = ("flat", "patience", "sums", "driven_sums", "follows", "electrode", "best_stimulus", "best_lead")
 
 
 class Activity:
-    """Takes in every trial, and sends none. All arrays are [N] unless they say otherwise.
+    """Running statistics of every answered trial. All arrays are [N] unless they say otherwise.
 
     Args:
         noise: the standard deviation of a reading's Gaussian error.
@@ -47,9 +48,7 @@ class Activity:
         self.flat[:2] = np.nan
         self.patience = np.full(n, PATIENCE)
         self.sums = np.zeros((3, n))  # over all probes: of 1, the reading and its square
-        self.driven_sums = np.zeros(
-            (2, n, self._count or 1)
-        )  # of 1 and the reading, by the driving electrode
+        self.driven_sums = np.zeros((2, n, self._count or 1))  # of 1 and the reading, by driving electrode
         self.follows, self.electrode = np.zeros(n, bool), np.zeros(n, int)
         self.best_stimulus, self.best_lead = np.zeros((n, electrodes.width)), np.zeros(n)
 
@@ -77,13 +76,13 @@ class Activity:
         return is_driven & (np.nan_to_num(rates).max(1) < FLAT * expected.max(1))
 
     @property
-    def in_doubt(self) -> np.ndarray:
+    def is_suspect(self) -> np.ndarray:
         """Whether a channel has stayed flat although it was driven. One stimulus held gives one rate."""
         least, greatest, driven, undriven = self.flat
         is_unexplained = (undriven > 0) | (greatest < self.tolerance) | (greatest == least)
         return (driven >= self.patience) & is_unexplained
 
-    def acquit(self, channels: list[int]) -> None:
+    def note_passed(self, channels: list[int]) -> None:
         """Note that `channels` have passed a test, so that one which the network silences costs few more."""
         self.patience[channels] *= 2
         self.flat[2:, channels] = 0
@@ -92,7 +91,7 @@ class Activity:
         return {name: torch.tensor(getattr(self, name)) for name in STATE}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for name in state.keys() & STATE:  # format 2 has only the first two
+        for name in STATE:
             setattr(self, name, state[name].cpu().numpy().copy())
 
     def _rates(self, currents: np.ndarray) -> np.ndarray:
@@ -129,3 +128,25 @@ class Activity:
         better = lead.max(0) > self.best_lead
         self.best_lead[better] = lead.max(0)[better]
         self.best_stimulus[better] = stimulation[lead.argmax(0)[better]]
+
+
+def flat_since(readings: np.ndarray, tolerance: float | np.ndarray = 0.0) -> np.ndarray:
+    """Return the row [channels] from which `readings` [rows, channels] span no more than `tolerance`."""
+    backwards = readings[::-1]
+    spans = np.fmax.accumulate(backwards) - np.fmin.accumulate(backwards)
+    return np.count_nonzero(spans > tolerance, axis=0)
+
+
+def flat_channels(readings: np.ndarray) -> dict[int, tuple[int, float]]:
+    """Return the channels of `readings` [rows, channels] that never change, or stop for good.
+
+    Each comes with the row since which it is flat, and with what it reads: NaN if it was never recorded.
+    """
+    flat = {}
+    for channel, since in enumerate(flat_since(readings).tolist()):
+        before, end = (part[~np.isnan(part)] for part in np.split(readings[:, channel], [since]))
+        changes = np.count_nonzero(np.diff(before)) + 1
+        is_long = len(end) >= SHORTEST_END * (len(before) + len(end))
+        if not since or (is_long and len(end) * changes >= MISSED_CHANGES * len(before)):
+            flat[channel] = since, float(end[-1]) if len(end) else np.nan
+    return flat

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.rig.activity import DRIVEN, NOISE_SPAN, Activity
+from stimtrain.rig.activity import DRIVEN, Activity
 from stimtrain.rig.gate import Gate
+from stimtrain.rig.runaway import NOISE_SPAN
 from stimtrain.tissue.electrodes import Electrodes
 
 REPEATS = 4  # of each stimulus, to measure the noise

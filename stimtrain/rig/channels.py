@@ -45,15 +45,15 @@ class Channels:
     lost channel or the whole recording has failed.
 
     Args:
-        replace: for an estimator that takes every cell to answer its stimulation. A lost channel's neuron
-            would act on the others unseen, so its electrode holds it silent and its rate is given as phi(f):
-            it becomes a neuron without synapses. If false, a cell that never answered is deaf and no
-            suspect, and nothing that is sent is changed.
-        gaps: give a lost channel's rate as NaN.
+        gaps: for an estimator that takes gaps and deaf cells. A lost channel's rate is given as NaN, and a
+            cell that never answered is no suspect. Without it, a lost channel's neuron would act on the
+            others unseen, so its electrode holds it silent and its rate is given as phi(f): it becomes a
+            neuron without synapses.
+        kept: the tasks that the tissue has learned earlier, whose channels are needed too.
 
     Attributes:
         lost: what each lost channel reads, by its number from 0.
-        has_changed: with `replace`, whether a channel was lost after the latest survey had read it.
+        has_changed: without `gaps`, whether a channel was lost after the latest survey had read it.
     """
 
     def __init__(
@@ -61,18 +61,16 @@ class Channels:
         gate: Gate,
         task: Task,
         electrodes: Electrodes,
-        replace: bool = True,
         gaps: bool = False,
         observation: Observation | None = None,
         kept: Sequence[Task] = (),
     ) -> None:
-        self._gate, self._task, self._electrodes = gate, task, electrodes
-        self._replace, self._gaps = replace and not electrodes.count, gaps
+        self._gate, self._tasks, self._electrodes, self._gaps = gate, (task, *kept), electrodes, gaps
+        self._activation = task.physics.activation
         noise, self._counting = (observation.spread, observation.counting) if observation else (0.0, False)
-        self._activity = Activity(electrodes, task.physics.activation, noise)
+        self._activity = Activity(electrodes, self._activation, noise)
         self._test = ChannelTest(gate, electrodes, self._activity, noise)
         gate.rest.noise, gate.rest.counting = noise, self._counting
-        self._tasks = (task, *kept)
         gate.rest.persistent_rate = max(each.persistent_rate for each in self._tasks)
         self.lost: dict[int, float] = {}
         self.has_changed = False
@@ -91,7 +89,7 @@ class Channels:
         """Return the rates [probes, N]. Without `silence`, lost neurons get their stimulus like any other."""
         while True:
             rates, has_lost = self._exchange(self._gate.probe, stimulation, silence)
-            if not (has_lost and self._replace):
+            if self._gaps or not has_lost:
                 break
             self.has_changed |= self._recorded != []
         if self._recorded is not None:
@@ -101,13 +99,13 @@ class Channels:
     def stimulate(self, stimulation: Tensor) -> Tensor:
         """Hold `stimulation` [E] for one cycle, and return the rates [N]."""
         rates, has_lost = self._exchange(self._gate.stimulate, stimulation, silence=True)
-        self.has_changed |= has_lost and self._replace
+        self.has_changed |= has_lost and not self._gaps
         return rates
 
     def check(self, usual: Tensor | None = None) -> None:
-        """Test the channels that the recordings so far put in doubt, also under a `usual` stimulus [E]."""
+        """Test the channels that the recordings so far make suspect, also under a `usual` stimulus [E]."""
         with self._gate.phase("channels"):
-            self._refuse_silence()
+            self._stop_if_unrecorded()
             self._test_suspects(usual)
 
     def unresponsive(self, channels: Sequence[int]) -> list[int]:
@@ -128,17 +126,15 @@ class Channels:
         self._recorded, self.has_changed, width = [], False, self._electrodes.width
         try:
             survey()
-            both = torch.cat(self._recorded or [torch.zeros(0, width + self._task.n_neurons)])
+            both = torch.cat(self._recorded or [torch.zeros(0, width + self._electrodes.n_neurons)])
         finally:
             self._recorded = None
         return both[:, :width], both[:, width:]
 
     def imputed(self, stimulation: Tensor, rates: Tensor) -> Tensor:
         """Put what the estimator is to get in place of the lost channels' `rates` [..., N]; return those."""
-        if (lost := list(self.lost)) and self._gaps:
-            rates[..., lost] = math.nan
-        elif lost and self._replace:
-            rates[..., lost] = self._task.physics.activation(stimulation)[..., lost].to(rates)
+        if lost := list(self.lost):
+            rates[..., lost] = math.nan if self._gaps else self._activation(stimulation)[..., lost].to(rates)
         return rates
 
     def recalled(self, trials: list[Trial]) -> list[Trial]:
@@ -152,28 +148,25 @@ class Channels:
         return recalled
 
     def snapshot(self) -> dict[str, Any]:
-        own = {"lost": dict(self.lost), "unrecorded": self._unrecorded}
-        return own | self._activity.snapshot()
+        return {"lost": dict(self.lost), "unrecorded": self._unrecorded} | self._activity.snapshot()
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.lost, self._unrecorded = dict(state["lost"]), state.get("unrecorded", 0)
+        self.lost, self._unrecorded = dict(state["lost"]), state["unrecorded"]
         self._activity.restore(state)
-        self._excuse()
+        self._exempt_from_rate_limit()
 
     def _exchange(
         self, send: Callable[[Tensor], Tensor], stimulation: Tensor, silence: bool
     ) -> tuple[Tensor, bool]:
         """Return the rates as the estimator is to get them, and whether another channel was lost."""
         sent, lost = stimulation, list(self.lost)
-        if lost and silence and self._replace and self._electrodes.one_per_neuron:
+        if lost and silence and not self._gaps and self._electrodes.one_per_neuron:
             sent = stimulation.detach().clone()
             sent[..., lost] = self._electrodes.low
         rates, known = send(sent), len(lost)
         rows = torch.atleast_2d(sent).detach().cpu().double().clone()
-        if (
-            sent is not stimulation
-        ):  # the caller must know of any change, but for a silencing that phi(f) hides
-            sent[..., lost] = sent[..., lost] if self._gaps else stimulation.detach()[..., lost]
+        if sent is not stimulation:  # the caller must know of any clipping, while phi(f) hides the silencing
+            sent[..., lost] = stimulation.detach()[..., lost]
             with suppress(RuntimeError):  # an expanded view cannot be written to
                 stimulation.detach().copy_(sent)
         if len(rows):
@@ -184,14 +177,14 @@ class Channels:
         if trial.rates is not None and len(trial.rates):
             self._unrecorded = self._unrecorded + 1 if np.isnan(trial.rates).all() else 0
             self._activity.add(trial)
-            self._excuse()
+            self._exempt_from_rate_limit()
 
-    def _excuse(self) -> None:
+    def _exempt_from_rate_limit(self) -> None:
         """A few channels that are stuck high must not be taken for a tissue that cannot be quieted."""
-        bad, in_doubt = self._gate.bad_channels, self._activity.in_doubt
-        in_doubt &= self._activity.flat[0] > self._activity.tolerance
-        in_doubt[list(self.lost)] = False
-        bad[:] = in_doubt & (4 * in_doubt.sum() <= len(bad))
+        bad, is_suspect = self._gate.bad_channels, self._activity.is_suspect
+        is_suspect &= self._activity.flat[0] > self._activity.tolerance
+        is_suspect[list(self.lost)] = False
+        bad[:] = is_suspect & (4 * is_suspect.sum() <= len(bad))
         bad[list(self.lost)] = True
 
     def _can_fail(self) -> np.ndarray:
@@ -200,10 +193,10 @@ class Channels:
         least, greatest = activity.flat[:2]
         is_stuck = (least == greatest) & (least > (0 if self._counting else activity.tolerance))
         is_frozen = not (least < greatest).any()
-        return activity.follows | is_stuck | is_frozen | self._replace
+        return activity.follows | is_stuck | is_frozen | (not self._gaps)
 
-    def _refuse_silence(self) -> None:
-        """A rig may be unable to record while it stimulates, so a blank probe has the last word."""
+    def _stop_if_unrecorded(self) -> None:
+        """A rig may be unable to record while it stimulates, so only a blank probe decides."""
         if self._unrecorded >= PATIENCE:
             self._gate.probe(torch.zeros(1, self._electrodes.width))
             if self._unrecorded:
@@ -213,26 +206,26 @@ class Channels:
 
     def _test_suspects(self, usual: Tensor | None) -> None:
         while True:
-            suspects = np.flatnonzero(self._activity.in_doubt & self._can_fail()).tolist()
+            suspects = np.flatnonzero(self._activity.is_suspect & self._can_fail()).tolist()
             if not (suspects := [channel for channel in suspects if channel not in self.lost][:AT_ONCE]):
                 return
             constant, can_fail = self._test.constant(suspects, usual), self._can_fail()
-            if len(constant | self.lost) == self._task.n_neurons:
+            if len(constant | self.lost) == self._electrodes.n_neurons:
                 self.lost = dict(sorted((constant | self.lost).items()))
                 raise RecordingFault(
                     f"the recording has failed: {describe_lost(self.lost)[0]}, and none of the channels 0 to "
                     f"{len(self.lost) - 1} answers to stimulation. Check the amplifier and the stimulator, "
                     "and then resume"
                 )
-            self._activity.acquit([c for c in suspects if not (c in constant and can_fail[c])])
+            self._activity.note_passed([c for c in suspects if not (c in constant and can_fail[c])])
             self._lose({channel: reading for channel, reading in constant.items() if can_fail[channel]})
 
     def _lose(self, readings: dict[int, float]) -> None:
         for channel, reading in readings.items():
-            causes = CAUSES if self._replace and not self.lost else ""
+            causes = "" if self._gaps or self.lost else CAUSES
             log.warning("Whatever is sent, %s.%s", describe_lost({channel: reading})[0], causes)
             self.lost[channel] = reading
-        self._excuse()
+        self._exempt_from_rate_limit()
         outputs = [channel for task in self._tasks for channel in getattr(task, "output_channels", ())]
         needed = sorted({c for task in self._tasks for c in task.needs(list(self.lost))}) if readings else []
         if self._electrodes.count:  # a task's inputs are then electrodes, which need no channel

@@ -1,13 +1,14 @@
 """How much of a tissue's time each kind of trial takes."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from stimtrain.errors import refuse
+from stimtrain.ranges import Amount, Positive, checked
 
 
+@checked("clock")
 @dataclass(frozen=True)
 class Clock:
     """The durations from which tissue time is counted. The time spent computing is no part of it.
@@ -19,19 +20,10 @@ class Clock:
         max_hertz: r_max, the firing rate that a recorded 1 stands for.
     """
 
-    cycle_seconds: float = 30.0
-    probe_seconds: float = 0.5
-    settling_seconds: float = 0.0
-    max_hertz: float = 200.0
-
-    def __post_init__(self) -> None:
-        problems = []
-        for name, value in asdict(self).items():
-            may_be_zero = name == "settling_seconds"
-            if not (is_number(value) and (value >= 0 if may_be_zero else value > 0)):
-                bound = "of at least 0" if may_be_zero else "above 0"
-                problems.append(f"clock.{name} must be a finite number {bound}, got {value!r}")
-        refuse(problems)
+    cycle_seconds: Positive = 30.0
+    probe_seconds: Positive = 0.5
+    settling_seconds: Amount = 0.0
+    max_hertz: Positive = 200.0
 
     def seconds(self, cycles: float = 0, probes: float = 0) -> float:
         """Return the tissue time that so many cycles and probes take together."""

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 # The attempts to quiet a tissue. A probe comes first, since it is too brief to change the synapses.
 QUIETING: tuple[Kind, ...] = ("probe", "stimulate", "stimulate")
 MOST_RUNAWAYS = 3  # a tissue that runs away so often is not trained further
+HERTZ_ADVICE = ". It never read as calm, so check that the rig gives hertz divided by clock.max_hertz"
 
 # What a trial's time is counted as outside any `Gate.phase`, and when only the journal tells of it.
 USUAL_PHASE: dict[Kind, str] = {"probe": "tracking", "stimulate": "training"}
@@ -106,7 +107,7 @@ class Gate:
         self._perform, self._electrodes, self._journal, self._device = perform, electrodes, journal, device
         self._clock, self._limits, self._budget = clock, limits, 60 * (minutes or math.inf)
         self.rest = RestWatch()
-        self._stimulated = np.zeros((0, electrodes.n_neurons))  # the latest rates under a stimulus
+        self._stimulated = self._at_rest = np.zeros((0, electrodes.n_neurons))  # the latest such rates
         self._missing, self.idle_seconds, self.reserved = missing, 0.0, 0.0
         self.listeners: list[Callable[[Trial], None]] = []
         self.bad_channels = np.zeros(electrodes.n_neurons, bool)
@@ -173,9 +174,8 @@ class Gate:
                 state[name].cpu().numpy() for name in ("stimulation", "rates", "probed")
             )
             self.protocol, self.probes = list(zip(stimulation, rates, strict=True)), state["probes"]
-            self._trials, self.quietings = state.get("trials", 0), state.get("quietings", 0)
-            self.seconds_by_phase = dict(state.get("seconds_by_phase", {}))
-            self.idle_seconds = state.get("idle_seconds", 0.0)
+            self._trials, self.quietings = state["trials"], state["quietings"]
+            self.seconds_by_phase, self.idle_seconds = dict(state["seconds_by_phase"]), state["idle_seconds"]
             self.rest.restore(state)
         if self._journal:
             trials, self.probes, *_ = self._journal.open(self.probes)
@@ -258,7 +258,10 @@ class Gate:
         except Exception as error:
             raise TissueError(f"{call} raised {type(error).__name__}: {error}") from error
         try:
-            trial = answer if self._handover else self._answered(trial, answer)
+            within = -math.inf, getattr(self._perform, "highest_rate", math.inf)
+            if not self._handover:  # which has checked it, to let the rig try again
+                answer = trial.answered(answer, len(self.bad_channels), missing=self._missing, within=within)
+            trial = answer
         except ValueError as error:
             raise TissueError(f"{call} returned {error}") from error
         if self._journal:
@@ -274,10 +277,6 @@ class Gate:
         if (is_stimulated := trial.stimulation.any(1)).any():
             self._stimulated = trial.rates[is_stimulated][-1:]
         return trial.rates
-
-    def _answered(self, trial: Trial, answer: Any) -> Trial:
-        within = -math.inf, getattr(self._perform, "highest_rate", math.inf)
-        return trial.answered(answer, self._electrodes.n_neurons, missing=self._missing, within=within)
 
     def _count(self, trial: Trial) -> None:
         self._trials += 1
@@ -300,14 +299,18 @@ class Gate:
         return f"channel {peaks.argmax()} read {peaks.max():.3g}, above limits.rate={self._limits.rate:g}"
 
     def _blank(self, rows: int = 1) -> np.ndarray:
-        return self._send(self._trial("probe", torch.zeros(rows, self._electrodes.width)))
+        self._at_rest = self._send(self._trial("probe", torch.zeros(rows, self._electrodes.width)))
+        return self._at_rest
 
     def _excess_at_rest(self) -> str | None:
         rates = self._blank()
         return "no channel was recorded" if np.isnan(rates).all() else self.excess(rates)
 
     def _enforce_rate_limit(self, excess: str | None) -> None:
-        if excess and (remaining := self._quiet(excess, self._excess_at_rest, probes=1)):
+        self._fail_if_above_limit(excess and self._quiet(excess, self._excess_at_rest, probes=1))
+
+    def _fail_if_above_limit(self, remaining: str | None) -> None:
+        if remaining:
             raise TissueError(
                 f"at cycle {self.cycles}, the tissue could not be quieted in {len(QUIETING)} attempts: "
                 f"with no stimulation, {remaining}. Resume once it is calm, or the recording is mended"
@@ -316,6 +319,7 @@ class Gate:
     def _runaway(self) -> str | None:
         """Describe the runaway that blank probes show, if any. One is enough for a calm tissue."""
         rest = self.rest
+        rest.is_borderline = False
         if rest.baseline is not None and rest.level(self._blank(), self.bad_channels) <= SUSPECT:
             return None
         rest.note_blanks(blanks := self._blank(REPEATS))
@@ -329,13 +333,15 @@ class Gate:
         with self.phase("watch"):  # if the budget has no room for a check, it has none for a cycle either
             finding = self._clock.seconds(probes=probes) <= self.seconds_left and self._runaway()
         if not finding:
-            rest.due_at = cycle + INTERVAL
+            rest.due_at = cycle + (1 if rest.is_borderline else INTERVAL)
             return
         rest.runaways += (cycle,)
         if self._limits.allow_runaway:
             log.warning("At cycle %d the tissue has ignited: %s. The run goes on.", cycle, finding)
         elif remaining := self._quiet(finding, self._runaway, probes):
-            raise Runaway(f"runaway activity could not be quieted: {remaining}")
+            self._fail_if_above_limit(self.excess(self._at_rest))
+            advice = HERTZ_ADVICE if rest.baseline is None else ""
+            raise Runaway(f"runaway activity could not be quieted: {remaining}{advice}")
         elif len(rest.runaways) >= MOST_RUNAWAYS:
             raise Runaway(f"runaway activity was quieted {len(rest.runaways)} times, and keeps coming back")
         rest.due_at = self.cycles + 1

@@ -1,6 +1,5 @@
 """Passes trials between a run and a rig that owns its loop, each in its own thread."""
 
-import hashlib
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -45,7 +44,7 @@ class Handover:
         self._changed = threading.Condition()
         self._open: Trial | None = None
         self._answer: Trial | None = None  # the open trial with its rates, not yet on disk
-        self._stored: dict[int, bytes] = {}  # the digest of each stored answer, by its trial's number
+        self._stored: dict[int, np.ndarray] = {}  # each answer that is on disk, by its trial's number
         self._askers = 0
         self._is_running = False
 
@@ -78,7 +77,7 @@ class Handover:
                     raise Closed(f"the run stopped before the answer to trial {number} was stored")
             if number not in self._stored:
                 raise UnknownTrial(f"there is no open or answered trial {number}")
-            if self._stored[number] != _digest(rates):
+            if not _is_same(self._stored[number], rates):
                 raise AlreadyAnswered(f"trial {number} already has another answer")
 
     def await_run(self) -> None:
@@ -101,7 +100,7 @@ class Handover:
                 if trial.rates is None:
                     self._open = trial
                     continue
-                self._stored[trial.number] = _digest(trial.rates)
+                self._stored[trial.number] = trial.rates.copy()
                 if self._open and self._open.number <= trial.number:
                     self._open = self._answer = None
             self._changed.notify_all()
@@ -142,10 +141,8 @@ class Handover:
             self.on_wait(time.monotonic() - began, trial)
 
 
-def _digest(answer: Any) -> bytes:
+def _is_same(rates: np.ndarray, answer: Any) -> bool:
     try:
-        rates = np.atleast_2d(np.asarray(answer, float)) + 0.0  # which turns -0 into 0
+        return np.array_equal(rates, np.atleast_2d(np.asarray(answer, float)), equal_nan=True)
     except (TypeError, ValueError):
-        return b""
-    rates[np.isnan(rates)] = np.nan  # which has many bit patterns
-    return hashlib.sha256(repr(rates.shape).encode() + rates.tobytes()).digest()
+        return False

@@ -3,17 +3,15 @@
 import copy
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from stimtrain.errors import InputError, refuse
-from stimtrain.rig.clock import is_number
+from torch import Tensor
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from stimtrain.tissue.electrodes import Electrodes
+from stimtrain.errors import InputError
+from stimtrain.ranges import NonPositive, Positive, Switch, checked
+from stimtrain.tissue.electrodes import ROUNDING, Electrodes
 
 
+@checked("limits")
 @dataclass(frozen=True)
 class Limits:
     """Hard limits, in units of the maximal rate. None sets no limit.
@@ -26,30 +24,18 @@ class Limits:
         allow_runaway: go on with a simulated tissue that fires by itself, to study that. A rig refuses it.
     """
 
-    min: float | None = None
-    max: float | None = None
-    rate: float | None = None
-    total: float | None = None
-    allow_runaway: bool = False
-
-    def __post_init__(self) -> None:
-        problems = [
-            f"limits.{name} must be a finite number above 0, got {value!r}"
-            for name, value in (("max", self.max), ("rate", self.rate), ("total", self.total))
-            if value is not None and not (is_number(value) and value > 0)
-        ]
-        if self.min is not None and not (is_number(self.min) and self.min <= 0):
-            problems.append(f"limits.min must be a finite number of at most 0, got {self.min!r}")
-        if not isinstance(self.allow_runaway, bool):
-            problems.append(f"limits.allow_runaway must be true or false, got {self.allow_runaway!r}")
-        refuse(problems)
+    min: NonPositive | None = None
+    max: Positive | None = None
+    rate: Positive | None = None
+    total: Positive | None = None
+    allow_runaway: Switch = False
 
     @property
     def range(self) -> tuple[float, float]:
         """The lowest and the highest number that may be sent; infinite where there is no limit."""
         return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
 
-    def narrow(self, electrodes: "Electrodes") -> "Electrodes":
+    def narrow(self, electrodes: Electrodes) -> Electrodes:
         """Return a copy of `electrodes` whose range lies within the limits, so that plans allow for them."""
         narrowed, (low, high) = copy.deepcopy(electrodes), self.range
         narrowed.low, narrowed.high = float(max(electrodes.low, low)), float(min(electrodes.high, high))
@@ -61,7 +47,7 @@ class Limits:
             )
         return narrowed
 
-    def input_problems(self, inputs: "Tensor") -> list[str]:
+    def input_problems(self, inputs: Tensor) -> list[str]:
         """Say why a task's `inputs` [patterns, E] cannot be sent. Weakening them would change the task."""
         if not inputs.numel():
             return []
@@ -70,7 +56,7 @@ class Limits:
         ends = (
             ("min", low, least, least < low),
             ("max", high, most, most > high),
-            ("total", total, dose, dose > total * (1 + 1e-6)),  # the gate takes off what rounding adds
+            ("total", total, dose, dose > total * (1 + ROUNDING)),  # the gate takes off what rounding adds
         )
         return [
             f"the task's inputs reach {needed:g}, beyond limits.{name}={limit:g}: "

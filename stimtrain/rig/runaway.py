@@ -27,6 +27,7 @@ class RestWatch:
         baseline: [N], the rates at rest before training, once they are known.
         due_at: the cycle of the next check.
         lowest: the lowest mean rate of a cycle since the last check.
+        is_borderline: whether the latest check came so near a finding that noise may have hidden one.
         runaways: the cycles at which the tissue was found to have run away.
     """
 
@@ -36,6 +37,7 @@ class RestWatch:
     baseline: np.ndarray | None = None
     due_at: int = 0
     lowest: float = math.inf
+    is_borderline: bool = False
     runaways: tuple[int, ...] = ()
 
     def note_cycle(self, rates: np.ndarray, cycle: int) -> None:
@@ -75,7 +77,8 @@ class RestWatch:
         rises = np.fmin.reduce(self._rises(blanks))
         stuck = (rises > RISE) & (np.fmax.reduce(rows) - np.fmin.reduce(rows) <= NOISE_SPAN * self.noise)
         ignored = bad_channels | (stuck & (4 * stuck.sum() <= len(stuck)))
-        if not self.level(blanks, ignored) > 1:
+        self.is_borderline = (level := self.level(blanks, ignored)) > SUSPECT
+        if not level > 1:
             return None
         rates = blanks[:, ~ignored]
         return f"the mean rate at rest is {np.nanmean(rates):.2f}, and the highest {np.nanmax(rates):.2f}"

@@ -52,6 +52,8 @@ def upgrade_checkpoint(state: Content, simulator: Any) -> Content:
     if trainer := state.get("trainer"):
         _upgrade_estimator(trainer)
         _upgrade_controller(trainer)
+        if "follows" not in trainer.get("channels", {}):  # the watch of format 2, which then starts afresh
+            trainer.pop("channels", None)
     state["record"].setdefault("decisions", 0)
     state["record"]["history"].setdefault("trials", {})
     return {"trials": 0, "quietings": 0, "seconds_by_phase": {}, "idle_seconds": 0.0} | state

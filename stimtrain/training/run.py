@@ -78,7 +78,6 @@ class Run:
             self.gate,
             setup.task,
             electrodes,
-            replace=not self.estimator.fits_tissue,
             gaps=self.estimator.fits_tissue,
             kept=setup.kept,
             observation=noise.observation(setup.clock.max_hertz),

@@ -3,8 +3,11 @@ import pytest
 from doubles import Dish, Drive, Grow, Regression, Watched, simulated
 from harness import curves, grow
 
-from stimtrain import Clock, Electrodes, InputError, Noise, load_run
+from stimtrain import Clock, Electrodes, InputError, Noise, RateTissue, load_run
 from stimtrain.configuration.job import objective
+from stimtrain.tissue.culture import Culture
+from stimtrain.tissue.spiking import SpikingTissue
+from stimtrain.tissue.stdp import STDPTissue
 from stimtrain.training.setup import Setup
 
 
@@ -14,15 +17,29 @@ def test_tissue_time_counts_every_probe_and_its_settling(tmp_path):
     assert result.tissue_seconds == rig.seconds(20, 1.5) > 20 * result.cycles
     assert result.tissue_minutes == load_run(tmp_path).result["tissue_minutes"] == result.tissue_seconds / 60
     minutes = [value for tag, _, value in curves(tmp_path) if tag == "tissue/minutes"]
-    cycles = np.arange(result.cycles + 1)
+    cycles = np.arange(result.cycles)  # the last one also holds the test of "learned"
     blanks = 8 + cycles // 8
-    np.testing.assert_allclose(minutes, (18 + 38 * cycles + 1.5 * blanks) / 60, rtol=1e-6)
+    np.testing.assert_allclose(minutes[:-1], (18 + 38 * cycles + 1.5 * blanks) / 60, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [RateTissue, Culture, SpikingTissue, STDPTissue])
+def test_half_the_seconds_teach_every_simulator_and_the_assumed_rule_half_as_much(kind):
+    if kind is SpikingTissue:
+        pytest.importorskip("brian2")
+    task, changes, steps = Grow(), [], []
+    for seconds in (30, 15):
+        network, rule = task.naive_network(100), task.physics.rule
+        tissue = kind(network) if kind is STDPTissue else kind(network, rule)
+        parts = (Drive(), Regression(), rule, Electrodes(6, (0, 1)), Noise())
+        steps.append(Setup(task, tissue, *parts, 1, clock=Clock(cycle_seconds=seconds)).rule.dt)
+        tissue.stimulate(np.full(6, 0.2))
+        changes.append((tissue.true_weights() - network.weights.numpy())[:, task.signs() > 0].sum())
+    assert steps == pytest.approx([0.003, 0.0015])
+    assert changes[1] / changes[0] == pytest.approx(0.5, abs=0.1 if kind is STDPTissue else 0.01)
 
 
 def test_a_spiking_tissue_supplies_its_own_clock():
     pytest.importorskip("brian2")
-    from stimtrain.tissue.spiking import SpikingTissue
-
     task = Grow()
     parts = (Drive(), Regression(), task.physics.rule, Electrodes(6, (0, 1)), Noise())
     tissue = SpikingTissue(task.naive_network(), task.physics.rule, window=0.4, settling=0.2)

@@ -2,8 +2,27 @@ import numpy as np
 import pytest
 import torch
 from doubles import Dish, Drive, Grow, Regression, simulated
+from harness import command
 
-from stimtrain import Clock, Electrodes, Limits, train
+from stimtrain import (
+    Association,
+    Clock,
+    Electrodes,
+    InputError,
+    Limits,
+    Noise,
+    Ring,
+    Structure,
+    load_run,
+    train,
+)
+from stimtrain.control.greedy import GreedyController
+from stimtrain.control.lookahead import Lookahead
+from stimtrain.control.paper import PaperController
+from stimtrain.control.random import RandomController
+from stimtrain.estimation.paper import PaperEstimator
+from stimtrain.estimation.tracking import TrackingEstimator
+from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.rig.gate import Gate, Runaway
 from stimtrain.rig.journal import Journal
 
@@ -58,6 +77,17 @@ def test_a_rise_of_a_tenth_stops_the_run_even_if_no_cycle_shows_it(kind, seed):
     with pytest.raises(Runaway):
         bench.train(1)
     assert bench.exciting_cycles() == sent
+
+
+def test_a_check_that_nearly_finds_a_rise_is_repeated_a_cycle_later():
+    bench = Bench(exact=True)
+    bench.train(1)
+    bench.rise += 0.07
+    bench.train(3, amplitude=0.1)  # each is weaker than the last, so that no cycle reads higher
+    bench.train(4, amplitude=0.09)
+    bench.rise += 0.03
+    with pytest.raises(Runaway):
+        bench.train(1, amplitude=0.01)
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
@@ -171,3 +201,83 @@ def test_a_simulated_study_may_go_on(allowed):
     result = train(task, tissue, controller=Drive(), estimator=Regression(), **keys)
     assert ((result.stimulation.max(1) > 0).sum() == 4) == allowed
     assert "the tissue ignited at cycle 0" in result.reason
+
+
+def test_a_living_tissue_may_not():
+    with pytest.raises(InputError, match="allow_runaway is for simulated tissue only"):
+        train(Grow(), Dish(), limits={"allow_runaway": True})
+
+
+class Igniting:
+    """A rig whose cells fire faster by `persistent` from cycle `at` on, whatever is sent."""
+
+    def __init__(self, task, persistent, at=2, reach=None, counting=False):
+        self.n_neurons, self.cycles, self._persistent, self._at = task.n_neurons, 0, persistent, at
+        self._tissue, self._reach = simulated(task, 100), np.eye(task.n_neurons) if reach is None else reach
+        self._observation, self._rng = Noise(counting=counting).observation(), np.random.default_rng(100)
+
+    def probe(self, stimulation):
+        return self._read(self._tissue.probe(stimulation @ self._reach.T), 0.5)
+
+    def stimulate(self, stimulation):
+        self.cycles += 1
+        return self._read(self._tissue.stimulate(self._reach @ stimulation), 30)
+
+    def _read(self, rates, seconds):
+        rates = rates + self._persistent * (self.cycles >= self._at)
+        return self._observation.sample(rates, seconds, self._rng)
+
+
+def assert_stopped_in_time(result, at=2):
+    assert "runaway activity could not be quieted" in result.reason
+    assert (result.success, result.quietings) == (False, 1)
+    assert at <= result.cycles - 2 <= at + 10
+    assert result.stimulation[-2:].max() <= 0  # the two cycles of quieting
+
+
+@pytest.mark.parametrize(
+    ("controller", "estimator"),
+    [
+        (lambda: Lookahead(steps=2, review_steps=1), TrackingEstimator),
+        (GreedyController, TrackingEstimator),
+        (PaperController, PaperEstimator),
+        (RandomController, TwinEstimator),
+    ],
+    ids=["lookahead", "greedy", "paper", "random"],
+)
+def test_a_rise_of_a_tenth_stops_a_run_whatever_its_parts(controller, estimator):
+    task = Structure(0.04 * np.eye(6, k=-1))
+    parts = {"controller": controller(), "estimator": estimator(), "stop_when_learned": False}
+    assert_stopped_in_time(train(task, Igniting(task, 0.1), cycles=30, report=False, **parts))
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.7])
+@pytest.mark.parametrize("count", [None, 6], ids=["light", "array"])
+def test_a_sudden_rise_does_not_pass_for_bursts_in_the_twin_s_spike_counts(count, rate):
+    task = Association(np.eye(2), np.eye(2), copies=1, n_neurons=12, n_electrodes=count)
+    rig = Igniting(task, rate, reach=count and np.eye(count)[np.arange(12) % count], counting=True)
+    parts = {"controller": RandomController(), "estimator": TwinEstimator(), "noise": Noise(counting=True)}
+    parts["electrodes"] = Electrodes(12, (-0.2, 0.2), count=count, positive_only=bool(count))
+    assert_stopped_in_time(train(task, rig, cycles=30, stop_when_learned=False, report=False, **parts))
+
+
+def test_a_ring_s_bump_is_no_runaway_but_the_same_activity_under_another_task_is():
+    ring = Ring()
+    learned = ring.naive_network().with_weights(ring.target)
+    bump = learned.simulate(ring.inputs[0] * (torch.arange(3000) < 500)[:, None])[-1].numpy()
+    assert bump.mean() > 0.1
+    parts = {"cycles": 4, "stop_when_learned": False, "report": False}
+    result = train(ring, Igniting(ring, bump), controller=RandomController(), **parts)
+    assert (result.cycles, result.quietings) == (4, 0)
+    chain = Structure(0.04 * np.eye(100, k=-1))
+    assert_stopped_in_time(train(chain, Igniting(chain, bump), controller=RandomController(), **parts))
+
+
+@pytest.mark.slow
+def test_random_stimuli_that_ignite_a_tissue_end_there_unless_the_study_is_of_that(tmp_path):
+    keys = "controller=random controller.mean=0.7 clock.cycle_seconds=300 cycles=30 seed=100 report=false"
+    assert command(*keys.split(), f"hydra.run.dir={tmp_path}") == 0
+    result = load_run(tmp_path).result
+    assert "runaway activity" in result["reason"] and result["cycles"] < 30
+    assert command(f"resume={tmp_path}", "limits.allow_runaway=true", "cycles=31") == 0
+    assert load_run(tmp_path).result["cycles"] == 31

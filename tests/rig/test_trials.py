@@ -22,7 +22,7 @@ N, E = 6, 4
 
 
 class Listening(Regression):
-    checks_channels = handles_gaps = learns_reach = True
+    fits_tissue = True
 
     def survey(self):
         bare = unconnected_network(self.bench)

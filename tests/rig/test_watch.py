@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from doubles import Drive, Grow, Regression, Rig, simulated
+from doubles import Grow, Rig, simulated
 
 from stimtrain import Association, Clock, Electrodes, Limits, Noise, train
 from stimtrain.control.random import RandomController
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.estimation.twin import TwinEstimator
+from stimtrain.rig.activity import flat_channels, flat_since
 from stimtrain.rig.channels import Channels
-from stimtrain.rig.flatness import flat_channels, flat_since
 from stimtrain.rig.gate import Gate, StopRun
 
 N, E, DEAF = 30, 12, [20, 21, 22]
@@ -30,7 +30,7 @@ class Bench:
         self.electrodes = limits.narrow(Electrodes(N, (-0.2, 0.2), **keys))
         self.gate = Gate(self._perform, self.electrodes, Clock(), limits, missing=True)
         counts = Noise(counting=True).observation()
-        self.channels = Channels(self.gate, Grow(N), self.electrodes, False, True, counts)
+        self.channels = Channels(self.gate, Grow(N), self.electrodes, True, counts)
 
     def _perform(self, trial):
         current = trial.stimulation @ self.reach.T
@@ -122,18 +122,6 @@ def test_a_resumed_run_holds_no_stimulus_until_the_amplifier_is_mended(make, tmp
     rig._stuck = {}
     result = train(task, rig, estimator=make(), controller=RandomController(), **options)
     assert (rig.cycles, result.cycles, result.lost_channels) == (5, 5, [])
-
-
-def test_a_released_estimator_that_checks_channels_gets_the_readings_as_they_are():
-    class Checking(Regression):
-        checks_channels = True
-
-    rig = Rig(simulated(Grow()), stuck={2: 0.3})
-    estimator = Checking()
-    result = train(Grow(), rig, controller=Drive(), estimator=estimator, cycles=2, stop_when_learned=False)
-    assert result.lost_channels == ["channel 2 reads a constant 0.3"]
-    assert result.stimulation.min() > 0
-    assert estimator.bench.probe(torch.zeros(1, 6))[0, 2] == 0.3
 
 
 def test_flat_ends_are_those_of_a_plain_search():

@@ -74,7 +74,8 @@ def test_a_tissue_that_is_still_hot_gets_nothing_exciting_until_it_reads_quiet(t
 
 def test_a_python_rig_that_answers_in_hertz_is_told_so():
     with pytest.raises(TissueError, match=r"which is no rate: give hertz divided by clock\.max_hertz"):
-        grow(Rig(simulated(Grow()), scale=200))
+        grow(Rig(simulated(Grow()), scale=200, offset=-0.05))  # silent at rest
+    assert "hertz divided by clock.max_hertz" in grow(Rig(simulated(Grow()), scale=200)).reason
 
 
 @pytest.mark.parametrize("first_to_fail", ["journal", "checkpoint", "board"])

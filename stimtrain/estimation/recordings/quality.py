@@ -8,7 +8,7 @@ import torch
 from stimtrain.estimation.recordings import gaps
 from stimtrain.estimation.recordings.trials import Patterns, Recordings
 from stimtrain.model.bursts import FEWEST_CELLS, in_burst
-from stimtrain.rig.flatness import flat_channels
+from stimtrain.rig.activity import flat_channels
 
 PARTS = 10  # of the session, for drift
 NOTABLE_DRIFT = 0.2
