@@ -66,6 +66,7 @@ def test_two_tables_of_events_end_in_one_line(stimuli, spikes, caplog):
         ("Spike time (ms),Unit", lambda t, c: (round(1000 * t, 6), c)),
         ("cluster_id,timestamp_\N{MICRO SIGN}s,amplitude", lambda t, c: (c, round(1e6 * t), -40)),
         ("Day 21\nSampling rate,20000\n\nt,electrode\nms,-", lambda t, c: (round(1000 * t, 6), f"ch{c}")),
+        ("time,channel,block,trial", lambda t, c: (t, c, 1, int(t) if 0.01 < t % 1 < 0.305 else "")),
         ("sample,time_s,channel", lambda t, c: (round(2e4 * t), t, f"{c}.0")),
         ("channel,unit,time", lambda t, c: (c // 50, c, t)),
         ("channel,unit,time", lambda t, c: (*{9: (1, 1), 11: (1, 2), 100: (2, 1)}[c], t)),
@@ -218,6 +219,8 @@ def test_bad_stimuli_and_windows_are_refused(stimuli, spikes, tmp_path):
         table(tmp_path / "a.csv", "time,target", enumerate(SITES)),
         spikes,
     )
+    sham = table(tmp_path / "a.csv", "time,site", [(1, 2), (2, "NaN")])
+    refused("row 3: column 'site' has no value", sham, spikes)
     plate = table(tmp_path / "a.csv", "time,well,electrode", [(1, "A1", 2), (2, "B1", 2)])
     refused("wells 'A1', 'B1'", plate, spikes)
     twice = table(tmp_path / "a.csv", "time,site,current", [(1, 2, 5), (1, 2, -5)])

@@ -49,5 +49,5 @@ def read_export(source: Source) -> tuple[int, dict[str, Trials], Clock, list[str
                 sent = at(early, f"stimulus/presentation/{prefix}stimulation")
                 seconds = round(float(stops[0] - starts[0]) - settling, 9)
                 tables[table] = Trials(sent, at(early, f"acquisition/{prefix}rates"), seconds)
-        names = array("analysis/neurons/cell") if "analysis" in file else []
+        names = array("analysis/neurons/cell") if "analysis" in file else np.zeros(0)
         return notes["format_version"], tables, clock, [*map(text, names)]

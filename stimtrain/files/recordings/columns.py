@@ -121,9 +121,9 @@ class Columns:
         return self.numbers([column])[title] * SECONDS[unit or "s"]
 
     def refuse_restarts(self, parts: list[int], spans: pd.DataFrame) -> None:
-        """Refuse the times if most parts overlap. `spans` has the "min" and the "max" of each."""
+        """Refuse the times if most parts overlap the one before. `spans` has their "min" and "max"."""
         spans = spans.sort_values("min")
-        if 2 * (spans["min"] < spans["max"].cummax().shift()).sum() >= len(spans):
+        if 2 * (spans["min"] < spans["max"].shift()).sum() >= len(spans):
             raise self.error(f"the times start anew in each {self.listed(parts)}; add its start to them")
 
     def once(self, values: pd.DataFrame, keys: list[pd.Series]) -> pd.DataFrame:

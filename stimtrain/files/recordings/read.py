@@ -81,7 +81,8 @@ def read_recordings(
     given = zip(roles, (stimulation, counts, onset, site, amplitude), strict=True)
     reading = Reading(files, {role: str(name) for role, name in given if name is not None}, time_unit)
     if sources[0].format not in ("run", "export"):
-        sent, recorded = _matched(*_read(sources, window, reading), window, reading)
+        sent, recorded = _read(sources, window, reading)
+        sent, recorded = _matched(sent, recorded, window, reading)
     elif counts_path or seconds or max_hertz or reading.named:
         raise files.error("a run knows its own stimulation, counts and clock")
     else:

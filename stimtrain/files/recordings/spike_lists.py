@@ -52,11 +52,12 @@ def read_spike_list(sheet: Sheet, header: Row, reading: Reading) -> Iterator[Tra
                 reading.wells.add(name.partition("_")[0])
             yield Train(name, own.to_numpy())
         if parts := columns.find("block", "trial"):
-            spans.append(seconds.groupby(columns.names(parts)).agg(["min", "max"]))
+            spans.append(seconds.groupby([table.frame[c] for c in parts]).agg(["min", "max"]))
         reading.understood.append(f"channels from {columns.listed(labels)}")
         reading.ignored += table.ignored(columns.used)
     if spans:
-        columns.refuse_restarts(parts, pd.concat(spans).groupby(level=0).agg({"min": "min", "max": "max"}))
+        by_part = pd.concat(spans).groupby(level=[*range(len(parts))])
+        columns.refuse_restarts(parts, by_part.agg({"min": "min", "max": "max"}))
 
 
 def read_phy(folder: Path, reading: Reading) -> Iterator[Train]:

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from stimtrain.files.cells import is_text, number, numbers, shown
+from stimtrain.files.cells import MISSING, is_text, number, numbers, shown
 from stimtrain.files.recordings.columns import Columns
 from stimtrain.files.recordings.titles import EDGES, LABELS, ONE_ELECTRODE, RESEMBLES, SECONDS, words
 from stimtrain.files.source import MAX_CELLS
@@ -20,7 +20,7 @@ class Stimuli:
         self.columns, self._doubts, named = columns, list[str](), columns.reading.named
         columns.reading.wells.update(*(columns.names([c]) for c in columns.find("well")))
         columns.reading.refuse_several_wells()
-        self._named = {role: columns.claim(role) for role in ("onset", "site", "amplitude") if role in named}
+        self._named = {role: columns.claim(role) for role in named if role not in ("stimulation", "counts")}
         self.onset = self._choose_onset() if timed else []
 
         self.wide = columns.wide("stimulation")
@@ -113,6 +113,7 @@ class Stimuli:
         return pd.Series(numbers(self.columns.table.frame[column].to_numpy()))
 
     def _sites(self) -> pd.Series:
+        self.columns.table.texts(self.site[0], MISSING)  # or else NaN would be an electrode
         sites = self.columns.names(self.site)
         for line, site in sites.drop_duplicates().items():
             if re.search("[+;|&,]|[0-9] [0-9]", site) or (number(site) or 0) % 1:
