@@ -21,15 +21,17 @@ from stimtrain.configuration.keys import Config, with_defaults
 from stimtrain.configuration.run_config import RunConfig
 from stimtrain.errors import InputError, refuse
 from stimtrain.files.feasibility import refuse_impossible
+from stimtrain.files.labelled import classification_from_file
 from stimtrain.files.problem import started_from, wired
 from stimtrain.files.wiring.connectome import read_wiring
 from stimtrain.model.network import Network
 from stimtrain.ranges import PositiveCount, problems
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.limits import Limits
-from stimtrain.runs.resuming import stored_plasticity_seconds
+from stimtrain.runs.resuming import stored_plasticity_seconds, stored_rows
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.tasks.base import Task
+from stimtrain.tasks.classification import Classification
 from stimtrain.tasks.contradictions import contradictions
 from stimtrain.tasks.digits import digits
 from stimtrain.tissue.base import SimulatedTissue
@@ -152,6 +154,9 @@ class _Parts:
 
     def _task_factory(self, run_config: RunConfig, n_neurons: int | None) -> Callable[..., Any]:
         make = factory("task", run_config.readable_config("task")["task"], n_neurons=n_neurons)
+        # Another release may read or split the table otherwise, and would score rows that were trained on.
+        if make.func is classification_from_file and (rows := stored_rows(run_config.home)):
+            make = functools.partial(Classification, **accepted(Classification, **make.keywords) | rows)
         if self.count and not accepted(make, n_electrodes=self.count):
             raise InputError(
                 f"task={run_config.choices['task']} is defined on single neurons, which electrodes=mea "

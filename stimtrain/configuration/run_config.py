@@ -213,7 +213,7 @@ def _copy_run(source: Path, target: Path) -> None:
     draft = target.with_name(f".{target.name}.partial")
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir()
-    for name in ("config.yaml", CHECKPOINT, COPIES, EARLIER):
+    for name in ("config.yaml", "run.json", "task.npz", CHECKPOINT, COPIES, EARLIER):
         for file in filter(Path.is_file, [source / name, *(source / name).rglob("*")]):
             with file.open("rb") as original, replacing(draft / file.relative_to(source)) as stream:
                 shutil.copyfileobj(original, stream)

@@ -58,8 +58,7 @@ def _text(array: np.ndarray) -> str:
 def refuse_changes(folder: RunFolder, setup: Setup, present: dict[str, str]) -> None:
     """Raise an `InputError` if `setup`, whose fingerprint is `present`, is not that of the stored run."""
     about = read_file(folder.path / "run.json")
-    task = about.get("task", {}) | read_file(folder.path / "task.npz")
-    stored = about.get("fingerprint") or dict(_entries("task", task))
+    stored = about.get("fingerprint") or dict(_entries("task", _stored_task(folder.path)))
     if (folder.path / "config.yaml").exists():  # which the command has built the parts from
         stored = {key: stored[key] for key in ROWS if key in stored}
     described = plain(setup.describe()) | {"electrode_count": setup.electrodes.count}
@@ -81,6 +80,22 @@ def refuse_changes(folder: RunFolder, setup: Setup, present: dict[str, str]) -> 
 def stored_plasticity_seconds(folder: str | Path | None) -> float | None:
     """Return the seconds of plasticity in a cycle of the run in `folder`, if its clock does not set them."""
     return plasticity_seconds(read_file(Path(folder, "run.json"))) if folder else None
+
+
+def stored_rows(folder: Path | None) -> dict[str, Any]:
+    """Return the arguments that give a `Classification` the rows and the split that the run began with."""
+    if not folder or not (task := _stored_task(folder)).keys() >= {"classes", "features"}:
+        return {}
+    classes = np.array(task["classes"], dtype=object)
+    rows = {"features": task["features"], "labels": classes[task["labels"]], "test_share": 0}
+    if len(task["test_labels"]):
+        rows |= {"test_features": task["test_features"], "test_labels": classes[task["test_labels"]]}
+    names = dict(zip(classes, task["names"], strict=True))
+    return rows | {"names": names, "titles": task["titles"], "keep": True}
+
+
+def _stored_task(folder: Path) -> dict[str, Any]:
+    return read_file(folder / "run.json").get("task", {}) | read_file(folder / "task.npz")
 
 
 def refuse_cut_journal(folder: RunFolder, setup: Setup, checkpoint: dict[str, Any] | None) -> None:

@@ -24,7 +24,7 @@ FIXTURES = HERE.parent / "fixtures"
 SIMULATED = [
     *(f"1/{run}" for run in ("finished", "interrupted", "learn_rule", "after", "greedy", "paper")),
     *(f"2/{run}" for run in ("twin_finished", "twin_priming", "twin_interrupted", "tracking")),
-    *(f"3/{run}" for run in ("finished", "interrupted", "after", "twin_interrupted")),
+    *(f"3/{run}" for run in ("finished", "interrupted", "after", "twin_interrupted", "repeated_rows")),
 ]
 TWINS_ON_A_RIG = ["2/twin_external_finished", "2/twin_external_interrupted"]
 REMOTE = ["2/remote", "3/remote"]
@@ -150,6 +150,18 @@ def test_a_run_with_cycles_of_15_seconds_keeps_its_pace_and_its_variables(folder
     start = new.network.with_weights(torch.tensor(new.initial_weights))
     np.testing.assert_allclose(stimtrain.roll_out(start, rule, torch.tensor(new.stimulation)), new.weights)
     assert new.settings["controller.variables"] == "auto"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["3/repeated_rows"])
+def test_a_classification_keeps_rows_that_would_now_be_refused_or_split_otherwise(name, folder):
+    assert command(f"resume={folder}", "cycles=3") == command(f"resume={folder}", "cycles=4") == 0
+    for key, array in stored(name, "task").items():
+        np.testing.assert_array_equal(load_run(folder).task[key], array, err_msg=key)
+    later = ["task=association", f"task.file={FIXTURES}/format_3/finished/copied_inputs/task.file/pairs.csv"]
+    later += ["task.copies=1", "task.input_channels=[6,7]", "controller=random", "report=false"]
+    assert command(f"after={folder}", *later, "cycles=0", "hydra.run.dir=later") == 0
+    assert command("resume=later", "cycles=1") == 0
 
 
 @pytest.mark.slow
