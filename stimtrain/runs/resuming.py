@@ -19,7 +19,7 @@ from stimtrain.training.result import Result
 from stimtrain.training.setup import Setup
 
 ROWS = ("task.features", "task.labels", "task.test_features")
-LONGEST_LIST = 16  # of values that a fingerprint spells out
+LONGEST_LIST = 4  # of values that a fingerprint spells out
 DEEPEST = 4  # attributes of attributes, which may refer back to their owner
 
 
