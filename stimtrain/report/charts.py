@@ -41,7 +41,8 @@ def curves(
 
 def cost(ax: Axes, replay: Replay) -> None:
     series = replay.logged({"cost/task": "task cost", "cost/regularization": "regularization cost"})
-    curves(ax, replay, {name: at for name, at in series.items() if at[1].any()}, "cost")
+    nonzero = {label: (cycles, costs) for label, (cycles, costs) in series.items() if costs.any()}
+    curves(ax, replay, nonzero, f"cost ({replay.score_source})")
     if (separated_at := replay.result["separated_at"]) is not None:
         ax.axvline(separated_at, color=GREEN, label="first separated", **DASHED)
 
@@ -113,7 +114,7 @@ def histogram(ax: Axes, replay: Replay) -> None:
     first, final, bound = replay.run.snapshots[0], replay.weights, replay.run.bound
     edges = 1.08 * max(bound or 0, largest(final)) * np.linspace(-1, 1, 41)
     exists, types = (first != 0) | (final != 0), np.where(replay.inhibitory, "I", "E")
-    ax.hist(first[exists], edges, histtype="stepfilled", color="#dfe3ea", label="all, at first")
+    ax.hist(first[exists], list(edges), histtype="stepfilled", color="#dfe3ea", label="all, at first")
     for label, shade in BLOCKS.items():
         if (block := exists & (types == label[0]) & (types == label[-1])[:, None]).any():
             counts = np.histogram(final[block], edges)[0]

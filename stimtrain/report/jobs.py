@@ -1,5 +1,6 @@
 """The jobs of a sweep, however they ended: where they are, how they differ, and results.csv."""
 
+import math
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -123,7 +124,8 @@ def _read_job(folder: Path, name: str) -> Job:
     except InputError as error:
         given = _overrides(folder)
         result = Result("unreadable" if (folder / "result.json").exists() else "failed", error=str(error))
-        return Job(folder, name, result.summary(), given, list(given))
+        unknown = {key: math.nan for key, value in result.summary().items() if type(value) in (int, float)}
+        return Job(folder, name, result.summary() | unknown, given, list(given))
     given = _overrides(folder, run.overrides)
     stored = {key: value for key, value in run.settings.items() if value is not None}
     job = Job(folder, name, run.result, given | stored, list(given))

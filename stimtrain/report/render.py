@@ -55,8 +55,7 @@ def chart(draw: Callable[..., None], *data: Any, width: str = "half", height: in
     # The preamble and the style are for a file of its own, and the ids would repeat from chart to chart.
     svg = re.sub(r'\A.*?(?=<svg)|<style.*?</style>|(?<=<g) id="[^"]*"', "", file.getvalue(), flags=re.DOTALL)
     keys = {label: _key(handle) for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    scales = [_scale(drawn) for drawn in ax.images[:1] if not drawn.get_label().startswith("_")]
-    return {"svg": Markup(svg), "width": width, "keys": keys, "scales": scales}
+    return {"svg": Markup(svg), "width": width, "keys": keys, "scales": [*map(_scale, ax.images[:1])]}
 
 
 def _key(handle: Any) -> tuple[str, str]:
@@ -68,7 +67,8 @@ def _key(handle: Any) -> tuple[str, str]:
 
 
 def _scale(drawn: Any) -> Scale:
-    return Scale(drawn.get_label(), *drawn.get_clim(), tuple(map(to_hex, drawn.cmap(np.linspace(0, 1, 9)))))
+    low, high = drawn.get_clim()
+    return Scale(drawn.get_label(), low, high, tuple(map(to_hex, drawn.cmap(np.linspace(0, 1, 9)))))
 
 
 def number(value: Any, spec: str = "") -> str:

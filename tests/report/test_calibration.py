@@ -17,9 +17,6 @@ class Calibrated(Regression):
 
     rows = 50
 
-    def calibrate(self, stimulation, recorded):
-        pass
-
     def diagnostics(self):
         reach = torch.diag(torch.tensor([1, 0.5, 1.2, 1, 0, 0.8]))
         reach[2, 1] = 0.13

@@ -55,6 +55,7 @@ def test_the_table_has_every_job_and_only_the_settings_that_differ(sweep):
         ("10", "unreadable", "", ""),
     ]
     assert "controller" not in table[0]
+    assert (table[0]["cycles"], table[-1]["cycles"]) == ("2", "")
     assert "history.npz is damaged" in table[-1]["error"]
 
 

@@ -4,12 +4,11 @@ from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
 
-from stimtrain.monitoring.pictures import GREYS, RATE, Scale, evenly, fold, tile
+from stimtrain.monitoring.pictures import GREYS, RATE, Scale, evenly
 from stimtrain.report import drawing
 from stimtrain.report.charts import timeline
-from stimtrain.report.drawing import BLUE, DASHED, GREEN, INK, ORANGE, RED, color, shorten
+from stimtrain.report.drawing import BLUE, DASHED, GREEN, INK, ORANGE, RED
 from stimtrain.report.replay import MOST_PATTERNS, Replay, Series
 from stimtrain.report.tasks import analyses
 from stimtrain.report.tasks.analyses import ACTIVE
@@ -19,7 +18,7 @@ from stimtrain.tasks.channels import INPUT_STRENGTH
 INPUTS = Scale("input", 0, INPUT_STRENGTH, (GREYS[0], RED))
 TARGETS = Scale("target", 0, 1, (GREYS[0], GREEN))
 MOST_COMPARED = 4  # inputs; every subset of them gets a bar
-RANDOM_INPUTS, MOST_TRACES, MIXTURE_STEPS = 50, 80, 5
+RANDOM_INPUTS, MOST_TRACES = 50, 80
 
 
 def stage_cycles(replay: Replay, responses: np.ndarray) -> np.ndarray:
@@ -32,7 +31,7 @@ def stage_cycles(replay: Replay, responses: np.ndarray) -> np.ndarray:
 
 def traces(ax: Axes, replay: Replay) -> None:
     responses, lit = np.asarray(replay.run.responses), replay.task["lit"]
-    timeline(ax, replay, f"output rate ({RATE})")
+    timeline(ax, replay, f"rate ({RATE}, {replay.score_source})")
     cycles = evenly(len(responses), 200)
     for label, wanted, shade in (("should be dark", ~lit, ORANGE), ("should be lit", lit, INK)):
         rates = responses[cycles][:, wanted]
@@ -42,24 +41,6 @@ def traces(ax: Axes, replay: Replay) -> None:
         ax.plot(np.tile([*cycles, np.nan], len(shown)), curves.ravel(), color=shade, lw=0.6, label=label)
     for level in (LIT, DARK):
         ax.axhline(level, color=GREEN, label="pass marks", **DASHED)
-
-
-def mixtures(ax: Axes, replay: Replay, first: int, other: int) -> None:
-    task, shares = replay.task, np.linspace(0, 1, MIXTURE_STEPS)
-    mixes = shares[::-1, None, None] * task["inputs"][other] + shares[:, None] * task["inputs"][first]
-    rates = replay.settle(replay.weights, mixes)[..., task["output_neurons"]]
-    outputs = np.nan_to_num(rates / LIT).clip(0, 1)
-    nearest = np.square(outputs[..., None, :] - task["lit"]).sum(-1).argmin(-1)
-    hues = np.array([to_rgb(color(pair)) for pair in range(len(task["lit"]))])[nearest]
-    colours = 0.95 + (hues[..., None] - 0.95) * outputs[..., None, :]  # [down, across, RGB, outputs]
-    layers = [tile(layer) for layer in np.moveaxis(fold(colours, task["picture_shape"]), 2, 0)]
-    edges = (-shares[1] / 2, 1 + shares[1] / 2)
-    ax.imshow(np.nan_to_num(np.dstack(layers), nan=1), extent=edges * 2, aspect="auto", interpolation="none")
-    for pair in np.unique(nearest):
-        ax.plot([], [], "o", color=color(pair), label=f"picture {_quoted(replay, pair)}")
-    across, up = (f"share of input {_quoted(replay, pair)}" for pair in (first, other))
-    ax.set(xlabel=across, ylabel=up, xticks=shares, yticks=shares, frame_on=False)
-    ax.grid(False)
 
 
 def outside_subspace(replay: Replay) -> dict[str, Series]:
@@ -75,7 +56,7 @@ def outside_subspace(replay: Replay) -> dict[str, Series]:
 
 def self_overlap(replay: Replay) -> dict[str, Series]:
     overlaps = analyses.overlap(replay.bulk_rates, replay.bulk_rates[0]).T
-    return {f"input {_quoted(replay, k)}": (replay.frame_cycles, values) for k, values in enumerate(overlaps)}
+    return {f"input {replay.task['names'][k]}": (replay.frame_cycles, q) for k, q in enumerate(overlaps)}
 
 
 def active(ax: Axes, replay: Replay) -> None:
@@ -87,7 +68,7 @@ def separating(ax: Axes, replay: Replay) -> None:
     sets = [chosen for size in range(2, len(names) + 1) for chosen in combinations(range(len(names)), size)]
     x_label = "set of inputs"
     if max(map(len, names)) > 1:
-        x_label, names = "set of inputs, by their rows in the task", "1234"
+        x_label, names = "set of inputs, where a is the first", "abcd"
     labels = ["".join(names[k] for k in chosen) for chosen in sets]
     _shares(ax, replay, x_label, labels, np.array([analyses.separating(rates, chosen) for chosen in sets]))
 
@@ -102,7 +83,3 @@ def _shares(ax: Axes, replay: Replay, x_label: str, labels: list[str], counted: 
             ax.bar(places, counted[:, members].mean(1), 0.36, color=shade, label=label)
     drawing.categories(ax.xaxis, labels, longest=60 // len(labels))
     ax.set(xlabel=x_label, ylabel="share of neurons", ylim=(0, 1))
-
-
-def _quoted(replay: Replay, pair: int) -> str:
-    return f"“{shorten(replay.task['names'][pair])}”"
