@@ -116,7 +116,7 @@ def refuse_cut_journal(folder: RunFolder, setup: Setup, checkpoint: dict[str, An
 
 
 def finished_result(folder: RunFolder, setup: Setup) -> Result | None:
-    """Return the stored result, if the run ended for no fault of the recording and no budget has grown."""
+    """Return the stored result, unless the recording failed, a budget has grown or runaway is now allowed."""
     stored = read_file(folder.path / "result.json")
     if stored.get("status") != "finished" or stored["budget"] < setup.cycles:
         return None
@@ -125,6 +125,8 @@ def finished_result(folder: RunFolder, setup: Setup) -> Result | None:
     if not setup.simulator and (folder.read_state() or {}).get("recording_fault"):
         return None
     run = load_run(folder.path)
+    if setup.limits.allow_runaway and not (run.settings.get("limits.allow_runaway") or stored["success"]):
+        return None
     arrays = ("estimate", "weights", "stimulation", "rates", "scalars", "responses", "network", "task")
     figures = {name: run.result[name] for name in Result("").summary()}
     figures["metrics"] = {name: math.nan if v is None else v for name, v in stored["metrics"].items()}

@@ -159,6 +159,6 @@ def test_an_array_with_gaps_is_served_over_http(tmp_path):
                 rates = culture.probe(np.array(trial["stimulation"]))
                 answer = {"rates": np.where(np.isnan(rates), None, rates).tolist()}
                 program.request(address, f"/trial/{trial['id']}", answer)
-    first = next(iter(load_run(folder).trials()))
+    first = load_run(folder).trials()[1]  # after the blank probes
     assert (first.stimulation.shape[1], first.rates.shape[1], first.stimulation.min()) == (6, 16, 0)
     assert np.isnan(first.rates).any()

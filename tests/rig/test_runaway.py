@@ -279,5 +279,5 @@ def test_random_stimuli_that_ignite_a_tissue_end_there_unless_the_study_is_of_th
     assert command(*keys.split(), f"hydra.run.dir={tmp_path}") == 0
     result = load_run(tmp_path).result
     assert "runaway activity" in result["reason"] and result["cycles"] < 30
-    assert command(f"resume={tmp_path}", "limits.allow_runaway=true", "cycles=31") == 0
-    assert load_run(tmp_path).result["cycles"] == 31
+    assert command(f"resume={tmp_path}", "limits.allow_runaway=true") == 0
+    assert load_run(tmp_path).result["cycles"] == 30
