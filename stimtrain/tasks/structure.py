@@ -56,7 +56,7 @@ class Structure(Task):
 
     def criteria(self) -> list[Criterion[Any]]:
         criterion = Criterion(self)
-        criterion.is_structural = True
+        criterion.is_structural = "target" in self.describe()  # a ring may ask for its function alone
         return [criterion]
 
     @property

@@ -11,7 +11,7 @@ from stimtrain.control.paper import PaperController
 from stimtrain.estimation.paper import PaperEstimator
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.tasks.and_gate import AndGate
-from stimtrain.tasks.joint import Joint
+from stimtrain.training.setup import Setup
 
 
 @pytest.mark.parametrize(
@@ -48,9 +48,10 @@ def test_a_task_whose_inputs_do_not_fit_is_refused_before_the_first_probe():
 
 
 def test_the_inputs_that_confirm_a_kept_task_must_fit_too():
-    task = Joint(stimtrain.Structure(0.04 * np.eye(4)), kept=AndGate())
+    task = stimtrain.Structure(0.04 * np.eye(4))
+    parts = Drive(), Regression(), task.physics.rule, Electrodes(4, (-0.4, 0.4)), stimtrain.Noise()
     with pytest.raises(InputError, match=r"inputs reach 1, beyond limits\.max=0\.5"):
-        stimtrain.train(task, Dish(4), cycles=0, limits=Limits(max=0.5))
+        Setup(task, Dish(4), *parts, cycles=0, limits=Limits(max=0.5), kept=[AndGate()])
 
 
 @pytest.mark.parametrize(

@@ -131,3 +131,10 @@ def test_an_anti_hebbian_ring_is_taught_by_its_function_and_reported(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "An attractor formed" in page
     assert "What is left to learn" not in page
+
+
+def test_only_a_ring_with_target_weights_is_planned_as_a_structure():
+    assert [Ring(goal=goal).criteria()[0].is_structural for goal in ("structure", "function")] == [
+        True,
+        False,
+    ]
