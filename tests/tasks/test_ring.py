@@ -124,7 +124,7 @@ def test_an_unknown_goal_is_refused():
 @pytest.mark.slow
 def test_an_anti_hebbian_ring_is_taught_by_its_function_and_reported(tmp_path):
     rule = RING.physics.rule.replace(theta=(0.16, 0.08), eta=(1, -1.1), beta1=3.125, beta2=2.5)
-    tissue, planner = RateTissue(RING.naive_network(), rule), Lookahead(40, search_rounds=0, steps=400)
+    tissue, planner = RateTissue(RING.naive_network(), rule), Lookahead(40, steps=400)
     result = train(BY_FUNCTION, tissue, rule=rule, controller=planner, cycles=60, folder=tmp_path)
     assert result.success
     assert RING.assess(torch.as_tensor(tissue.true_weights())).metrics["held_error"] <= 10

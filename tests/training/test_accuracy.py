@@ -148,7 +148,7 @@ def test_no_held_out_row_is_sent_or_changes_anything_before_the_last_cycle(estim
     for task in (table(), table(((50, 3), (0.41, 0.59), (0.33, 0.99)), ("b", "b", "b"))):
         naive = task.naive_network(100)  # grown, so that the twin need not prime it
         rig = Watched(RateTissue(naive.with_weights(6 * naive.weights), task.physics.rule))
-        planner = Lookahead(horizon=4, search_rounds=0, steps=5, review_steps=2)
+        planner = Lookahead(horizon=4, steps=5, review_steps=2)
         result = run(task, rig, controller=planner, estimator=estimator(), **budget)
         assert result.minutes_by_phase["training"] > 0
         kinds, sent, _ = zip(*rig.calls, strict=True)

@@ -307,7 +307,7 @@ def test_behind_a_light_that_fades_a_structure_is_truly_taught():
     noise = Noise(recording=0.002)
     rig = Rig(simulated(BLOCKS, noise=noise))
     rig._sent = lambda stimulation: stimulation * (1 - 0.02 * min(1, rig.cycles / 60))
-    estimator, controller = TrackingEstimator(), Lookahead(steps=200, search_rounds=3)
+    estimator, controller = TrackingEstimator(), Lookahead(steps=200)
     assert train(BLOCKS, rig, controller=controller, estimator=estimator, noise=noise, cycles=250).success
     assert rig.truly_learned(BLOCKS)
     assert float(estimator.calibration.drift) == pytest.approx(-0.02, abs=0.007)
