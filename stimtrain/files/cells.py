@@ -12,6 +12,7 @@ import pandas as pd
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"}  # in lower case
 
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
+_FULL_WIDTH = re.compile("[\uff0d\uff0e\uff10-\uff19\uff21-\uff3a\uff41-\uff5a]+")  # digits and letters
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?) ?(%?)")
 
 
@@ -19,6 +20,7 @@ def tidy(cell: str) -> str:
     """Return a cell without padding, control codes or repeated spaces, and with its accents composed."""
     if not (cell.isascii() and cell.isprintable()):
         cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).replace("\N{MINUS SIGN}", "-")
+        cell = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), cell)
     return " ".join(cell.split())
 
 

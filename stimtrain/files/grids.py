@@ -96,7 +96,7 @@ def _separator(text: str) -> str:
 
 
 def _worksheet(source: Source) -> pd.DataFrame:
-    """Return the sheet that was asked for, or else the only visible one with a table."""
+    """Return the sheet that was asked for, or else the only one with a table."""
     parts = {}
     if source.format == "xlsx":
         archive = zipfile.ZipFile(io.BytesIO(source.data))
@@ -112,10 +112,11 @@ def _worksheet(source: Source) -> pd.DataFrame:
             return pd.read_excel(io.BytesIO(source.data), name, engine_kwargs=engine, **keys)
 
     quiet = {} if parts else {"logfile": io.StringIO()}
-    widths = {name: min(top.shape[1], 2) for name, top in read(None, 100, **quiet).items()}
+    tops = read(None, 0 if source.entry else 50, **quiet)
+    widths = {name: min(top.shape[1], 2) for name, top in tops.items()}
     tables = [name for name, width in widths.items() if width == max(1, *widths.values())]
     values = read(name := source.choose([*widths], tables, "sheet with a table"), **quiet).fillna("#N/A")
-    if any(b"</f>" in xml for xml in parts.values()):
+    if any(re.search(rb"</f>(?!<v>(?!0?<))", xml) for xml in parts.values()):
         # A program that writes formulas stores nothing for them, or else 0 and a request to calculate.
         written = read(name, data_only=False).fillna("#N/A")
         is_formula = written.map(lambda cell: str(cell).startswith("=")).to_numpy(bool)

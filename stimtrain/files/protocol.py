@@ -100,9 +100,9 @@ def _read_csv(path: str | Path) -> tuple[int, np.ndarray]:
         sheet.header(lambda cells: {"cycle", "format_version"} <= {*map(str.casefold, cells)})
     )
     columns = [c for c, title in enumerate(table.titles) if title.casefold().startswith(_STIMULATION)]
-    if not columns:
+    if not (columns and table.column("cycle") < columns[0] < table.column("format_version")):
         raise table.error(
-            "expected the header that stimtrain-export writes (cycle, stimulation_..., format_version)"
+            "expected stimtrain-export's header, in its order (cycle, stimulation_..., format_version)"
         )
     # The version comes last, so its presence also shows that each row is whole.
     cycles, versions = table.numbers([table.column("cycle"), table.column("format_version")]).T

@@ -50,9 +50,12 @@ class Source:
     @cached_property
     def text(self) -> str:
         """The content, with every line ending in a newline alone."""
-        match = from_bytes(self.data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False).best()
-        if match is None or "\0" in (text := str(match)):
-            raise self.error("is neither text nor .xlsx, .xls, .npy, .npz or .mat")
+        # Its threshold and ranking look for prose, and take a lone minus sign in UTF-8 for three letters.
+        matches = from_bytes(self.data, cp_isolation=_ENCODINGS, threshold=1e9, preemptive_behaviour=False)
+        ranked = sorted(matches, key=lambda match: (match.encoding != "utf_8", match.encoding != "cp1252"))
+        text = next((text for text in map(str, ranked) if 4 * text.count("\0") <= len(text)), "\0")
+        if "\0" in text:
+            raise self.error("has binary bytes: it is neither text nor .xlsx, .xls, .npy, .npz or .mat")
         return text.replace("\r\n", "\n").replace("\r", "\n")
 
     def error(self, cause: str, row: int | None = None) -> InputError:

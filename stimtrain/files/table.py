@@ -165,9 +165,9 @@ def _without_margins(table: Table) -> Table:
 def _is_units(row: np.ndarray, below: np.ndarray) -> bool:
     """Whether a row has words above numbers, and nothing that could be a value or a name."""
     pairs = [(cell, under) for cell, under in zip(row, below, strict=True) if cell.casefold() not in MISSING]
-    pairs = [(cell, under) for cell, under in pairs if not re.fullmatch(r"(?i)-+|units?|text", cell)]
     return bool(pairs) and all(
-        is_text(cell) and (cell[0] in "([" or not is_text(under)) for cell, under in pairs
+        re.fullmatch(r"(?i)-+|units?|text|[(\[].*", cell) or (is_text(cell) and not is_text(under))
+        for cell, under in pairs
     )
 
 
@@ -177,7 +177,7 @@ def _is_footer(rows: np.ndarray) -> bool:
     word = rows[-1, column]
     if not is_text(word) or word in rows[:-1, column]:
         return False
-    if not others and rows.shape[1] > 1 and (" " in word or word.startswith("#")):
+    if not others and rows.shape[1] > 1 and (" " in word or word.startswith(("#", "```"))):
         return True
     has_gaps = ((rows[-1] == "") & (rows[-2] != "")).any()
     return bool(TOTAL.fullmatch(squashed(word))) and (has_gaps or is_total(word, numbers(rows[:, others])))

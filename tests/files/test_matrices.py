@@ -87,6 +87,7 @@ def test_the_corner_may_give_the_orientation(tmp_path):
         ("0,1,0\n0,0\n1,0,0\n", "row 2: column 3 has no value"),
         ("0,1,0\n0,0,1\n1,0,0\n1,1,1\n", "square matrix, found 4 rows of 3"),
         ("0,x,0\n0,0,1\n1,0,0\n", "row 1: column 2 holds 'x'"),
+        ("NaN,0.5,0.1\n0.2,0,1\n1,0,0\n", "row 1: column 1 holds 'NaN'"),
         (",a,b\na,0,\nb,1,0\n", "row 2: column 'b' has no value"),
         (",a,b\na,0,1\nc,1,0\n", "'c', 'b' label only a row or only a column"),
         (",a,a\na,0,1\nA,1,0\n", "two neurons are labelled 'a'"),

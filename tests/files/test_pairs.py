@@ -52,10 +52,29 @@ def test_every_way_of_saving_gives_the_clean_result(tmp_path, form):
     assert_clean(read(tmp_path, SAVED[form]))
 
 
-@pytest.mark.parametrize("name", ["Größe", "µs", "é", "5 °C ± 1", "„Ärger“"])
+@pytest.mark.parametrize("name", ["Größe", "µs", "é", "5 °C ± 1", "„Ärger“", "É", "…"])
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le"])
 def test_a_name_survives_its_encoding(tmp_path, encoding, name):
     assert read(tmp_path, f"name,in0,out0\n{name},1,1\n".encode(encoding)).names == [name]
+
+
+@pytest.mark.parametrize("name", ["\N{GREEK SMALL LETTER ALPHA}", "é", "°"])
+def test_a_single_letter_of_utf_8_among_numbers_is_no_code_page(tmp_path, name):
+    text = "name,in0,out0\n" + "".join(f"p,0.{k},1\n" for k in range(1, 6)) + f"{name}1,1,0\n"
+    assert read(tmp_path, text.encode()).names[-1] == f"{name}1"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN.replace("0.25", "\uff10\uff0e\uff12\uff15"),
+        CLEAN.replace("right", "\x1b[32mright\x1b[0m"),
+        CLEAN.replace("\n", "\n,-,-,-,-\n", 1),
+        f"```csv\n{CLEAN}```\n",
+    ],
+)
+def test_what_typing_and_pasting_leave_behind(tmp_path, text):
+    assert_clean(read(tmp_path, text))
 
 
 def test_totals_are_left_out_but_a_pair_may_be_called_all(tmp_path, caplog):

@@ -147,7 +147,8 @@ def _margins(
     top = int(np.argmax(counts >= max(counts[first] - 1, 2)))
     corner, ids, body = cells[top, 0], [*cells[top, is_number[top]]], cells[first:][numbered[first:]]
     has_ids = header is None and not is_number[top, 0] and len(set(ids)) == cells.shape[1] - 1 > 1
-    if has_ids and body[-1, 0] and (label is None or not corner or _side(corner)):
+    are_whole = not (numbers(np.array(ids, object)) % 1).any()
+    if has_ids and are_whole and body[-1, 0] and (label is None or not corner or _side(corner)):
         return top, 0
     excess = len(body) - counts[first] - extra_rows
     if label is None and header is not None:
