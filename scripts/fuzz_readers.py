@@ -34,6 +34,7 @@ import scipy.sparse
 import xlwt
 
 from stimtrain.errors import InputError
+from stimtrain.files import isolation
 from stimtrain.files.labelled import read_features
 from stimtrain.files.pairs import read_pairs
 from stimtrain.files.reach import read_reach
@@ -236,7 +237,7 @@ def damaged(content: bytes, rng: random.Random) -> bytes:
 
 
 def fuzz(seed: int, n_files: int, folder: Path) -> Counter[str]:
-    """Count each `result`, `refusal` and `fault`. Faults leave their files in `folder`."""
+    """Count each `result`, `refusal`, `stopped` parser and `fault`. Faults leave their files in `folder`."""
     rng, sound, outcomes = random.Random(seed), samples(), Counter[str]()
     with tempfile.TemporaryDirectory() as scratch:
         path, phy = Path(scratch) / "damaged", phy_sample()
@@ -254,7 +255,9 @@ def fuzz(seed: int, n_files: int, folder: Path) -> Counter[str]:
                 reads = [partial(_read_trials, path.with_name("stimuli"), sorted_spikes)]
             for read in reads:
                 try:
-                    outcomes[_outcome(read, path)] += 1
+                    outcomes[outcome := _outcome(read, path)] += 1
+                    if outcome == "stopped":  # every reader would wait for the same parser
+                        break
                 except Exception:
                     outcomes["fault"] += 1
                     folder.mkdir(parents=True, exist_ok=True)
@@ -271,7 +274,7 @@ def _outcome(read: Callable[[], Any], path: Path) -> str:
         # Running out of memory is a fault, even if it was caught.
         if str(path) not in str(error) or isinstance(error.__cause__, MemoryError):
             raise
-        return "refusal"
+        return "stopped" if "crashed or hung" in str(error) else "refusal"
     finally:
         faulthandler.cancel_dump_traceback_later()
     if not np.isfinite(values).all():
@@ -289,6 +292,7 @@ def main() -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_AS, (int(options.gigabytes * 2**30),) * 2)
+    isolation.PATIENCE = 5  # the files are tiny
     logging.disable()
     warnings.simplefilter("ignore")
     outcomes = fuzz(options.seed, options.files, Path("outputs/fuzz"))

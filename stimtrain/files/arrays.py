@@ -99,7 +99,8 @@ def _in_matlab(source: Source) -> _Found:
                 if isinstance(item, np.ndarray) or scipy.sparse.issparse(item):
                     yield from walk(item, f"{name}{{{k}}}")
 
-    for name, value in isolated(load_matlab, size, source.data).items():
+    size = max(size, len(source.data))
+    for name, value in isolated(load_matlab, size, source.data, size).items():
         if not name.startswith("__"):
             yield from walk(value, name)
 

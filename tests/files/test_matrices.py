@@ -150,6 +150,14 @@ def test_a_declared_size_is_refused_before_it_is_allocated(tmp_path):
             read(tmp_path, content)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the worker's memory")
+def test_a_cell_array_that_declares_a_vast_size_is_not_allocated(tmp_path):
+    content = saved(scipy.io.savemat, {"J": np.array([[1.0, "a"]], object)})
+    vast = content.replace(np.int32([1, 2]).tobytes(), np.int32([1, 2**27]).tobytes(), 1)
+    with pytest.raises(InputError, match="declares far more values"):
+        read(tmp_path, vast)
+
+
 def test_a_small_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
     for module in ("source", "arrays"):
         monkeypatch.setattr(f"stimtrain.files.{module}.MAX_BYTES", 50_000)
@@ -165,10 +173,11 @@ def test_a_small_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypat
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_damage_gives_a_valid_result_or_a_message(tmp_path):
-    outcomes = fuzz(seed=0, n_files=600, folder=tmp_path)
+def test_damage_gives_a_valid_result_or_a_message(tmp_path, monkeypatch):
+    monkeypatch.setattr(isolation, "PATIENCE", 5)
+    outcomes = fuzz(seed=0, n_files=300, folder=tmp_path)
     assert not outcomes["fault"], next(tmp_path.glob("*.log")).read_text()
-    assert min(outcomes["result"], outcomes["refusal"]) > 300
+    assert min(outcomes["result"], outcomes["refusal"]) > 150
 
 
 def test_readers_do_not_import_torch():

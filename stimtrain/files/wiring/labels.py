@@ -48,7 +48,7 @@ def _in_order(source: Source, cells: np.ndarray, n_cells: int) -> list[set[str]]
     # Rows above the labels pass for a title or header only if they are no label themselves.
     if len(body) < n_cells or len(heading) > 4 or any(row in body for row in heading):
         raise source.error(f"has {len(rows)} labels, but the wiring has {n_cells} cells")
-    ignored = [f"the heading {shown(max(row, key=len))}" for row in heading]
+    ignored = [f"the heading {shown(max(row, key=len))}" for row in heading if row]
     source.report(f"labels for {counted(n_cells, 'cell')}, in order", ignored)
     return body
 
