@@ -111,7 +111,7 @@ def _worksheet(source: Source) -> pd.DataFrame:
             keys = {"header": None, "dtype": object, "na_filter": False, "nrows": rows}
             return pd.read_excel(io.BytesIO(source.data), name, engine_kwargs=engine, **keys)
 
-    quiet = {} if parts else {"logfile": io.StringIO()}
+    quiet: dict[str, Any] = {} if parts else {"logfile": io.StringIO()}
     tops = read(None, 0 if source.entry else 50, **quiet)
     widths = {name: min(top.shape[1], 2) for name, top in tops.items()}
     tables = [name for name, width in widths.items() if width == max(1, *widths.values())]

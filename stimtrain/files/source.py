@@ -115,10 +115,10 @@ def _unpacked(source: Source) -> Source:
     """Return the file inside a compressed file or a plain zip archive, and any other file as it is."""
     for magic, opener in _COMPRESSORS.items():
         if source.data.startswith(magic):
-            stream, data = opener(io.BytesIO(source.data)), io.BytesIO()
-            while data.write(stream.read(2**20)):
-                source.limit(data.tell(), MAX_BYTES, "bytes when unpacked")
-            return replace(source, data=data.getvalue(), suffix=PurePath(source.path.stem).suffix.lower())
+            stream, unpacked = opener(io.BytesIO(source.data)), io.BytesIO()
+            while unpacked.write(stream.read(2**20)):
+                source.limit(unpacked.tell(), MAX_BYTES, "bytes when unpacked")
+            return replace(source, data=unpacked.getvalue(), suffix=PurePath(source.path.stem).suffix.lower())
     if not source.data.startswith(_ZIP) or _zipped_format(source):
         return source
     archive = zipfile.ZipFile(io.BytesIO(source.data))

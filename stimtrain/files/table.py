@@ -84,7 +84,7 @@ class Table:
     def ignored(self, used: Collection[int]) -> list[str]:
         """Return phrases for `Source.report` on the skipped rows, and on filled columns not `used`."""
         unused = [self.name(column) for column in _filled(self.frame).difference(list(used))]
-        parts = {"column": unused, "row": self.skipped}
+        parts: dict[str, Sequence[object]] = {"column": unused, "row": self.skipped}
         return [
             f"{noun}{'s' * (len(own) > 1)} {', '.join(map(str, own[:20]))}{' and more' * (len(own) > 20)}"
             for noun, own in parts.items()

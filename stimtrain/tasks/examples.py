@@ -271,7 +271,7 @@ def _is_id(column: np.ndarray, labels: np.ndarray) -> bool:
         return False
     repeats, changes = len(column) - len(values), np.count_nonzero(np.diff(labels[first]))
     if repeats > len(column) / 20:  # each subject has one label, which its number's size does not explain
-        return (
+        return bool(
             repeats >= 20
             and changes > max(2 * labels.max(), len(values) / 5)
             and (labels[first][which] == labels).all()

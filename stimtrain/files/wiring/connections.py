@@ -108,7 +108,7 @@ def _from_edges(
         raise source.error("has weights too large to add up")
     values[negative] *= -1
 
-    used = {role: columns[role] for role in ("pre", "post", "weight", "kind") if role in columns}
+    used = {role: column for role, column in columns.items() if role not in ("sign", "transmitter")}
     inhibitory, attributes = None, defaultdict(set, {spelling[name]: own for name, own in nodes.items()})
     if not negative.any() and (column := edge_list.sign_column(table, columns)) is not None:
         inhibitory = sorted(names.get_indexer(edge_list.inhibitory_cells(table, column, edges)).tolist())
