@@ -5,12 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from stimtrain.estimation.base import Bench
+from stimtrain.errors import InputError
+from stimtrain.estimation.bench import Bench
+from stimtrain.kernels.dispatch import has_hooks, overrides
+from stimtrain.model.belief import Belief
+from stimtrain.model.fixed_point import ROUGH
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.tasks.base import Task
+from stimtrain.tissue.electrodes import Electrodes
 
 
 @dataclass(frozen=True)
@@ -23,14 +28,12 @@ class Forecast:
             started to where the plan is predicted to end.
         works: whether the plan is predicted to teach the task.
         improves: false if a plan that has just been found would leave the task hardly any better.
-        ends: false for a receding plan, which is stretched again before it is finished.
     """
 
     cycles_left: int
     progress: float
     works: bool
     improves: bool = True
-    ends: bool = True
 
 
 class Controller(ABC):
@@ -40,9 +43,10 @@ class Controller(ABC):
         """Called once, before any other method."""
         self.bench = bench
 
-    def aim(self, goal: Task) -> None:
-        """Plan for `goal` from now on: the same task, as the estimator's calibration sees it."""
-        self.bench = replace(self.bench, task=goal)
+    def belief(self, estimate: Network, rule: PlasticityRule) -> Belief:
+        """Return the estimator's belief, around the `estimate` and the `rule` that `plan` was given."""
+        _check_forward(estimate, self.bench.electrodes)
+        return replace(self.bench.belief(), network=estimate, rule=rule)
 
     @abstractmethod
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
@@ -83,3 +87,22 @@ class Controller(ABC):
     def inner_objective(self) -> list[float]:
         """The objective after each optimisation step of the last call to `plan`."""
         return []
+
+
+@torch.no_grad()
+def _check_forward(estimate: Network, electrodes: Electrodes) -> None:
+    """Raise `InputError` if an override or a hook changes the rates r = phi(J r + currents(f)).
+
+    Planners and tasks solve that equation for weights of their own, so they could not obey it.
+    """
+    if not (overrides(estimate, "forward", Network.forward) or has_hooks(estimate)):
+        return
+    ramp = torch.linspace(electrodes.low, electrodes.high, electrodes.width).to(estimate.weights)
+    stimulation, network = torch.stack([0 * ramp, ramp, ramp.flip(0)]), estimate.with_solver(ROUGH)
+    difference = float((network(stimulation) - Network.forward(network, stimulation)).abs().max())
+    if difference > 100 * ROUGH.limits(ramp)[1]:
+        raise InputError(
+            f"the estimate's {type(estimate).__name__}.forward, or a hook on it, changes rates by "
+            f"{difference:.2g}, which no controller can plan for: override currents() to change what a "
+            "stimulus does, or the activation to change how a cell responds"
+        )

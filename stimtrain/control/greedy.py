@@ -1,22 +1,12 @@
 """The best stimulation for the next cycle alone, by Adam from several starts at once."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from stimtrain.control.base import Controller
-from stimtrain.control.planning.one_cycle import (
-    OneCycle,
-    backpropagate,
-    fitted_curvature,
-    linearise,
-    tissue_agrees,
-)
-from stimtrain.model.fixed_point import count_unconverged
-from stimtrain.model.network import Network
-from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.control.one_cycle import OneCycle, OneCycleController, backpropagate, tissue_agrees
+from stimtrain.model.belief import Belief
 from stimtrain.ranges import Amount, PositiveCount, checked
 
 LEAK = 0.5  # of the gradient through synapses at zero
@@ -26,7 +16,7 @@ SILENCE = 0  # its place among the candidates
 
 @checked("controller")
 @dataclass(eq=False)
-class GreedyController(Controller):
+class GreedyController(OneCycleController):
     """Minimises the task's cost and regulariser after one cycle.
 
     It is quick at first, but never takes a loss for a later gain, so it may stall short of the goal.
@@ -47,55 +37,28 @@ class GreedyController(Controller):
     regularization: Amount = 0.01
     guard: Amount | None = 0.05
 
-    def __post_init__(self) -> None:
-        self._unconverged = 0
-        self._previous: Tensor | None = None
-        self._curvature = 0.0
-        self._trace: list[float] = []
-        self._predicted_change = 0.0
-
-    @torch.no_grad()
-    def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
-        with count_unconverged() as unconverged:
-            amplitudes = self._choose(estimate, rule)
-        self._unconverged = unconverged.count
-        return amplitudes
-
-    def snapshot(self) -> dict[str, Any]:
-        return {"previous": self._previous, "curvature": self._curvature}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._previous = None if state["previous"] is None else state["previous"].to(self.bench.device)
-        self._curvature = state["curvature"]
+    _predicted_change = 0.0
 
     def diagnostics(self) -> dict[str, float]:
-        return {
-            "control/predicted_change": self._predicted_change,
-            "control/curvature": self._curvature,
-            "control/unconverged": self._unconverged,
-        }
+        return super().diagnostics() | {"control/predicted_change": self._predicted_change}
 
-    def inner_objective(self) -> list[float]:
-        return list(self._trace)
-
-    def _choose(self, estimate: Network, rule: PlasticityRule) -> Tensor:
-        electrodes = self.bench.electrodes
-        cycle = linearise(self.bench, estimate, rule, self.regularization, self._curvature, LEAK)
+    def choose(self, belief: Belief) -> Tensor:
+        electrodes, cycle = self.bench.electrodes, self.linearise(belief, self.regularization, leak=LEAK)
         ends = self._optimise(cycle)
         candidates = cycle.score(torch.cat([torch.full_like(ends[:1], electrodes.low), ends]))
         ranked = 1 + candidates.objective[1:].argsort(stable=True)[:FINALISTS]
         finalists = [SILENCE, *(int(k) for k in ranked if candidates.objective[k].isfinite())]
         changes, squared_steps = zip(*(cycle.exact(candidates.amplitudes[k]) for k in finalists), strict=True)
         if len(finalists) > 1:
-            self._previous = candidates.amplitudes[finalists[1]].clone()
+            self.previous = candidates.amplitudes[finalists[1]].clone()
             missed = changes[1] - float(candidates.cost_change[finalists[1]])
-            self._curvature = fitted_curvature(self._curvature, missed, squared_steps[1])
+            self.fit_curvature(missed, squared_steps[1])
         self._predicted_change, chosen = next(
             (change, k)
             for change, k in sorted(zip(changes, finalists, strict=True))
             if k == SILENCE or tissue_agrees(self.bench, candidates[k], self.guard)
         )
-        return electrodes.limit(candidates.amplitudes[chosen].double())
+        return candidates.amplitudes[chosen]
 
     @torch.enable_grad()
     def _optimise(self, cycle: OneCycle) -> Tensor:
@@ -106,7 +69,6 @@ class GreedyController(Controller):
         optimiser = torch.optim.Adam([amplitudes], betas=(0.7, 0.9), eps=1e-20)
         values, now = amplitudes.detach(), cycle.score(amplitudes)
         best, lowest = values.clone(), now.objective
-        self._trace = []
         for step in range(self.steps):
             optimiser.param_groups[0]["lr"] = self.learning_rate * high * (1 - step / self.steps)
             backpropagate(now.loss, amplitudes)
@@ -117,7 +79,7 @@ class GreedyController(Controller):
             now = cycle.score(amplitudes, now.rates.nan_to_num(0, 0, 0))
             best = torch.where((now.objective < lowest)[:, None], values, best)
             lowest = lowest.minimum(now.objective)
-            self._trace.append(float(lowest.min()))
+            self.trace.append(float(lowest.min()))
         return best
 
     def _starts(self, cycle: OneCycle) -> Tensor:
@@ -127,6 +89,6 @@ class GreedyController(Controller):
         driven = rng.random(shape) < rng.uniform(0.1, 0.9, (shape[0], 1))
         draw = driven * rng.uniform(0, electrodes.high, shape)
         starts = torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)
-        if self._previous is not None:
-            starts[0] = cycle.woken(self._previous)
+        if self.previous is not None:
+            starts[0] = cycle.woken(self.previous)
         return starts

@@ -2,55 +2,40 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from stimtrain.control.base import Controller, Forecast
 from stimtrain.control.planning.backoff import BackOff
-from stimtrain.control.planning.descent import Descent
-from stimtrain.control.planning.effort import improve, is_large, one_cycle_on, with_slack
-from stimtrain.control.planning.horizon import HorizonSearch
-from stimtrain.control.planning.levels import dither
+from stimtrain.control.planning.descent import Descent, Outcome
 from stimtrain.control.planning.optimizer import OptimizerFactory, optimizer_problems
-from stimtrain.control.planning.own_forward import check_forward
 from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.replanning import Replanner
 from stimtrain.control.planning.settings import DEFAULTS, Settings
-from stimtrain.control.planning.state import State
-from stimtrain.control.planning.upkeep import upkeep_plan
-from stimtrain.control.planning.variables import VARIABLES, amplitudes_for, obstacles_to_rates
+from stimtrain.control.planning.variables import amplitudes_for, dither, obstacles_to_rates, plans_rates
 from stimtrain.errors import refuse
-from stimtrain.estimation.base import Bench
+from stimtrain.estimation.bench import Bench
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
-from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule
+from stimtrain.model.rollout import advance
 from stimtrain.ranges import Count, Positive, PositiveCount, checked
-
-
-@dataclass
-class _CycleLog:
-    """What the last cycle's planning reports. No later plan depends on it."""
-
-    history: list[float] = field(default_factory=list)
-    unconverged: int = 0
-    progress: float = 0.0
 
 
 class Lookahead(Controller):
     """Model-predictive control: a torch optimiser descends a roll-out of the rule on the estimate.
 
+    Every few cycles it descends again from the plan in hand. If that runs out before the task is learned, it
+    makes a new one, and training ends when no new plan is worth its time.
+
     Args:
-        horizon: the first number of cycles to try; by default the task's own.
-        search_rounds: the most descents after the first, in search of the shortest horizon.
+        horizon: a first guess at the cycles needed; by default the task's own.
         segments: how many different stimuli a plan holds.
-        steps: of the optimiser, on the first horizon; each further round takes half as many. All are halved
-            on a tissue that was fitted to noisy recordings.
-        step_size: scales the learning rate. Under Adam, a planned rate moves about this far in one step.
-        review_steps: of the optimiser, to replan when recordings show that the plan has become worse.
+        steps: of the optimiser, on the first plan.
+        step_size: scales the learning rate. Under Adam, a planned rate at first moves about this far a step.
+        review_steps: of the optimiser, when a plan that is nearly right is revised.
         upkeep_effort: what stimulation costs against the task's objective while a task is held.
         optimizer: a `torch.optim.Optimizer` class, or a `functools.partial` of one with its arguments.
         settings: the fine tuning.
@@ -65,24 +50,27 @@ class Lookahead(Controller):
     def __init__(
         self,
         horizon: PositiveCount | None = None,
-        search_rounds: Count = 7,
         segments: PositiveCount = 40,
-        steps: PositiveCount = 700,
+        steps: PositiveCount = 900,
         step_size: Positive = 0.025,
         review_steps: Count = 40,
         upkeep_effort: Positive = 0.03,
         optimizer: OptimizerFactory = torch.optim.Adam,
         settings: Settings = DEFAULTS,
-        variables: str = "auto",
+        variables: Literal["stimulation", "rates", "auto"] = "stimulation",
     ) -> None:
-        self.horizon, self.search_rounds, self.segments = horizon, search_rounds, segments
-        self.steps, self.step_size, self.review_steps = steps, step_size, review_steps
-        self.upkeep_effort, self.optimizer, self.settings = upkeep_effort, optimizer, settings
-        self.variables, problems = variables, []
-        if variables not in VARIABLES:
-            problems.append(f"controller.variables must be one of {', '.join(VARIABLES)}, got {variables!r}")
-        refuse(problems + optimizer_problems(optimizer))
-        self._state, self._backoff, self._last = State(), BackOff(settings.backoff), _CycleLog()
+        refuse(optimizer_problems(optimizer))
+        self.horizon, self.segments, self.steps, self.step_size = horizon, segments, steps, step_size
+        self.review_steps, self.upkeep_effort, self.optimizer = review_steps, upkeep_effort, optimizer
+        self.settings, self.variables = settings, variables
+        self._backoff = BackOff(settings)
+        self._outcome: Outcome | None = None  # its plan is what remains to be applied
+        self._first_weights: Tensor | None = None
+        self._rounding: Tensor | None = None  # see `dither`
+        self._cycles_to_review, self._is_upkeep, self._improves = 0, False, True
+        self._lowest_loss = math.inf
+        self._history: list[float] = []
+        self._progress, self._unconverged = 0.0, 0
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)
@@ -90,116 +78,182 @@ class Lookahead(Controller):
             refuse(obstacles_to_rates(bench.electrodes))
 
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
-        replanner = self._replanner(estimate, rule, cycles_left)
-        if self._state.first_weights is None:
-            self._state = replace(self._state, first_weights=estimate.weights.clone())
+        descent, outcome = self._descent(estimate, rule, cycles_left), self._outcome
+        self._history, self._improves = descent.history, True
         with count_unconverged() as unconverged:
-            self._state, history = replanner(self._state, self._backoff.alarmed)
-            amplitudes = self._next_amplitudes(estimate)
-        self._last = _CycleLog(history, unconverged.count, self._progress(estimate.weights))
+            if outcome is None or not outcome.plan.cycles or self._is_upkeep:
+                outcome = self._new_plan(descent)
+            elif self._cycles_to_review <= 0 or self._backoff.alarmed or outcome.plan.cycles > cycles_left:
+                outcome = self._reviewed(descent, outcome)
+            amplitudes = self._follow(outcome, descent)
+        self._unconverged, self._is_upkeep = unconverged.count, False
         return amplitudes
 
     def hold(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
+        descent = replace(self._descent(estimate, rule, cycles_left), effort=self.upkeep_effort)
+        outcome, self._history = self._outcome, descent.history
         with count_unconverged() as unconverged:
-            if not (self._state.is_upkeep and self._state.cycles_left):
-                plan = upkeep_plan(self._descent(estimate, rule, self.upkeep_effort))
-                self._state = replace(self._state, plan=plan, is_upkeep=True)
-            amplitudes = self._next_amplitudes(estimate)
-        self._last = _CycleLog(unconverged=unconverged.count)
+            if outcome is None or not outcome.plan.cycles or not self._is_upkeep:
+                outcome = self._upkeep(descent)
+            amplitudes = self._follow(outcome, descent)
+        self._unconverged, self._is_upkeep = unconverged.count, True
         return amplitudes
 
     def work_while_held(
         self, estimate: Network, rule: PlasticityRule, cycles_left: int
     ) -> Callable[[], None] | None:
-        state, rates = self._state, self._backoff.expected
-        if state.plan is None or not state.cycles_left or rates is None or state.is_upkeep:
+        """Under `effort=thorough`, revise the plan on the weights that this cycle is predicted to leave."""
+        outcome, rates = self._outcome, self._backoff.expected
+        if self.bench.effort != "thorough" or self._is_upkeep or rates is None:
             return None
-        if self.bench.task.recedes:  # a finer plan would only fit the estimate's errors
+        if outcome is None or not outcome.plan.cycles:
             return None
-        descent, plan = self._descent(estimate, rule), state.plan
-        if self.bench.effort == "quick" and (state.loss_when_accepted is not None or not is_large(descent)):
-            return None  # the quick effort only finishes a rough plan
-        if not is_large(descent):  # each segment takes N^2 more memory
-            plan = plan.refined(round(self.settings.effort.more_segments * self.segments))
-        return partial(self._improve, one_cycle_on(descent, rates), plan, cycles_left - 1)
+        weights, rule = advance(estimate, rule, rates)
+        descent = self._descent(estimate.with_weights(weights), rule, cycles_left - 1)
+
+        def work() -> None:
+            share = self.settings.review_share**2  # the plan is so near its minimum that more would undo it
+            self._outcome = descent(outcome.plan, self.review_steps, share)
+
+        return work
 
     def observe(self, rates: Tensor) -> None:
         self._backoff.observe(rates)
 
     def forecast(self) -> Forecast | None:
-        state = self._state
-        if state.final_weights is None or state.is_upkeep:
+        if self._outcome is None or self._is_upkeep:
             return None
-        works = state.loss_when_accepted is not None
-        return Forecast(
-            state.cycles_left, self._last.progress, works, state.improves, not self.bench.task.recedes
-        )
+        return Forecast(self._outcome.plan.cycles, self._progress, self._outcome.works, self._improves)
 
     def diagnostics(self) -> dict[str, float]:
+        outcome = self._outcome
         return {
-            "control/planned_cycles": self._state.cycles_left,
-            "control/planned_loss": self._state.loss,
+            "control/planned_cycles": outcome.plan.cycles if outcome else 0,
+            "control/planned_loss": outcome.loss if outcome else math.nan,
             "control/rate_error": self._backoff.rate_error,
             "control/strength": self._backoff.strength,
-            "control/unconverged": self._last.unconverged,
+            "control/unconverged": self._unconverged,
         }
 
     def inner_objective(self) -> list[float]:
-        return self._last.history
+        return self._history
 
     def snapshot(self) -> dict[str, Any]:
-        return self._state.snapshot() | {"backoff": self._backoff.snapshot()}
+        if self._outcome is None:
+            return {}
+        return {
+            "outcome": self._outcome._asdict() | {"plan": self._outcome.plan._asdict()},
+            "first_weights": self._first_weights,
+            "rounding": self._rounding,
+            "cycles_to_review": self._cycles_to_review,
+            "is_upkeep": self._is_upkeep,
+            "lowest_loss": self._lowest_loss,
+            "backoff": self._backoff.snapshot(),
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._state = State.restored(state, self.bench.device)
+        if not state:
+            return
+        device, outcome = self.bench.device, state["outcome"]
+        plan = Plan(**outcome["plan"])
+        plan = plan._replace(controls=plan.controls.to(device))
+        self._outcome = Outcome(plan, outcome["loss"], outcome["works"], outcome["weights"].to(device))
+        self._first_weights = state["first_weights"].to(device)
+        self._rounding = None if state["rounding"] is None else state["rounding"].to(device)
+        self._cycles_to_review, self._is_upkeep = state["cycles_to_review"], state["is_upkeep"]
+        self._lowest_loss = state["lowest_loss"]
         self._backoff.restore(state["backoff"])
 
-    def _replanner(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Replanner:
-        steps, rounds, settings = self.steps, self.search_rounds, self.settings.replanning
-        is_fitted = estimate.reach is not None and not self.bench.observation.is_exact
-        # Some synapses that a plan counts on will turn out not to exist, which outweighs a fine search.
-        if is_fitted:
-            steps = math.ceil(steps / 2)
-            rounds = rounds if self._state.plan is None else min(rounds, settings.fitted_rounds)
-        horizon = self.horizon or self.bench.task.horizon
-        search = HorizonSearch(self._descent(estimate, rule), cycles_left, self.segments, steps)
-        return Replanner(search, horizon, rounds, self.review_steps, is_fitted)
-
-    def _descent(self, estimate: Network, rule: PlasticityRule, effort: float = 0.0) -> Descent:
-        check_forward(estimate, self.bench.electrodes)
+    def _descent(self, estimate: Network, rule: PlasticityRule, budget: int) -> Descent:
+        belief = self.belief(estimate, rule)
         if self.variables == "rates":
             refuse(obstacles_to_rates(self.bench.electrodes, estimate))
-        bench = self.bench if effort else with_slack(self.bench, self.settings.effort)
-        options = (self.optimizer, self.step_size, self.settings, effort, self.variables)
-        return Descent(bench, estimate, rule, *options)
+        pace = belief.pace * (rule.cycle_seconds or USUAL_SECONDS) / USUAL_SECONDS
+        horizon = self.horizon or self._size_share * self.bench.task.horizon / pace
+        return Descent(self.bench, belief, horizon, budget, self.optimizer, self.step_size, self.settings)
 
-    def _improve(self, descent: Descent, plan: Plan, budget: int) -> None:
-        with count_unconverged() as unconverged:
-            is_rough = self._state.loss_when_accepted is None
-            outcome = improve(descent, plan, budget, is_rough)
-            if is_rough and descent.works(outcome.weights):
-                self._state = replace(self._state, loss_when_accepted=outcome.loss)
-        self._last.unconverged += unconverged.count
-        if math.isfinite(outcome.loss):
-            self._state = self._state.following(outcome)
-            self._last.history = self._last.history or outcome.history
+    @property
+    def _size_share(self) -> float:
+        """A step costs N^2, but with more synapses onto each neuron, each has less far to go."""
+        return min(1, self.settings.usual_size / self.bench.task.n_neurons) ** 0.5
 
-    def _progress(self, weights: Tensor) -> float:
-        """Compare the distance that the weights have covered with the distance that remains."""
-        first, final = self._state.first_weights, self._state.final_weights
-        if first is None or final is None:
-            return 0.0
-        covered, remaining = (float((weights - end).norm()) for end in (first, final))
-        return covered / (covered + remaining) if covered else 0.0
+    def _afforded(self, count: float) -> int:
+        """Scale a number of steps or segments by the network's size and the run's effort."""
+        factor = self.settings.thorough if self.bench.effort == "thorough" else 1
+        return math.ceil(count * factor * self._size_share)
 
-    def _next_amplitudes(self, estimate: Network) -> Tensor:
-        plan, error, rig = self._state.plan, self._state.rounding_error, self.bench.electrodes
-        assert plan is not None
+    def _start(self, descent: Descent, cycles: float, top: float, by_rates: bool = False) -> Plan:
+        """Return a plan of random controls up to `top`. Half are 0, so that the segments differ."""
+        cycles, electrodes = min(math.ceil(cycles), descent.budget), self.bench.electrodes
+        segments, top = min(self._afforded(self.segments), cycles), min(top, electrodes.high)
+        controls = self.bench.uniform(segments, electrodes.n_electrodes, low=-top, high=top).relu()
+        return Plan(controls.float(), torch.ones(segments, dtype=torch.long), by_rates).stretched(cycles)
+
+    def _new_plan(self, descent: Descent) -> Outcome:
+        """Descend from a random start. After the first plan little should be missing, so try a short one."""
+        settings, is_first = self.settings, self._outcome is None
+        by_rates = plans_rates(self.variables, self.bench.electrodes, descent.belief.network)
+        nothing = self._start(descent, 1, 0)._replace(lengths=torch.zeros(1, dtype=torch.long))
+        present = descent.cost(replace(descent, history=[])(nothing, 0))
+        is_graded = all(criterion.is_graded for criterion in self.bench.criteria)
+        for share in (1.0,) if is_first else (settings.short_plan, 1.0):
+            plan = self._start(descent, share * descent.horizon, settings.start, by_rates)
+            steps = self._afforded(self.steps * share**0.5)
+            plan = descent(plan, steps, borrow=share == 1).plan
+            finer = round(settings.search_share * steps), settings.search_share
+            outcome = descent.resized(descent(plan, *finer), *finer, self._afforded(self.segments))
+            # A task that only passes or fails has nothing to lose by going on.
+            is_hopeful = outcome.works or (outcome.loss < settings.hopeless_loss and not is_graded)
+            self._improves = is_first or is_hopeful or descent.cost(outcome) < present
+            if self._improves:
+                break
+        return self._accepted(outcome, descent)
+
+    def _reviewed(self, descent: Descent, outcome: Outcome) -> Outcome:
+        """Descend again from the plan in hand, and resize it.
+
+        The further its loss has risen above the lowest so far, the further off the minimum is, and the more
+        and longer steps are taken (as in Polyak's step size).
+        """
+        least, segments = self.settings.review_share, self._afforded(self.segments / 2)
+        plan = outcome.plan.stretched(min(outcome.plan.cycles, descent.budget)).refined(segments)
+        rise = descent(plan, 0).loss - self._lowest_loss
+        share = max(least, min(rise, 1.0) ** 0.5 if rise > 0 else 0.0)
+        outcome = descent(plan, round(self.review_steps * share / least), share)
+        return self._accepted(descent.resized(outcome, self.review_steps, least, segments), descent)
+
+    def _accepted(self, outcome: Outcome, descent: Descent) -> Outcome:
+        """Set the next review. They come ever sooner toward the end, where errors can no longer be mended."""
+        self._cycles_to_review = math.ceil(
+            min((self.bench.cycles() + outcome.plan.cycles) / self.settings.reviews, outcome.plan.cycles / 3)
+        )
+        self._lowest_loss = min(self._lowest_loss, outcome.loss)
+        return outcome
+
+    def _upkeep(self, descent: Descent) -> Outcome:
+        """Return a short rest if the task will survive twice as long a one, or else a bout of training."""
+        settings = self.settings
+        rest = self._start(descent, 2 * descent.horizon / settings.reviews, 0)
+        if (outcome := descent(rest, 0)).works:
+            return outcome._replace(plan=rest.stretched(math.ceil(rest.cycles / 2)))
+        bout = self._start(descent, settings.short_plan * descent.horizon, 0)
+        return descent(bout, self._afforded(self.steps * settings.short_plan), settings.search_share)
+
+    def _follow(self, outcome: Outcome, descent: Descent) -> Tensor:
+        """Return the amplitudes of the plan's first cycle, and keep the rest of it."""
+        plan, estimate, electrodes = outcome.plan, descent.belief.network, self.bench.electrodes
+        self._outcome = outcome._replace(plan=plan.advanced())
+        self._cycles_to_review -= 1
+        if self._first_weights is None:
+            self._first_weights = estimate.weights.clone()
+        done, left = (
+            float((estimate.weights - end).norm()) for end in (self._first_weights, outcome.weights)
+        )
+        self._progress = done and done / (done + left)
         control = plan.controls[0].double()
         if plan.by_rates:
-            amplitudes = amplitudes_for(control, estimate, rig)
-        else:
-            amplitudes, error = dither(control, error, self.bench)
-        self._state = replace(self._state, plan=plan.advanced(), rounding_error=error)
-        rates = control if plan.by_rates else None
-        return self._backoff.safe(amplitudes, rates, estimate, rig, self.bench.task.highest_rate)
+            return self._backoff.safe(
+                amplitudes_for(control, estimate, electrodes), descent.belief, electrodes, control
+            )
+        amplitudes, self._rounding = dither(control, self._rounding, self.bench)
+        return self._backoff.safe(amplitudes, descent.belief, electrodes)

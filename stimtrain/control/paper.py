@@ -1,31 +1,15 @@
 """The controller of Borra, Cocco and Monasson. docs/paper.md says how its description was read."""
 
-import copy
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from stimtrain.control.base import Controller
-from stimtrain.control.planning.line_search import LineSearch
-from stimtrain.control.planning.one_cycle import (
-    Candidates,
-    OneCycle,
-    backpropagate,
-    fitted_curvature,
-    linearise,
-    tissue_agrees,
-)
-from stimtrain.model.fixed_point import count_unconverged
-from stimtrain.model.network import Network
-from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.control.line_search import LineSearch
+from stimtrain.control.one_cycle import Candidates, OneCycle, OneCycleController, backpropagate, tissue_agrees
+from stimtrain.model.belief import Belief
 from stimtrain.ranges import Amount, Positive, PositiveCount, Switch, checked
-from stimtrain.tasks.association import Association
-from stimtrain.tasks.base import Task
-from stimtrain.tasks.joint import Joint
-from stimtrain.tasks.structure import Structure
 
 STRUCTURAL_STEP_PENALTY, FUNCTIONAL_STEP_PENALTY = 30.0, 1.0
 WINDOW = 10  # steps in the running average
@@ -35,7 +19,7 @@ EARLY_COST, EARLY_GAIN = 0.7, 0.001  # above this structural cost, a cycle must 
 
 @checked("controller")
 @dataclass(eq=False)
-class PaperController(Controller):
+class PaperController(OneCycleController):
     """Gradient descent on  W(f) = dU / dt + gamma |dJ|^2  (Eq. 6 and 17), reset until U would fall.
 
     It looks no further than one cycle, so it needs over twice the cycles of `Lookahead`.
@@ -70,66 +54,42 @@ class PaperController(Controller):
     sharpness: Positive = 2.0
     positive_starts: Switch | None = None
 
-    def __post_init__(self) -> None:
-        self._previous: Tensor | None = None
-        self._curvature = 0.0
-        self._trace: list[float] = []
-        self._resets = self._rejections = self._unconverged = 0
+    _resets = _rejections = 0
 
-    @torch.no_grad()
-    def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
-        self._trace, self._resets, self._rejections = [], 0, 0
-        with count_unconverged() as unconverged:
-            cycle = self._linearise(estimate, rule)
-            chosen = self._search(cycle, rule.dt)
-            change, squared_step = cycle.exact(chosen.amplitudes)
-        self._curvature = fitted_curvature(self._curvature, change - float(chosen.cost_change), squared_step)
-        electrodes, self._unconverged = self.bench.electrodes, unconverged.count
-        self._previous = chosen.amplitudes.clamp(electrodes.low, electrodes.high)
-        return electrodes.limit(chosen.amplitudes.double())
-
-    def snapshot(self) -> dict[str, Any]:
-        return {"previous": self._previous, "curvature": self._curvature}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._previous = None if state["previous"] is None else state["previous"].to(self.bench.device)
-        self._curvature = state.get("curvature", 0.0)  # format 1 had none
+    def choose(self, belief: Belief) -> Tensor:
+        self._resets = self._rejections = 0
+        cycle, electrodes = self._linearise(belief), self.bench.electrodes
+        chosen = self._search(cycle, belief.rule.dt)
+        change, squared_step = cycle.exact(chosen.amplitudes)
+        self.fit_curvature(change - float(chosen.cost_change), squared_step)
+        self.previous = chosen.amplitudes.clamp(electrodes.low, electrodes.high)
+        return chosen.amplitudes
 
     def diagnostics(self) -> dict[str, float]:
-        counts = {"steps": len(self._trace), "resets": self._resets, "guard_rejections": self._rejections}
-        figures = counts | {"unconverged": self._unconverged, "curvature": self._curvature}
-        return {f"control/{name}": float(figure) for name, figure in figures.items()}
+        steps = len(self.inner_objective())
+        counts = {"steps": steps, "resets": self._resets, "guard_rejections": self._rejections}
+        return super().diagnostics() | {f"control/{name}": float(count) for name, count in counts.items()}
 
-    def inner_objective(self) -> list[float]:
-        return list(self._trace)
+    @property
+    def _is_structural(self) -> bool:
+        return all(criterion.is_structural for criterion in self.bench.criteria)
 
-    def _linearise(self, estimate: Network, rule: PlasticityRule) -> OneCycle:
+    def _linearise(self, belief: Belief) -> OneCycle:
         """Return the objective dt W. A rule without a bound takes no step penalty.
 
         dU has its exact slope, and the curvature of the last few cycles' steps. Without that, steps overshoot
         once the network amplifies, and the ever stronger stimuli that correct them ignite it.
         """
-        task = self.bench.task
-        synapses = max(1, int(estimate.mask.count_nonzero()))
+        rule, synapses = belief.rule, max(1, int(belief.network.mask.count_nonzero()))
         factor = self.step_penalty
         if factor is None:
-            factor = STRUCTURAL_STEP_PENALTY if isinstance(task, Structure) else FUNCTIONAL_STEP_PENALTY
-        gamma = factor / ((getattr(rule, "bound", math.inf) / 10) ** 2 * synapses)
-        bench = replace(self.bench, task=self._with_own_hinge(task))
-        return linearise(bench, estimate, rule, self.regularization, rule.dt * gamma + self._curvature)
-
-    def _with_own_hinge(self, task: Task) -> Task:
-        """Return `task`, or a copy in which every association has this controller's gap and sharpness."""
-        if isinstance(task, Joint):
-            return Joint(self._with_own_hinge(task.new), self._with_own_hinge(task.kept))
-        if isinstance(task, Association):
-            task = copy.copy(task)
-            task.gap, task.sharpness = self.gap, self.sharpness
-        return task
+            factor = STRUCTURAL_STEP_PENALTY if self._is_structural else FUNCTIONAL_STEP_PENALTY
+        penalty = rule.dt * factor / ((getattr(rule, "bound", math.inf) / 10) ** 2 * synapses)
+        return self.linearise(belief, self.regularization, penalty, gap=self.gap, sharpness=self.sharpness)
 
     def _search(self, cycle: OneCycle, dt: float) -> Candidates:
         threshold = 0.0
-        if isinstance(self.bench.task, Structure):
+        if self._is_structural:
             threshold = -EARLY_GAIN if cycle.cost > EARLY_COST else -self.late_gain * cycle.cost
         start, too_weak = self._start(cycle), []
         while True:
@@ -138,7 +98,7 @@ class PaperController(Controller):
                 too_weak.append(found)
             elif self._tissue_agrees(found):
                 return found
-            if len(self._trace) >= self.max_steps:
+            if len(self.trace) >= self.max_steps:
                 break
             self._resets += 1
             start = cycle.score(self._draw()[None])[0]
@@ -150,8 +110,8 @@ class PaperController(Controller):
     def _start(self, cycle: OneCycle) -> Candidates:
         """Return a random stimulus or the last one, whichever has the lower f . d(dU)/df."""
         starts = [self._draw()]
-        if self._previous is not None:
-            starts.append(cycle.woken(self._previous, depth=0.0) if self.wake else self._previous)
+        if self.previous is not None:
+            starts.append(cycle.woken(self.previous, depth=0.0) if self.wake else self.previous)
         scored = cycle.score(amplitudes := torch.stack(starts))
         leaf = amplitudes.clone().requires_grad_()
         with torch.enable_grad():
@@ -179,8 +139,8 @@ class PaperController(Controller):
             moved = float(optimizer.step(closure)) < values[-1]
             point = trials.best() if moved else point
             values.append(float(point.objective))
-            self._trace.append(values[-1] / dt)
-            if not moved or len(self._trace) >= self.max_steps or self._has_levelled(values, threshold):
+            self.trace.append(values[-1] / dt)
+            if not moved or len(self.trace) >= self.max_steps or self._has_levelled(values, threshold):
                 return point
 
     def _has_levelled(self, values: list[float], threshold: float) -> bool:
@@ -196,7 +156,7 @@ class PaperController(Controller):
     def _draw(self) -> Tensor:
         electrodes, positive = self.bench.electrodes, self.positive_starts
         if positive is None:
-            positive = isinstance(self.bench.task, Structure)
+            positive = self._is_structural
         low = max(0.0, electrodes.low) if positive else electrodes.low
         draw = self.bench.rng.uniform(low, electrodes.high, electrodes.n_electrodes)
         return torch.as_tensor(draw, dtype=torch.float32, device=self.bench.device)

@@ -1,40 +1,46 @@
-"""The roll-out of a `PolynomialRule` and its hand-written backward pass, compiled.
+"""The compiled copy of `model.rollout.trajectory`, with a hand-written backward pass.
 
-`control/planning/rollout.py` states the same computation in plain torch. The weights are laid out as in
-`plasticity.py`, so that a segment takes one pass over them each way. A name that starts with `on_` is the
-gradient of the loss on what follows. `units` and `gains` are the two parts of `model.units.Units`.
+The weights are laid out as in `plasticity.py`, so that a row of the protocol takes one pass over them each
+way. A name that starts with `on_` is the gradient of the loss on what follows.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from stimtrain.kernels.activation import activate
+from stimtrain.kernels.activation import activate, slopes_of
 from stimtrain.kernels.compiler import kernel
 from stimtrain.kernels.fixed_point import approach
 from stimtrain.kernels.linalg import add_outer, multiply, project
-from stimtrain.kernels.plasticity import ONE, TWO, ZERO, change, change_slopes, row_of
+from stimtrain.kernels.plasticity import KNOTS, ONE, TWO, ZERO, interpolated, locate, polynomial, row_of
 
-Solving = tuple[float, float, int]  # the solver's Euler step, its tolerance and its most steps
+GRADIENT_SLACK = 100  # times the tolerance of the rates: descent needs no more than a direction
 
-ONSET = np.float32(0.002)  # the rate at which a neuron has half its gain
+
+class Model(NamedTuple):
+    """A `Network`'s buffers, a rule's `terms` and `bound` or else its `table`, and the solver's limits."""
+
+    mask: np.ndarray
+    signs: np.ndarray
+    size_scale: np.ndarray
+    rate_scale: np.ndarray
+    shape: np.ndarray
+    terms: np.ndarray
+    bound: float
+    table: np.ndarray  # [2, KNOTS, KNOTS * KNOTS], by the presynaptic type and rate; or empty
+    solving: tuple[float, float, int]
 
 
 @kernel
-def _settle(
-    sizes: np.ndarray,
-    signs: np.ndarray,
-    drive: np.ndarray,
-    rates: np.ndarray,
-    shape: np.ndarray,
-    solving: Solving,
-) -> float:
+def _settle(model: Model, sizes: np.ndarray, drive: np.ndarray, rates: np.ndarray) -> float:
     """Integrate `rates` in place, and return the residual."""
-    (step, tolerance, max_steps), residual = solving, np.inf
+    (step, tolerance, max_steps), residual = model.solving, np.inf
     goal, signed = np.empty_like(rates), np.empty_like(rates)
     for _ in range(max_steps):
-        np.multiply(signs, rates, signed)
+        np.multiply(model.signs, rates, signed)
         multiply(sizes, signed, goal)
         goal += drive
-        activate(goal, shape)
+        activate(goal, model.shape)
         residual = approach(rates, goal, step)
         if not residual > tolerance:
             break
@@ -42,240 +48,173 @@ def _settle(
 
 
 @kernel
-def _unit(units: np.ndarray | None, j: int, i: int) -> float:
-    """Numba compiles this branch away, so a network without units pays nothing."""
-    if units is None:
-        return ONE
-    return units[j, i]
-
-
-@kernel
-def _predict(
+def _settle_backward(
+    model: Model,
     sizes: np.ndarray,
-    mask: np.ndarray,
-    units: np.ndarray | None,
-    terms: np.ndarray,
-    bound: float,
-    own_rates: np.ndarray,
-    later: np.ndarray,
-) -> None:
-    for j in range(len(own_rates)):
-        row, pre = row_of(terms, j, bound), own_rates[j]
-        for i in range(len(own_rates)):
-            size = sizes[j, i]
-            step = change(row, size * _unit(units, j, i), own_rates[i], pre)
-            later[j, i] = max(size + mask[j, i] * step, ZERO)
-
-
-@kernel
-def _advance(
-    sizes: np.ndarray,
-    mask: np.ndarray,
-    signs: np.ndarray,
-    units: np.ndarray | None,
-    gains: np.ndarray,
-    terms: np.ndarray,
-    bound: float,
     rates: np.ndarray,
-    direction: np.ndarray,
-    later: np.ndarray,
-    currents: np.ndarray,
-    both: np.ndarray,
-) -> None:
-    """Write a segment's final sizes to `later`, J rates to `currents`, and (J + J.T) direction to `both`."""
-    currents[:] = 0
-    both[:] = 0
-    own_rates = gains * rates
-    for j in range(len(rates)):
-        row, pre = row_of(terms, j, bound), own_rates[j]
-        output, push, sent = signs[j] * rates[j], signs[j] * direction[j], sizes.dtype.type(0)
-        for i in range(len(rates)):
+    least_slope: float,
+    on_rates: np.ndarray,
+    on_sizes: np.ndarray,
+) -> np.ndarray:
+    """Take `on_rates` back through `_settle`: add to `on_sizes`, and return the gradient on the drive."""
+    (step, tolerance, max_steps), signs = model.solving, model.signs
+    slopes = slopes_of(rates.reshape(1, -1), model.shape)[0]
+    total, scale = on_rates.copy(), max(np.abs(on_rates).max(), 1e-30)
+    goal, sent = np.empty_like(rates), np.empty_like(rates)
+    for _ in range(max_steps):
+        np.multiply(slopes, total, sent)
+        project(sizes, sent, goal)
+        for i in range(len(goal)):
+            goal[i] = on_rates[i] + signs[i] * goal[i]
+        if not approach(total, goal, step) > GRADIENT_SLACK * tolerance * scale:
+            break
+    add_outer(on_sizes, signs * rates, slopes * total)
+    return np.maximum(slopes, rates.dtype.type(least_slope)) * total
+
+
+@kernel
+def _tabulated(model: Model, sizes: np.ndarray, rates: np.ndarray, changes: np.ndarray) -> None:
+    """Look up each synapse's change and its three slopes [4, N, N] in the table."""
+    n = len(rates)
+    knots, places = np.empty(n, np.int32), np.empty((2, n), rates.dtype)
+    size_knots, size_places, own_sizes = np.empty_like(knots), np.empty_like(places), np.empty_like(rates)
+    plane, rise = np.empty_like(model.table[0, 0]), np.empty_like(model.table[0, 0])
+    locate(rates, knots, places)
+    used = KNOTS * (knots.max() + 2)
+    for j in range(n):
+        planes = model.table[int(model.signs[j] < 0)]
+        below, above, way = planes[knots[j]], planes[knots[j] + 1], places[0, j]
+        for k in range(used):
+            rise[k] = above[k] - below[k]
+            plane[k] = below[k] + way * rise[k]
+        np.multiply(sizes[j], model.size_scale[j], own_sizes)
+        locate(own_sizes, size_knots, size_places)
+        for i in range(n):
+            at = np.uint32(KNOTS * knots[i] + size_knots[i])
+            change, by_size, by_post, by_pre = interpolated(plane, rise, at, places[0, i], size_places[0, i])
+            changes[0, j, i], changes[1, j, i] = change, by_size * size_places[1, i]
+            changes[2, j, i], changes[3, j, i] = by_post * places[1, i], by_pre * places[1, j]
+
+
+@kernel
+def _advance(model: Model, sizes: np.ndarray, rates: np.ndarray, cycles: float, later: np.ndarray) -> None:
+    """Write the sizes after so many `cycles` at `rates` to `later`."""
+    own_rates, mask, scale, n = model.rate_scale * rates, model.mask, model.size_scale, len(rates)
+    changes = np.empty((4 * len(model.table) // 2, n, n), rates.dtype)
+    if len(changes):
+        _tabulated(model, sizes, own_rates, changes)
+    for j in range(n):
+        row, pre = row_of(model.terms, j, model.bound), own_rates[j]
+        for i in range(n):
             size = sizes[j, i]
-            step = change(row, size * _unit(units, j, i), own_rates[i], pre)
-            later[j, i] = max(size + mask[j, i] * step, ZERO)
-            currents[i] += size * output
-            both[i] += size * push
-            sent += size * direction[i]
-        both[j] += signs[j] * sent
+            change = (
+                changes[0, j, i]
+                if len(changes)
+                else polynomial(row, size * scale[j, i], own_rates[i], pre)[0]
+            )
+            later[j, i] = max(size + cycles * mask[j, i] * change, ZERO)
+
+
+@kernel
+def _advance_backward(
+    model: Model,
+    sizes: np.ndarray,
+    rates: np.ndarray,
+    cycles: float,
+    later: np.ndarray,
+    leak: float,
+    on_sizes: np.ndarray,
+) -> np.ndarray:
+    """Take `on_sizes` back through `_advance` in place, and return the gradient on the rates."""
+    own_rates, mask, scale, n = model.rate_scale * rates, model.mask, model.size_scale, len(rates)
+    share, on_own = rates.dtype.type(leak), np.zeros_like(rates)
+    changes = np.empty((4 * len(model.table) // 2, n, n), rates.dtype)
+    if len(changes):
+        _tabulated(model, sizes, own_rates, changes)
+    for j in range(n):
+        row, pre, on_pre = row_of(model.terms, j, model.bound), own_rates[j], rates.dtype.type(0)
+        for i in range(n):
+            if len(changes):
+                by_size, by_post, by_pre = changes[1, j, i], changes[2, j, i], changes[3, j, i]
+            else:
+                _, by_size, by_post, by_pre = polynomial(row, sizes[j, i] * scale[j, i], own_rates[i], pre)
+            exact = on_sizes[j, i] if later[j, i] > ZERO else ZERO
+            gradient = exact + share * min(on_sizes[j, i] - exact, ZERO)
+            on_change = gradient * mask[j, i] * cycles
+            on_sizes[j, i] = gradient + on_change * by_size * scale[j, i]
+            on_own[i] += on_change * by_post
+            on_pre += on_change * by_pre
+        on_own[j] += on_pre
+    return model.rate_scale * on_own
 
 
 @kernel
 def forward(
+    model: Model,
     tape: np.ndarray,
     middles: np.ndarray,
-    mask: np.ndarray,
-    signs: np.ndarray,
-    units: np.ndarray | None,
-    gains: np.ndarray,
-    terms: np.ndarray,
-    bound: float,
-    lengths: np.ndarray,
-    shape: np.ndarray,
     drive: np.ndarray,
+    durations: np.ndarray,
     rates: np.ndarray,
-    onsets: np.ndarray,
-    modes: np.ndarray,
-    solving: Solving,
-    waypoints: np.ndarray,
-) -> tuple[np.ndarray, ...]:
-    """Fill tape[1:] from tape[0].
+    given: int,
+    parallel: bool,
+) -> np.ndarray:
+    """Fill the sizes tape[1:] from tape[0], and return the residuals of the rates.
 
-    Returns J at the waypoints, the currents, the feedback, its slopes in the rates, its directions, and the
-    residuals of the rates. `modes` takes one step of power iteration in place, after the feedback along it
-    is measured.
-
-    The last segments have a row each of `drive`, and their `rates` are solved for in place, from a warm
-    start. So are their `onsets`, the rates in their first cycle, which predict the sizes at their `middles`.
+    `rates` [2, rows, N] are those halfway through each row, and in its first cycle, which predict the sizes
+    at its `middles`. They are solved for in place, from a warm start, in all but the first `given` rows.
+    Rows that are `parallel` all start from tape[0].
     """
-    currents, feedback_slopes, directions = np.empty_like(rates), np.empty_like(rates), np.empty_like(rates)
-    feedback, gain, both, n = np.empty_like(lengths), np.empty_like(signs), np.empty_like(signs), len(signs)
-    saturation, residuals = shape[1].astype(rates.dtype), np.zeros(len(drive))
-    for s in range(len(lengths)):
-        sizes, state, mode, direction = tape[s], rates[s], modes[s], directions[s]
-        k = s - len(lengths) + len(drive)
-        if k >= 0:
-            if lengths[s] > 1:
-                _settle(sizes, signs, drive[k], onsets[k], shape, solving)
-                half = terms * ((lengths[s] - ONE) / TWO)
-                _predict(sizes, mask, units, half, bound, gains * onsets[k], middles[k])
-            residuals[k] = _settle(
-                middles[k] if lengths[s] > 1 else sizes, signs, drive[k], state, shape, solving
-            )
-        for i in range(n):
-            gain[i] = state[i] / (state[i] + ONSET) * (ONE - saturation[i] * state[i])
-            direction[i] = gain[i] * mode[i]
-        scaled, later = terms * lengths[s], tape[s + 1]
-        _advance(sizes, mask, signs, units, gains, scaled, bound, state, direction, later, currents[s], both)
-        twice = squares = sizes.dtype.type(0)
-        for i in range(n):
-            share = ONE / (state[i] + ONSET)
-            gain_slope = share * ((ONE - saturation[i] * state[i]) * ONSET * share - saturation[i] * state[i])
-            feedback_slopes[s, i] = mode[i] * both[i] * gain_slope
-            twice += direction[i] * both[i]
-            # Power iteration on Id + 2 sym(...), which favours the top eigenvalue.
-            mode[i] += gain[i] * both[i]
-            squares += mode[i] * mode[i]
-        feedback[s] = twice / TWO
-        mode /= np.sqrt(squares)
-    weights = np.empty((len(waypoints), n, n), tape.dtype)
-    for k in range(len(waypoints)):
-        for i in range(n):
-            for j in range(n):
-                weights[k, i, j] = signs[j] * tape[waypoints[k], j, i]
-    return weights, currents, feedback, feedback_slopes, directions, residuals
-
-
-@kernel
-def _retreat(
-    sizes: np.ndarray,
-    mask: np.ndarray,
-    signs: np.ndarray,
-    units: np.ndarray | None,
-    gains: np.ndarray,
-    terms: np.ndarray,
-    bound: float,
-    rates: np.ndarray,
-    later: np.ndarray,
-    leak: float,
-    on_currents: np.ndarray,
-    on_sizes: np.ndarray,
-    on_rates: np.ndarray,
-) -> None:
-    """Take `on_sizes` and `on_currents` back through `_advance`: into `on_sizes`, and added to `on_rates`."""
-    share, own_rates, on_own = sizes.dtype.type(leak), gains * rates, np.zeros_like(rates)
-    for j in range(len(rates)):
-        row, pre, output = row_of(terms, j, bound), own_rates[j], signs[j] * rates[j]
-        on_pre = sent = sizes.dtype.type(0)
-        for i in range(len(rates)):
-            size, gradient = sizes[j, i], on_sizes[j, i]
-            gradient = gradient if later[j, i] > ZERO else share * min(gradient, ZERO)
-            on_change, unit = gradient * mask[j, i], _unit(units, j, i)
-            by_size, by_post, by_pre = change_slopes(row, size * unit, own_rates[i], pre)
-            on_sizes[j, i] = gradient + on_change * by_size * unit + output * on_currents[i]
-            on_own[i] += on_change * by_post
-            on_pre += on_change * by_pre
-            sent += size * on_currents[i]
-        on_own[j] += on_pre
-        on_rates[j] += signs[j] * sent
-    on_rates += gains * on_own
-
-
-@kernel
-def _unsettle(
-    sizes: np.ndarray,
-    signs: np.ndarray,
-    rates: np.ndarray,
-    slopes: np.ndarray,
-    solving: Solving,
-    on_rates: np.ndarray,
-    on_sizes: np.ndarray,
-) -> float:
-    """Take `on_rates` back through `_settle`, in place and added to `on_sizes`, and return the residual."""
-    (step, tolerance, max_steps), residual = solving, 0.0
-    direct, scale, sent = on_rates.copy(), max(np.abs(on_rates).max(), 1e-30), np.empty_like(signs)
-    for _ in range(max_steps):
-        project(sizes, slopes * on_rates, sent)
-        residual = approach(on_rates, direct + signs * sent, step) / scale
-        if not residual > tolerance:
-            break
-    add_outer(on_sizes, signs * rates, slopes * on_rates)
-    return residual
+    residuals = np.zeros(len(durations))
+    for s, cycles in enumerate(durations):
+        sizes = tape[0 if parallel else s]
+        if s >= given and cycles > 1:
+            _settle(model, sizes, drive[s], rates[1, s])
+            _advance(model, sizes, rates[1, s], (cycles - ONE) / TWO, middles[s])
+        if s >= given:
+            residuals[s] = _settle(model, middles[s] if cycles > 1 else sizes, drive[s], rates[0, s])
+        _advance(model, sizes, rates[0, s], cycles, tape[s + 1])
+    return residuals
 
 
 @kernel
 def backward(
+    model: Model,
     tape: np.ndarray,
     middles: np.ndarray,
-    mask: np.ndarray,
-    signs: np.ndarray,
-    units: np.ndarray | None,
-    gains: np.ndarray,
-    terms: np.ndarray,
-    bound: float,
-    lengths: np.ndarray,
+    durations: np.ndarray,
     rates: np.ndarray,
-    onsets: np.ndarray,
-    slopes: np.ndarray,
+    given: int,
+    parallel: bool,
     leak: float,
-    solving: Solving,
-    waypoints: np.ndarray,
-    feedback_slopes: np.ndarray,
-    directions: np.ndarray,
-    on_weights: np.ndarray,
+    least_slope: float,
+    kept: np.ndarray,
+    on_kept: np.ndarray,
     on_rates: np.ndarray,
-    on_currents: np.ndarray,
-    on_feedback: np.ndarray,
-) -> tuple[np.ndarray, ...]:
-    """The whole gradient on the rates and the onsets, from those on the trajectory, and its residuals.
+) -> np.ndarray:
+    """Return the gradient on the drive, or on the given rates.
 
-    Where rates were solved for, this is the gradient on each neuron's own rate with the others free to
-    follow: times the slope, that on its stimulation. `slopes` [2, solved, N] are at those rates and onsets.
+    It follows from those on the rates, and on the sizes tape[kept].
     """
-    on_sizes, on_middle, totals = np.zeros_like(mask), np.empty_like(mask), on_rates.copy()
-    on_onsets, residuals, nothing = np.zeros_like(onsets), np.zeros(len(onsets)), np.zeros_like(signs)
-    waypoint = len(waypoints) - 1
-    for s in range(len(lengths) - 1, -1, -1):
-        if waypoint >= 0 and waypoints[waypoint] == s + 1:
-            for j in range(len(signs)):
-                for i in range(len(signs)):
-                    on_sizes[j, i] += signs[j] * on_weights[waypoint, i, j]
-            waypoint -= 1
-        sizes, total, scaled = tape[s], totals[s], terms * lengths[s]
-        network = sizes, mask, signs, units, gains
-        _retreat(*network, scaled, bound, rates[s], tape[s + 1], leak, on_currents[s], on_sizes, total)
-        if on_feedback[s]:
-            total += on_feedback[s] * feedback_slopes[s]
-            add_outer(on_sizes, on_feedback[s] * signs * directions[s], directions[s])
-        k = s - len(lengths) + len(onsets)
-        if k < 0:
-            continue
-        if lengths[s] <= 1:
-            residuals[k] = _unsettle(sizes, signs, rates[s], slopes[0, k], solving, total, on_sizes)
-            continue
-        on_middle[:] = 0
-        residuals[k] = _unsettle(middles[k], signs, rates[s], slopes[0, k], solving, total, on_middle)
-        scaled = terms * ((lengths[s] - ONE) / TWO)
-        _retreat(*network, scaled, bound, onsets[k], middles[k], leak, nothing, on_middle, on_onsets[k])
-        _unsettle(sizes, signs, onsets[k], slopes[1, k], solving, on_onsets[k], on_sizes)
-        on_sizes += on_middle
-    return totals, on_onsets, residuals
+    on_sizes, on_middle = np.zeros_like(model.mask), np.empty_like(model.mask)
+    on_drive = np.empty_like(on_rates)
+    for s in range(len(durations) - 1, -1, -1):
+        if parallel:
+            on_sizes[:] = 0
+        for k in np.flatnonzero(kept == s + 1):
+            on_sizes += on_kept[k]
+        sizes, cycles = tape[0 if parallel else s], durations[s]
+        total = _advance_backward(model, sizes, rates[0, s], cycles, tape[s + 1], leak, on_sizes)
+        total += on_rates[s]
+        if s < given:
+            on_drive[s] = total
+        elif cycles <= 1:
+            on_drive[s] = _settle_backward(model, sizes, rates[0, s], least_slope, total, on_sizes)
+        else:
+            on_middle[:] = 0
+            on_drive[s] = _settle_backward(model, middles[s], rates[0, s], least_slope, total, on_middle)
+            half = (cycles - ONE) / TWO
+            total = _advance_backward(model, sizes, rates[1, s], half, middles[s], leak, on_middle)
+            on_drive[s] += _settle_backward(model, sizes, rates[1, s], least_slope, total, on_middle)
+            on_sizes += on_middle
+    return on_drive

@@ -61,6 +61,8 @@ def trajectory(
     """
     if stimulation.ndim != 2:
         raise InputError(f"a protocol has the shape [cycles, electrodes], got {list(stimulation.shape)}")
+    if not network.signs.all() and network.weights[:, network.signs == 0].any():
+        raise InputError("plasticity needs each neuron's type, but some of the network's signs are 0")
     weights = network.weights
     durations = torch.as_tensor([1.0] * len(stimulation) if durations is None else durations).to(weights)
     if durations.shape != stimulation.shape[:1] or not (durations >= 0).all():

@@ -53,7 +53,6 @@ class Association(ChannelTask):
 
     name = "association"
     cycles = 1500
-    scaffold = 0.4
     marks = (LIT, DARK)
     gap, sharpness = MARGIN, 1.0
     rests_on_estimate = True

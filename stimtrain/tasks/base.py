@@ -62,16 +62,8 @@ class Task(ABC):
         n_electrodes: of an array whose electrodes are not the neurons; `inputs` is then [patterns, E].
         cell_names: the neurons' names, if they come from a connectome.
         cycles: the default budget.
-        horizon: a first guess at the cycles needed, from which the planner searches.
+        horizon: a first guess at the cycles needed, with which the planner starts.
         lasts: the minutes for which the task must go on passing while the tissue rests.
-        test_probes: the currents [patterns, N] that the test of "learned" will send, and for how many cycles
-            each, if plans must allow for what they teach.
-        recedes: plans always span the `horizon`, and only their first cycles are ever carried out.
-        activity_price: what a plan pays for each cycle's mean squared rate.
-        highest_rate: the planner asks for no higher rate.
-        revival: how much gradient the planner lets through synapses at zero; see `clip_signs`.
-        scaffold: extra weight between the two cell types, which the planner anneals to zero; see `PlanLoss`.
-        kept: a task that is already learned, and must hold all through training.
         rests_on_estimate: whether part of the test is beyond any probe, so that fresh recordings must
             check the estimate on which it is judged; see `tolerates`.
     """
@@ -81,13 +73,6 @@ class Task(ABC):
     horizon = 250
     lasts = 0.0
     n_electrodes: int | None = None
-    highest_rate = float("inf")
-    test_probes: tuple[Tensor, float] | None = None
-    recedes = False
-    activity_price = 0.0
-    revival = 1.0
-    scaffold = 0.0
-    kept: "Task | None" = None
     rests_on_estimate = False
     cell_names: list[str] | None = None
 

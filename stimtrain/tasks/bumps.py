@@ -92,10 +92,10 @@ class BumpDrift:
         self._spring = turning / self._rate_per_radian
         self._calls = 0
 
-    def __call__(self, weights: Tensor, holds_bumps: bool) -> Tensor:
-        """The stretch [cues]. Weights that are too far off to hold a bump borrow the target's."""
+    def __call__(self, weights: Tensor, way: float) -> Tensor:
+        """Return the stretch [cues], linearised at this share of the `way` from the target to `weights`."""
         if self._calls % self.CALLS_PER_LINEARISATION == 0:
-            self._linearise(weights.detach() if holds_bumps else self._target.to(weights))
+            self._linearise(self._target.to(weights).lerp(weights.detach(), way))
         self._calls += 1
         return self._stretch + ((self._bumps @ (weights - self._around).T) * self._sensitivity).sum(1)
 

@@ -79,7 +79,6 @@ class Classification(ChannelTask):
     name = "classification"
     cycles = 600
     horizon = 150
-    scaffold = 0.4
     exposure = 100.0
     accuracy: float
     classes: list[Any]

@@ -13,7 +13,7 @@ from stimtrain.ranges import checked
 from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tasks.bumps import BumpCost, BumpDrift
 from stimtrain.tasks.criterion import Objective
-from stimtrain.tasks.structure import Structure
+from stimtrain.tasks.structure import LEARNED_COST, Structure
 
 CUE = (0.06, 0.028, 0.012, 0.004)  # by distance from the cued neuron
 WIDTHS = ((0.08, 0.15), (0.05, 0.1))  # in turns, indexed [post][pre] with E first
@@ -34,7 +34,6 @@ class Ring(Structure):
     name = "ring"
     cycles = 1000
     horizon = 44
-    revival = 0.3  # more misleads, since many synapses pass through zero on the way
 
     @checked("task")
     def __init__(
@@ -48,8 +47,7 @@ class Ring(Structure):
             raise InputError(f"n_neurons={n} is too few: the ring needs at least {FEWEST_NEURONS}")
         self.goal = goal
         if goal == "function":
-            # With no target to hold them up, descent lets the synapses onto inhibitory neurons die.
-            self.revival, self.scaffold, self.horizon = 0.7, 0.4, 24
+            self.horizon = 24
         self.n_excitatory = excitatory = n - n // 5
         inhibitory = (torch.arange(n) >= excitatory).long()
         turns = [torch.arange(size, dtype=torch.float64) / size for size in (excitatory, n - excitatory)]
@@ -100,7 +98,8 @@ class Ring(Structure):
 
         def cost_with_drift(weights: Tensor) -> Tensor:
             cost = self.cost(weights)
-            return cost + DRIFT_WEIGHT * drift(weights, holds_bumps=bool(cost < 0.08)).square().mean()
+            way = LEARNED_COST / max(cost.item(), LEARNED_COST)  # weights further off may hold no bump
+            return cost + DRIFT_WEIGHT * drift(weights, way).square().mean()
 
         return cost_with_drift
 

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.control.goal import goal_for
 from stimtrain.estimation.bench import Bench
 from stimtrain.model.fixed_point import ROUGH
 from stimtrain.randomness import stream
@@ -161,7 +160,6 @@ class Run:
             return phase.priming
         if phase.name == "resting":
             return torch.zeros(self.bench.electrodes.width)
-        controller.aim(goal_for(self.bench))
         choose = controller.hold if phase.name == "upkeep" else controller.plan
         amplitudes = choose(estimator.network, estimator.rule, phase.cycles_left)
         if self.setup.stop_when_learned and phase.name == "training":

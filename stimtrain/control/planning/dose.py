@@ -5,8 +5,6 @@ from torch import Tensor
 
 from stimtrain.tissue.electrodes import Electrodes, by_electrode
 
-AT_LIMIT = 0.999  # of the total; a row is projected onto it only to within rounding
-
 
 class DoseLimit:
     """The constraint sum(cost |amplitudes|) <= total, where an electrode costs all that it sends."""
@@ -32,5 +30,5 @@ class DoseLimit:
         free = amplitudes * (amplitudes > electrodes.low) * (amplitudes < electrodes.high)
         gain = -(gradient * free).sum(1, keepdim=True).clamp_max(0)
         worth = gain / (self._costs * free.abs()).sum(1, keepdim=True).clamp_min(1e-9)
-        price = self._costs * worth * (doses.sum(1, keepdim=True) > AT_LIMIT * electrodes.total)
+        price = self._costs * worth * doses.sum(1, keepdim=True).isclose(doses.new_tensor(electrodes.total))
         gradient += torch.where(amplitudes == 0, -gradient.clamp(-price, price), price * amplitudes.sign())

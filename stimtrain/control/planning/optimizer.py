@@ -16,13 +16,12 @@ OptimizerFactory = Callable[..., Optimizer]  # takes a list of tensors, as an op
 
 # What differs from torch's defaults, unless the user gives it; the first class that matches counts. A descent
 # has only hundreds of steps, and gradients that change as synapses cross zero, so averages are short.
-_AVERAGES = {"betas": (0.95, 0.97)}
 _DEFAULTS: dict[type, dict[str, Any]] = {
     torch.optim.SGD: {"momentum": 0.9},
     torch.optim.RMSprop: {"alpha": 0.97, "momentum": 0.9},
     # Without its own max_eval, one iteration would leave a line search no evaluation.
     torch.optim.LBFGS: {"max_iter": 1, "max_eval": 8, "history_size": 10},
-    Optimizer: _AVERAGES,
+    Optimizer: {"betas": (0.95, 0.97)},
 }
 # The learning rate at which an optimiser moves a control by about 1, on gradients of unit size.
 _PACES: dict[type, float] = {
@@ -55,15 +54,15 @@ class ProjectedOptimizer:
         self._bounds = [torch.as_tensor(bound).to(controls) for bound in (low, high)]
         self._optimizer = _build(factory, controls, step_size)
         self._full_rate = self._optimizer.param_groups[0].get("lr", step_size)
+        self._project()
 
-    def step(self, loss: Tensor, evaluate: Callable[[], Tensor], share: float, frozen: int = 0) -> None:
+    def step(self, loss: Tensor, evaluate: Callable[[], Tensor], share: float) -> None:
         """Descend from the controls that gave `loss`, by `share` of the step size.
 
         Args:
             evaluate: gives the loss again, for an optimiser that tries several points in one step.
-            frozen: the number of leading rows that get no gradient.
         """
-        scale = self._backward(loss, frozen)
+        scale = self._backward(loss)
         known, before = [scale * loss.item()], self._controls.detach().clone()
 
         def closure() -> Any:
@@ -74,7 +73,7 @@ class ProjectedOptimizer:
             self._project()
             with torch.enable_grad():
                 again = evaluate()
-            return self._backward(again, frozen, scale) * again.item()
+            return self._backward(again, scale=scale) * again.item()
 
         self._optimizer.param_groups[0]["lr"] = share * self._full_rate
         self._optimizer.step(closure)
@@ -83,13 +82,14 @@ class ProjectedOptimizer:
             self._optimizer.state.clear()
         self._project()
 
-    def brake(self) -> None:
-        """Halve the optimiser's momentum, if it has any."""
+    def retreat(self, earlier: Tensor) -> None:
+        """Go halfway back to `earlier` controls, and halve the optimiser's momentum, if it has any."""
+        self._controls.detach().lerp_(earlier, 0.5)
         for name, value in self._optimizer.state[self._controls].items():
             if name in ("exp_avg", "momentum_buffer") and value is not None:
                 value.mul_(0.5)
 
-    def _backward(self, loss: Tensor, frozen: int, scale: float | None = None) -> float:
+    def _backward(self, loss: Tensor, scale: float | None = None) -> float:
         """Set the controls' scaled gradient, and return its scale. One that is not finite becomes 0."""
         controls = self._controls
         controls.grad = None
@@ -102,8 +102,6 @@ class ProjectedOptimizer:
         if isinstance(self._optimizer, torch.optim.LBFGS):  # it would count on gains beyond the bounds
             low, high = self._bounds
             controls.grad.masked_fill_(torch.where(controls.grad > 0, controls <= low, controls >= high), 0)
-        if frozen:
-            controls.grad[:frozen] = 0
         size = float(torch.linalg.vector_norm(controls.grad, dtype=torch.float64)) / controls.numel() ** 0.5
         if not 1e-30 < size < math.inf:
             controls.grad.zero_()

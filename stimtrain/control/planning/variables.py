@@ -4,11 +4,10 @@ import math
 
 from torch import Tensor
 
+from stimtrain.estimation.bench import Bench
 from stimtrain.kernels.dispatch import overrides
 from stimtrain.model.network import Network
 from stimtrain.tissue.electrodes import Electrodes
-
-VARIABLES = ("auto", "rates", "stimulation")
 
 
 def plans_rates(variables: str, electrodes: Electrodes, estimate: Network) -> bool:
@@ -27,6 +26,22 @@ def amplitudes_for(rates: Tensor, estimate: Network, electrodes: Electrodes) -> 
     # Dose is scarce, so a silent neuron gets no more inhibition than it needs.
     needed = estimate.shortfall(rates, estimate.weights @ rates, 0, 0).clamp_max(0)
     return amplitudes.where(rates > 0, amplitudes.maximum(needed))
+
+
+def dither(amplitudes: Tensor, owed: Tensor | None, bench: Bench) -> tuple[Tensor, Tensor | None]:
+    """Return levels whose mean over the cycles is `amplitudes` [E], and the rounding for the next call.
+
+    Electrodes may have only a few levels, and rounding a faint amplitude up for many cycles would ignite.
+    """
+    electrodes = bench.electrodes
+    if electrodes.levels is None:
+        return amplitudes, None
+    if owed is None:
+        # Electrodes that switched in step would wire their neurons together.
+        spacing = (electrodes.high - electrodes.low) / (electrodes.levels - 1)
+        owed = spacing * bench.uniform(len(amplitudes), low=-0.5, high=0.5)
+    levels = electrodes.limit(amplitudes + owed)
+    return levels, amplitudes + owed - levels
 
 
 def obstacles_to_rates(electrodes: Electrodes, estimate: Network | None = None) -> list[str]:
