@@ -47,9 +47,15 @@ def is_text(cell: str) -> bool:
 
 
 def name_key(name: str) -> str:
-    """Return what the spellings of a name share: case is ignored, and 2.0 or 1e+05 is a whole number."""
+    """Return what a name's spellings share, whatever their case, width and final full stop. 2.0 is 2."""
+    name = unicodedata.normalize("NFKC", name).rstrip(".\N{IDEOGRAPHIC FULL STOP}") or name
     as_float = re.fullmatch(r"[0-9]{1,15}(\.0+|,00?)|[0-9](\.[0-9]+)?e\+(0[0-9]|10)", name, re.IGNORECASE)
     return f"{number(name):.15g}" if as_float else name.casefold()
+
+
+def natural(name: str) -> list[str | float]:
+    """Return a key that sorts numbers as numbers, so that ch2 comes before ch10."""
+    return [float(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", name_key(name)))]
 
 
 def squashed(title: str) -> str:

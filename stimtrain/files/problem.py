@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from stimtrain.errors import InputError
-from stimtrain.files.cells import listed
+from stimtrain.files.cells import listed, name_key
 from stimtrain.files.source import log as reader_log
 from stimtrain.files.wiring.connectome import Wiring, read_weights
 from stimtrain.model.network import Network
@@ -123,13 +123,13 @@ def _best(cells: list[int], wanted: int, connections: np.ndarray, role: str, wir
 
 
 def _order_of_target(task: Task, wiring: Wiring) -> list[int]:
-    index = {name.casefold(): cell for cell, name in enumerate(wiring.names)}
+    index = {name_key(name): cell for cell, name in enumerate(wiring.names)}
     # Bare numbers are positions, counted from 0 or 1, so they do not tie two files together.
     if not isinstance(task, Structure) or any(all(map(str.isdigit, n)) for n in (task.names, index)):
         return list(range(task.n_neurons))
-    if absent := [name for name in task.names if name.casefold() not in index]:
+    if absent := [name for name in task.names if name_key(name) not in index]:
         raise InputError(f"{wiring.path} has no cell {listed(absent)}, which the target names")
-    return [index[name.casefold()] for name in task.names]
+    return [index[name_key(name)] for name in task.names]
 
 
 def _signs(task: Task, wiring: Wiring, order: list[int]) -> torch.Tensor:

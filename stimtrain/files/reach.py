@@ -1,17 +1,14 @@
 """The reach of an array's electrodes, where a lab has measured it."""
 
-import logging
 import re
 from pathlib import Path
 
 import numpy as np
 
-from stimtrain.files.cells import listed
+from stimtrain.files.cells import listed, natural
 from stimtrain.files.source import ARRAY_FORMATS, open_source
 from stimtrain.files.table import Sheet
 from stimtrain.files.wiring.matrices import matrix_in_arrays, matrix_in_table
-
-log = logging.getLogger(__name__)
 
 HIGHEST = 10.0  # far above any cell's gain, so a larger number is in another unit
 
@@ -35,12 +32,12 @@ def read_reach(path: str | Path, channels: int, electrodes: int) -> np.ndarray:
         )
     if not values.any():
         raise source.error("no electrode reaches any channel")
-    # Only a warning, since an array's own numbers need not follow the order in which the rig takes them.
+    # Sorting would be a guess too, since an array's own numbers need not follow the order of the rig.
     for what, labels in (("rows", matrix.beside), ("columns", matrix.above)):
-        keys = [(m[1], int(m[2])) for label in labels if (m := re.fullmatch(r"(\D*)(\d{1,9})", label))]
-        if len(keys) == len(labels) and keys != sorted(keys):
-            log.warning(
-                "%s: the %s are taken in the file's order, not by label: %s.", path, what, listed(labels)
+        if all(re.search("[0-9]", label) for label in labels) and labels != sorted(labels, key=natural):
+            raise source.error(
+                f"the labels of the {what} are out of order ({listed(labels)}); sort the {what}, or delete "
+                "those labels if this is the order of the rig"
             )
     source.report(
         f"the reach of {electrodes} electrodes (columns) on {channels} channels (rows)", matrix.ignored

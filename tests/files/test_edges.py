@@ -88,6 +88,7 @@ def test_glutamate_is_announced_and_can_be_chosen(tmp_path, caplog):
     [
         ("1,2.0\n2,3.0\n3,1.0\n", "1>2 2>3 3>1"),
         ("1e+05,7\n7.00,100000\n", "100000>7 7>100000"),
+        ("A_1,B\nb.,a\uff3f1\n", "A_1>B B>A_1"),
         ("1.1,1.10\n2E3,2000\n", "1.1>1.10 2E3>2000"),
         (f"{LONG[0]},{LONG[1]}\n", f"{LONG[0]}>{LONG[1]}"),
     ],

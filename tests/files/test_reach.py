@@ -18,17 +18,24 @@ def test_a_table_is_read_with_or_without_labels(tmp_path, caplog, text):
 
 
 @pytest.mark.parametrize(
-    ("text", "warning"),
+    ("text", "side"),
     [
-        ("channel,E10,E2\na,0.9,0\nb,0.25,1.1\nc,0,0\n", "columns are taken in the file's order"),
-        ("channel,E1,E2\nc1,0.9,0\nc10,0.25,1.1\nc2,0,0\n", "rows are taken in the file's order"),
-        ("channel,E1,E2,total\na,0.9,0,0.9\nb,0.25,1.1,1.35\nc,0,0,0\n", "ignored"),
+        ("channel,E10,E2\na,0,0.9\nb,1.1,0.25\nc,0,0\n", "columns"),
+        ("channel,A1_12,A1_11\na,0,0.9\nb,1.1,0.25\nc,0,0\n", "columns"),
+        (",1,0\n0,0,0.9\n1,1.1,0.25\n2,0,0\n", "columns"),
+        ("channel,E1,E2\nc1,0.9,0\nc10,0,0\nc2,0.25,1.1\n", "rows"),
     ],
 )
-def test_labels_out_of_order_and_columns_left_out_get_a_warning(tmp_path, caplog, text, warning):
+def test_numbered_labels_out_of_order_are_refused(tmp_path, text, side):
     (tmp_path / "reach.csv").write_text(text)
+    with pytest.raises(InputError, match=f"the labels of the {side} are out of order"):
+        read_reach(tmp_path / "reach.csv", 3, 2)
+
+
+def test_totals_are_left_out_with_a_warning(tmp_path, caplog):
+    (tmp_path / "reach.csv").write_text("channel,E2,E10,total\na,0.9,0,0.9\nb,0.25,1.1,1.35\nc,0,0,0\n")
     np.testing.assert_array_equal(read_reach(tmp_path / "reach.csv", 3, 2), REACH)
-    assert warning in caplog.text
+    assert "ignored" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,7 @@ def test_a_file_of_each(header, tmp_path):
         (["stim_site_1,stim_site_2,amplitude,ch1", "12,14,2,0"], "the numbers of sites or amplitudes"),
         ([HEADER, *ROWS, "1,0,3,4,5,6"], "row 26: has more cells than the header"),
         ([HEADER.replace("_y", "_x"), *ROWS], "'count_x' is the title of two"),
+        ([HEADER.replace("_b", "_A."), *ROWS], "'stim_A.' is the title of two"),
     ],
 )
 def test_bad_tables_are_refused(lines, cause, tmp_path):

@@ -77,6 +77,18 @@ def test_lists_of_spikes_as_labs_write_them(header, row, stimuli, tmp_path):
     assert_whole(stimuli, table(tmp_path / "a.csv", header, rows))
 
 
+@pytest.mark.parametrize(
+    ("name", "other"),
+    [("e_{}", "E_{}"), ("e_{}", "\uff45\uff3f{}"), ("\u30a2{}", "\uff71{}"), ("e{}", "e{}."), ("{}", "{}.")],
+)
+def test_case_width_and_a_full_stop_make_no_other_site_or_channel(name, other, tmp_path):
+    def respelt(rows):
+        return [(t, (name, other)[k % 2].format(own), *rest) for k, (t, own, *rest) in enumerate(rows)]
+
+    stimuli = table(tmp_path / "a.csv", "time,site,amplitude", respelt(STIMULI))
+    assert_whole(stimuli, table(tmp_path / "b.csv", "time,channel", respelt(SPIKES)))
+
+
 def test_stimuli_with_a_column_for_each_electrode(spikes, tmp_path):
     rows = np.c_[1000 * ONSETS, SENT[:, ::-1]][::-1]
     assert_whole(table(tmp_path / "a.csv", "onset_ms,stim_33,stim_10,stim_2", rows), spikes)

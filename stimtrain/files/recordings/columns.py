@@ -103,8 +103,9 @@ class Columns:
 
     def numbers(self, columns: list[int], gaps: bool = False) -> pd.DataFrame:
         self.used.update(columns)
-        if (titles := pd.Index([self.titles[c] for c in columns])).has_duplicates:
-            raise self.table.error(f"{shown(titles[titles.duplicated()][0])} is the title of two columns")
+        titles = pd.Index([self.titles[c] for c in columns])
+        for title in titles[titles.map(name_key).duplicated()]:
+            raise self.table.error(f"{shown(title)} is the title of two columns")
         return pd.DataFrame(self.table.numbers(columns, GAPS if gaps else ()), self.table.frame.index, titles)
 
     def unit(self, column: int) -> str | None:

@@ -12,7 +12,7 @@ import pandas as pd
 from stimtrain.errors import InputError
 from stimtrain.estimation.recordings.trials import Recordings
 from stimtrain.files.arrays import open_hdf5
-from stimtrain.files.cells import counted, shown
+from stimtrain.files.cells import counted, natural, shown
 from stimtrain.files.export.reader import is_export
 from stimtrain.files.recordings.columns import Columns, Reading, open_sheet
 from stimtrain.files.recordings.named_arrays import NEUROCONV, SPIKE_TABLE, read_arrays
@@ -20,7 +20,7 @@ from stimtrain.files.recordings.nwb import IMAGING, read_intervals, read_invalid
 from stimtrain.files.recordings.runs import read_run
 from stimtrain.files.recordings.spike_lists import PHY_FILES, is_spike_list, read_phy, read_spike_list
 from stimtrain.files.recordings.spikes import Train, Window, count_spikes
-from stimtrain.files.recordings.titles import WELL, natural
+from stimtrain.files.recordings.titles import WELL
 from stimtrain.files.recordings.trials import read_both, read_counts, read_stimuli
 from stimtrain.files.source import ARRAY_FORMATS, Source, open_source
 from stimtrain.ranges import Positive, checked

@@ -73,8 +73,3 @@ def starts_with(name: str, start: str) -> bool:
     """Whether a user's `start` chooses `name`. A well such as A1 does not choose A10."""
     is_well = re.fullmatch(WELL, start.upper())
     return f"{name}_".casefold().startswith(start.casefold() + "_" * bool(is_well))
-
-
-def natural(name: str) -> list[str | float]:
-    """Return a key that sorts numbers as numbers, so that ch2 comes before ch10."""
-    return [float(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", name.casefold()))]

@@ -95,8 +95,8 @@ def read_edges(
         if kinds is not None:
             raise table.error("connectome.kinds needs a column called type or kind")
         return edges, []
-    kind = table.frame[columns["kind"]].str.casefold().str.rstrip(".")
-    wanted = [own.casefold() for own in kinds or ()]
+    kind = table.frame[columns["kind"]].map(name_key)
+    wanted = [*map(name_key, kinds or ())]
     if kinds is not None:
         table.texts(columns["kind"])  # none may be missing
         if absent := set(wanted) - set(kind):
@@ -107,7 +107,7 @@ def read_edges(
     # Where nothing is sent, R may as well mean "right".
     received = kind.isin(_RECEIVED) & (kind.isin(_SENT).any() or table.titles[columns["pre"]].endswith("1"))
     edges.loc[received, ["pre", "post"]] = edges.loc[received, ["post", "pre"]].to_numpy()
-    pairs = (edges["pre"] + "\t" + edges["post"]).str.casefold()
+    pairs = edges["pre"].map(name_key) + "\t" + edges["post"].map(name_key)
     dropped = {
         "repeating a synapse from its receiving side": received
         & pairs.isin(pairs[~received])
@@ -164,7 +164,7 @@ def inhibitory_cells(table: Table, column: int, edges: pd.DataFrame) -> pd.Index
 
 def _sign(word: str, title: str) -> int:
     """Return -1 or 1 for a value in the column with this title, and 0 if it does not say."""
-    word, title = word.casefold(), title.casefold()
+    word, title = name_key(word), title.casefold()
     if (amount := {"yes": 1, "no": 0}.get(word, number(word))) is None:
         return -1 if re.fullmatch(_INHIBITORY, word) else int(bool(re.fullmatch(_EXCITATORY, word)))
     if "inhibitory" in title:

@@ -62,8 +62,8 @@ def select(
     """
 
     def matching(words: list[set[str]], term: str, is_pattern: bool = False) -> list[int]:
-        key, fits = name_key(tidy(term).rstrip(".")), fnmatchcase if is_pattern else str.__eq__
-        return [k for k, own in enumerate(words) if any(fits(name_key(w.rstrip(".")), key) for w in own)]
+        key, fits = name_key(tidy(term)), fnmatchcase if is_pattern else str.__eq__
+        return [k for k, own in enumerate(words) if any(fits(name_key(w), key) for w in own)]
 
     chosen: dict[int, None] = {}
     for term in terms:
