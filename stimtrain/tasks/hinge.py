@@ -59,7 +59,7 @@ class CurrentHinge:
         )
         self._direction, self._squared_norm = sides / SCALE, squared_norm
         self._compiled = compiled and inputs.shape[1] <= MANY_NEURONS
-        self._singular_values = LeadingSingularValues(compiled=self._compiled)
+        self._singular_values = LeadingSingularValues()
         self._rates: Tensor | None = None
 
     def __call__(self, weights: Tensor) -> Tensor:

@@ -4,13 +4,9 @@ Singular values below 1 keep every stationary state unique and quick. But they a
 feedforward paths, so a wired culture reaches that bound before it has learned anything.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from stimtrain.kernels.dispatch import kernels_apply
-from stimtrain.kernels.linalg import LANES
-from stimtrain.kernels.spectrum import iterate
 from stimtrain.model.activation import Activation
 
 SHIFT = 1e-3  # iterating on J.T J + SHIFT Id keeps the vectors independent where J has few directions
@@ -30,13 +26,10 @@ class LeadingSingularValues:
     """The largest singular values of a slowly changing matrix, by warm-started subspace iteration.
 
     Only the first call decomposes the whole matrix; the others cost a few thin products.
-
-    Args:
-        compiled: on the CPU, use the compiled iteration, which is faster for small matrices.
     """
 
-    def __init__(self, count: int = 12, compiled: bool = False) -> None:
-        self._count, self._compiled = count, compiled
+    def __init__(self, count: int = 12) -> None:
+        self._count = count
         self._right: Tensor | None = None
 
     def __call__(self, weights: Tensor) -> Tensor:
@@ -45,12 +38,8 @@ class LeadingSingularValues:
     def vectors(self, weights: Tensor) -> Tensor:
         """Their right singular vectors as rows, smallest first, after one more iteration."""
         right = _right_vectors(weights)[-self._count :] if self._right is None else self._right
-        if self._compiled and kernels_apply(weights) and len(right) % LANES == 0:
-            basis, gram = iterate(weights.contiguous().numpy(), right.numpy(), SHIFT)
-            self._right = torch.from_numpy(np.linalg.eigh(gram)[1].T.astype(basis.dtype) @ basis)
-        else:
-            basis = torch.linalg.qr((right @ weights.T @ weights + SHIFT * right).T).Q
-            self._right = _right_vectors(weights @ basis) @ basis.T
+        basis = torch.linalg.qr((right @ weights.T @ weights + SHIFT * right).T).Q
+        self._right = _right_vectors(weights @ basis) @ basis.T
         return self._right
 
 

@@ -35,9 +35,8 @@ def test_values_and_gradients_match_the_svd(n):
     )
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-def test_a_drifting_matrix_is_tracked_from_below(compiled):
-    track, start, end = LeadingSingularValues(8, compiled), matrix(0), matrix(1)
+def test_a_drifting_matrix_is_tracked_from_below():
+    track, start, end = LeadingSingularValues(8), matrix(0), matrix(1)
     for share in np.linspace(0, 1, 100):
         weights = start.lerp(end, share)
         ours, exact = ranked(track(weights)), leading(weights, 8)
@@ -45,9 +44,8 @@ def test_a_drifting_matrix_is_tracked_from_below(compiled):
         assert ours[0] > 0.995 * exact[0]
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-def test_it_recovers_after_a_jump_from_zero(compiled):
-    track, weights = LeadingSingularValues(8, compiled), matrix(1)
+def test_it_recovers_after_a_jump_from_zero():
+    track, weights = LeadingSingularValues(8), matrix(1)
     zero = torch.zeros(30, 30).double().requires_grad_()
     track(zero).sum().backward()
     assert zero.grad.isfinite().all()
