@@ -12,9 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import stimtrain
-from stimtrain.estimation.recordings.ridge import fit_ridge
 from stimtrain.estimation.recordings.trials import Recordings
-from stimtrain.estimation.recordings.validation import noise_ceiling, r_squared
+from stimtrain.estimation.recordings.validation import fit_ridge, noise_ceiling, r_squared
 
 CULTURES = {"bic": 6, "mix50": 4}
 BLOCKS, BLOCK = 10, 256  # every block has the same stimuli in the same order

@@ -33,7 +33,7 @@ def fit_recordings(
         InputError: the arrays cannot be fitted, or the page cannot be written. The message names the cause.
     """
     if not isinstance(stimulation, Recordings):
-        stimulation = Recordings.checked(stimulation, counts, seconds)
+        stimulation = Recordings(stimulation, counts, seconds)
     elif counts is not None or seconds is not None:
         raise InputError("recordings that were read hold their own counts and seconds")
     return fit_and_report(stimulation, seed, report, "Recordings")
@@ -44,10 +44,10 @@ def fit_and_report(recordings: Recordings, seed: int, report: str | Path | None,
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed must be a whole number of at least 0, got {seed!r}")
     if report is None:
-        return RecordingFit.of(recordings, seed)
+        return RecordingFit(recordings, seed)
     from stimtrain.report.fit import check_destination, write_fit_report
 
     check_destination(target := Path(report).expanduser())
-    fit = RecordingFit.of(recordings, seed)
+    fit = RecordingFit(recordings, seed)
     write_fit_report(fit, name, target)
     return fit

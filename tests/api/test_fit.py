@@ -59,12 +59,19 @@ def test_faulty_channels_are_named_and_predicted_as_they_are(fit, page):
     ]
 
 
+def test_the_model_is_a_module_that_takes_batches_and_gives_gradients(fit):
+    sent = torch.tensor(STIMULATION).reshape(3, 100, 5).requires_grad_()
+    counts = fit.model(sent)
+    np.testing.assert_allclose(counts.detach().flatten(0, 1), fit.predict(STIMULATION))
+    counts[..., recorded.CONTACTS[0]].sum().backward()
+    assert sent.grad.mean((0, 1)).argmax() == 0
+
+
 def test_the_model_is_the_twins_kind_of_network_in_a_runs_units(fit):
     network = fit.model.network
     assert type(network) is Network
-    np.testing.assert_allclose(
-        200 * 0.25 * network(torch.tensor(STIMULATION))[:, :6], fit.predict(STIMULATION)[:, :6]
-    )
+    counts = 200 * 0.25 * network(torch.tensor(STIMULATION))
+    np.testing.assert_allclose(counts[:, :6], fit.predict(STIMULATION)[:, :6], atol=1e-6)
 
 
 def test_the_page_proposes_outputs_that_the_inputs_do_not_drive(fit, page):

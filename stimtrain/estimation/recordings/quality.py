@@ -68,7 +68,6 @@ def fano_factors(patterns: Patterns) -> np.ndarray:
     return patterns.squares.sum(0) / np.where(expected > 0, expected, np.nan)
 
 
-@dataclass(frozen=True, eq=False)
 class Drift:
     """How the responses changed in the session, apart from what the changing stimuli explain.
 
@@ -80,25 +79,16 @@ class Drift:
         noise: what noise alone would have made of that share.
     """
 
-    edges: np.ndarray
-    excess: np.ndarray
-    size: float
-    noise: float
-
-    @classmethod
-    def of(cls, counts: np.ndarray, expected: np.ndarray) -> "Drift":
+    def __init__(self, counts: np.ndarray, expected: np.ndarray) -> None:
         """Both are [trials, channels], in the order of recording."""
         parts = np.array_split(counts - expected, PARTS)
-        excess = np.array([*map(gaps.mean, parts)])
+        self.excess = excess = np.array([*map(gaps.mean, parts)])
         ends = parts[0], parts[-1]
         readings = np.array([np.isfinite(part).sum(0) for part in ends])
         compared = readings.min(0) > 1
         noise = (np.array([*map(gaps.variance, ends)]) / readings.clip(1))[:, compared].sum()
         change = max(np.square(excess[-1] - excess[0])[compared].sum() - noise, 0)
         level = np.square(gaps.mean(abs(counts)))[gaps.varies(counts) & compared].sum() or np.nan
-        edges = np.cumsum([0, *map(len, parts)])
-        return cls(edges, excess, float(np.sqrt(change / level)), float(np.sqrt(noise / level)))
-
-    @property
-    def is_notable(self) -> bool:
-        return self.size > max(NOTABLE_DRIFT, 2 * self.noise)
+        self.edges = np.cumsum([0, *map(len, parts)])
+        self.size, self.noise = float(np.sqrt(change / level)), float(np.sqrt(noise / level))
+        self.is_notable = self.size > max(NOTABLE_DRIFT, 2 * self.noise)

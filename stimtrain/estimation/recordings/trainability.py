@@ -1,7 +1,5 @@
 """Which electrodes and channels could serve a task, and whether they fire enough for the rule to act."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 
@@ -14,7 +12,6 @@ from stimtrain.tasks.base import Physics
 MOST_INPUTS, MOST_OUTPUTS = 12, 6
 
 
-@dataclass(frozen=True, eq=False)
 class Proposal:
     """Inputs and outputs for a task, the best first. Both are empty if the recordings show no such choice.
 
@@ -24,20 +21,12 @@ class Proposal:
         input_counts: the count of the channel that each input drives most, when it is used alone.
         output_counts: the greatest count of each output under the recorded stimuli. Both are the model's.
         needed: the count above which the default rule grows synapses, or NaN if counts cannot give rates.
-        electrodes: how many there are in all.
+        overrides: the keys of a run that uses them, or nothing if there is no proposal.
     """
 
-    inputs: list[int]
-    outputs: list[int]
-    input_counts: np.ndarray
-    output_counts: np.ndarray
-    needed: float
-    electrodes: int
-
-    @classmethod
-    def of(cls, recordings: Recordings, model: ResponseModel, is_usable: np.ndarray) -> "Proposal":
+    def __init__(self, recordings: Recordings, model: ResponseModel, is_usable: np.ndarray) -> None:
         """Choose among the channels that `is_usable` [channels] marks."""
-        patterns, needed = recordings.patterns(), _needed_count(recordings)
+        patterns, self.needed = recordings.patterns(), _needed_count(recordings)
         low, high = patterns.stimulation.min(0), patterns.stimulation.max(0)
         off = np.where(low > 0, low, np.minimum(high, 0))
         on = np.where(high > off, high, low)  # cathodic pulses may be written as negative
@@ -45,17 +34,13 @@ class Proposal:
         # Under a stimulus that always blinds a channel, nothing checks what the model says of it.
         top = gaps.greatest(np.where(patterns.readings > 0, model.predict(patterns.stimulation), np.nan))
         is_usable = is_usable & (top > rest[0])
-        is_strong = is_usable & (top >= needed)
+        is_strong = is_usable & (top >= self.needed)
         drive = Drive(alone - rest, np.where(is_usable, top - rest[0], 0))
         inputs, outputs = _choose(drive, is_strong if is_strong.sum() > 1 else is_usable, len(on))
-        loudest = np.minimum(alone, top)[inputs, drive.loudest[inputs]]
-        return cls(inputs, outputs, loudest, top[outputs], needed, len(on))
-
-    @property
-    def overrides(self) -> str:
-        """The keys of a run that uses them, or nothing if there is no proposal."""
-        rig = f"estimator=twin electrodes=mea electrodes.count={self.electrodes}"
-        return f"{rig} {channel_keys(self.inputs, self.outputs)}" if self.inputs else ""
+        self.inputs, self.input_counts = inputs, np.minimum(alone, top)[inputs, drive.loudest[inputs]]
+        self.outputs, self.output_counts = outputs, top[outputs]
+        rig = f"estimator=twin electrodes=mea electrodes.count={len(on)}"
+        self.overrides = f"{rig} {channel_keys(inputs, outputs)}" if inputs else ""
 
     @property
     def too_weak(self) -> tuple[int, int]:

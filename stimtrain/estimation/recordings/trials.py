@@ -1,6 +1,5 @@
 """Recorded trials, and their averages over repeats of a stimulus."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +17,6 @@ LARGEST = 1e100  # sums of squares must stay finite
 OFTEN = 5  # a stimulus with this many times the median's repeats is a reference, such as all on or all off
 
 
-@dataclass(frozen=True, eq=False)
 class Recordings:
     """Trials in the order in which they were recorded.
 
@@ -28,25 +26,19 @@ class Recordings:
         seconds: how long they were counted, or None if that is not known.
         electrodes, channels: the name of each column.
         max_hertz: r_max, the rate that a run would record as 1.
+        is_signed: whether the responses go below 0, and so are neither spikes nor rates.
+        are_counts: whether all are whole numbers of spikes, as rates and averages are not.
     """
 
-    stimulation: np.ndarray
-    counts: np.ndarray
-    seconds: float | None
-    electrodes: list[str]
-    channels: list[str]
-    max_hertz: float = Clock.max_hertz
-
-    @classmethod
-    def checked(
-        cls,
+    def __init__(
+        self,
         stimulation: Any,
         counts: Any,
         seconds: float | None,
         electrodes: list[str] | None = None,
         channels: list[str] | None = None,
         max_hertz: float | None = None,
-    ) -> "Recordings":
+    ) -> None:
         """Copy the arrays, or raise `InputError` if they are not trials. Names default to 0, 1, 2..."""
         for name, value in (("seconds", seconds), ("max_hertz", max_hertz)):
             if value is not None and not (is_number(value) and value > 0):
@@ -63,11 +55,13 @@ class Recordings:
                 raise InputError(f"{columns:,} {noun} (columns) are too many: the limit is {MOST_COLUMNS:,}")
         if len(np.unique(counted[counted < 0])) == 1 and _are_whole(counted):  # such as -1 for a gap
             _refuse_any(counted < 0, counted, "counts", "a count cannot be negative; write a gap as NaN")
-        electrodes = electrodes or [str(k) for k in range(sent.shape[1])]
-        channels = channels or [str(k) for k in range(counted.shape[1])]
-        return cls(
-            sent, counted, seconds and float(seconds), electrodes, channels, max_hertz or cls.max_hertz
-        )
+        self.stimulation, self.counts = sent, counted
+        self.seconds, self.max_hertz = seconds and float(seconds), max_hertz or Clock.max_hertz
+        self.electrodes = electrodes or [str(k) for k in range(sent.shape[1])]
+        self.channels = channels or [str(k) for k in range(counted.shape[1])]
+        self.is_signed = bool((counted < 0).any())
+        self.are_counts = not self.is_signed and _are_whole(counted)
+        self.has_hertz = seconds is not None and not self.is_signed
 
     def check_for_fit(self) -> None:
         if len(self.counts) < LEAST_TRIALS:
@@ -76,20 +70,6 @@ class Recordings:
             raise InputError("every trial has the same stimulation, so there is no response to fit")
         if not gaps.varies(self.counts).any():
             raise InputError("every channel is dead or stuck: its count is the same in all trials")
-
-    @cached_property
-    def is_signed(self) -> bool:
-        """Whether the responses go below 0, and so are neither spikes nor rates."""
-        return bool((self.counts < 0).any())
-
-    @cached_property
-    def are_counts(self) -> bool:
-        """Whether all are whole numbers of spikes, as rates and averages are not."""
-        return not self.is_signed and _are_whole(self.counts)
-
-    @property
-    def has_hertz(self) -> bool:
-        return self.seconds is not None and not self.is_signed
 
     @cached_property
     def full_scale(self) -> float:
@@ -116,20 +96,9 @@ class Recordings:
 
     def patterns(self, chosen: np.ndarray | slice = slice(None)) -> "Patterns":
         """Average the `chosen` trials over the repeats of each stimulus."""
-        _, first, index, repeats = np.unique(
-            self.pattern_of_trial[chosen], return_index=True, return_inverse=True, return_counts=True
-        )
-        counts = self.counts[chosen]
-        origin = gaps.least(counts)  # measured from here, a stuck channel averages to exactly its reading
-        sums, squares, readings = np.zeros((3, len(first), counts.shape[1]))
-        np.add.at(readings, index, np.isfinite(counts).astype(float))
-        np.add.at(sums, index, np.nan_to_num(counts - origin))
-        means = origin + sums / np.where(readings, readings, np.nan)
-        np.add.at(squares, index, np.nan_to_num(counts - means[index]) ** 2)
-        return Patterns(self.stimulation[chosen][first], means, squares, readings, repeats, index)
+        return Patterns(self.stimulation[chosen], self.counts[chosen], self.pattern_of_trial[chosen])
 
 
-@dataclass(frozen=True, eq=False)
 class Patterns:
     """The distinct stimuli among some trials.
 
@@ -140,30 +109,25 @@ class Patterns:
         readings: [patterns, channels], the number of trials without a gap.
         repeats: [patterns], the number of trials.
         index: [trials], the pattern of each.
+        is_reference: [patterns], whether each was repeated far more often than the usual one.
+        shares: [patterns], the weights in a fit, which sum to 1. They are capped so no reference rules it.
+        recorded_shares: [patterns, channels], the `shares`, less the part that fell into gaps.
     """
 
-    stimulation: np.ndarray
-    means: np.ndarray
-    squares: np.ndarray
-    readings: np.ndarray
-    repeats: np.ndarray
-    index: np.ndarray
-
-    @property
-    def is_reference(self) -> np.ndarray:
-        """[patterns], whether each was repeated far more often than the usual one."""
-        return self.repeats > OFTEN * np.median(self.repeats)
-
-    @property
-    def shares(self) -> np.ndarray:
-        """[patterns], the weights in a fit, which sum to 1. They are capped so that no reference rules it."""
-        capped = np.minimum(self.repeats, OFTEN * np.median(self.repeats))
-        return capped / capped.sum()
-
-    @property
-    def recorded_shares(self) -> np.ndarray:
-        """[patterns, channels], the `shares`, less the part that fell into gaps."""
-        return (self.shares / self.repeats)[:, None] * self.readings
+    def __init__(self, stimulation: np.ndarray, counts: np.ndarray, pattern_of_trial: np.ndarray) -> None:
+        _, first, index, repeats = np.unique(
+            pattern_of_trial, return_index=True, return_inverse=True, return_counts=True
+        )
+        self.stimulation, self.index, self.repeats = stimulation[first], index, repeats
+        origin = gaps.least(counts)  # measured from here, a stuck channel averages to exactly its reading
+        sums, self.squares, self.readings = np.zeros((3, len(first), counts.shape[1]))
+        np.add.at(self.readings, index, np.isfinite(counts).astype(float))
+        np.add.at(sums, index, np.nan_to_num(counts - origin))
+        self.means = origin + sums / np.where(self.readings, self.readings, np.nan)
+        np.add.at(self.squares, index, np.nan_to_num(counts - self.means[index]) ** 2)
+        capped = np.minimum(repeats, OFTEN * np.median(repeats))
+        self.is_reference, self.shares = capped < repeats, capped / capped.sum()
+        self.recorded_shares = (self.shares / repeats)[:, None] * self.readings
 
 
 def as_matrix(values: Any, name: str, has_gaps: bool = False) -> np.ndarray:

@@ -1,14 +1,14 @@
-"""Cross-validation: choosing a penalty, and scoring a model on trials that it was not fitted to."""
+"""Choosing a penalty, and scoring a model beside ridge regression on trials that neither was fitted to."""
 
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from stimtrain.estimation.recordings import gaps
 from stimtrain.estimation.recordings.trials import Patterns, Recordings
+from stimtrain.model.fixed_point import ConvergenceError
 
 log = logging.getLogger(__name__)
 
@@ -16,11 +16,11 @@ LOG_EVERY = 5.0  # seconds, at least, between two lines on the progress
 FOLDS = 4
 NEVER = -1  # the fold of a trial that is always fitted
 LEAST_PATTERNS = 20  # to hold out whole stimuli
+TOLERANCE = 1e-8  # on a channel's residual in ridge regression, relative to its first
 
 Predictor = Callable[[np.ndarray], np.ndarray]  # from stimulation to expected counts
 
 
-@dataclass(frozen=True, eq=False)
 class Split:
     """Which trials are held out together.
 
@@ -30,12 +30,7 @@ class Split:
         group: [trials], the same for trials that were drawn together: the pattern, or else the trial.
     """
 
-    fold: np.ndarray
-    by_pattern: bool
-    group: np.ndarray
-
-    @classmethod
-    def of(cls, recordings: Recordings, rng: np.random.Generator) -> "Split":
+    def __init__(self, recordings: Recordings, rng: np.random.Generator) -> None:
         """Hold out whole stimuli if there are twice as many as they have dimensions, and else single trials.
 
         With fewer, as when each electrode is tried alone, the rest would say nothing about a missing one.
@@ -43,17 +38,16 @@ class Split:
         """
         patterns = recordings.patterns()
         usual = np.flatnonzero(~patterns.is_reference)
-        if len(usual) >= max(LEAST_PATTERNS, 2 * np.linalg.matrix_rank(patterns.stimulation[usual])):
+        rank = np.linalg.matrix_rank(patterns.stimulation[usual])
+        self.by_pattern = bool(len(usual) >= max(LEAST_PATTERNS, 2 * rank))
+        if self.by_pattern:
             fold = np.full(len(patterns.repeats), NEVER)
             fold[usual] = rng.permutation(len(usual)) % FOLDS
-            return cls(fold[patterns.index], True, patterns.index)
-        trials = np.arange(len(patterns.index))
-        dealt = np.lexsort((rng.random(len(trials)), patterns.index))  # each stimulus goes round the folds
-        return cls(dealt.argsort() % FOLDS, False, trials)
-
-    @property
-    def scored(self) -> np.ndarray:
-        return self.fold != NEVER
+            self.fold, self.group = fold[patterns.index], patterns.index
+        else:  # each stimulus goes round the folds
+            dealt = np.lexsort((rng.random(len(patterns.index)), patterns.index))
+            self.fold, self.group = dealt.argsort() % FOLDS, np.arange(len(dealt))
+        self.scored = self.fold != NEVER
 
 
 def cross_validate(
@@ -138,3 +132,38 @@ def standard_error(counts: np.ndarray, first: np.ndarray, second: np.ndarray, gr
     gains = np.nansum(np.square(counts - second) - np.square(counts - first), 1)
     sums = np.bincount(np.unique(group, return_inverse=True)[1], gains - gains.mean())
     return 1 - _explained(np.sqrt(len(sums) * sums.var(ddof=1)), counts)
+
+
+def fit_ridge(stimulation: np.ndarray, counts: np.ndarray, penalty: float) -> Predictor:
+    """Regress `counts` [rows, channels] on `stimulation` [rows, electrodes], with a free intercept.
+
+    Each channel is fitted to the rows that it has.
+    """
+    centre = stimulation.mean(0)
+    left, values, right = np.linalg.svd(stimulation - centre, full_matrices=False)
+    design = np.c_[np.ones(len(left)), left * values]  # its columns are orthogonal
+    solution = _solve(design, counts, np.r_[0, np.full(len(values), penalty)][:, None])
+    return lambda new: solution[0] + (new - centre) @ right.T @ solution[1:]
+
+
+def _solve(design: np.ndarray, counts: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """Solve all channels' normal equations at once, by preconditioned conjugate gradients.
+
+    Without gaps that takes one step. With them each channel has a matrix of its own, too many to factorise
+    in turn, as scikit-learn's `Ridge` would.
+    """
+    is_recorded, diagonal = np.isfinite(counts), np.square(design).sum(0)[:, None] + penalties
+    residual = design.T @ np.nan_to_num(counts)
+    solution, direction = np.zeros_like(residual), residual / diagonal
+    size = (residual * direction).sum(0)
+    enough = TOLERANCE**2 * size
+    for _ in range(100 * len(diagonal)):
+        if not (is_open := size > enough).any():
+            return solution
+        image = design.T @ (is_recorded * (design @ direction)) + penalties * direction
+        step = size / np.where(is_open, (direction * image).sum(0), np.inf)
+        solution += step * direction
+        residual -= step * image
+        size, previous = (residual**2 / diagonal).sum(0), size
+        direction = residual / diagonal + size / np.where(is_open, previous, np.inf) * direction
+    raise ConvergenceError("ridge regression did not converge")

@@ -93,7 +93,7 @@ def read_recordings(
             raise files.error(f"has only {counted(len(sent), 'trial')}")
         sent, recorded = np.asarray(sent)[trials], np.asarray(recorded)[trials]
     try:
-        read = Recordings.checked(sent, recorded, seconds, names[0], names[1], max_hertz)
+        read = Recordings(sent, recorded, seconds, names[0], names[1], max_hertz)
     except InputError as error:
         raise files.error(str(error)) from None
     sizes = [

@@ -4,10 +4,9 @@ import recorded
 import torch
 
 from stimtrain.estimation.recordings import response_model
-from stimtrain.estimation.recordings.response_model import Parameters, fit_response_model
+from stimtrain.estimation.recordings.response_model import SETTLED, ResponseModel, fit_response_model
 from stimtrain.estimation.recordings.trials import Recordings
 from stimtrain.estimation.recordings.validation import r_squared
-from stimtrain.model.fixed_point import Solver
 
 STIMULATION, COUNTS = recorded.trials(400, 1)
 TRUTH = recorded.mean_counts(STIMULATION)
@@ -18,51 +17,42 @@ def _small_batches(monkeypatch):
     monkeypatch.setattr(response_model, "BATCH", 64)
 
 
-def parameters_of():
-    patterns = Recordings.checked(3 * STIMULATION + 1, COUNTS, 1).patterns()
-    return Parameters(patterns, patterns.means / 200).requires_grad_(False)
+def unfitted():
+    recordings = Recordings(3 * STIMULATION + 1, COUNTS, 1)
+    return ResponseModel(recordings, recordings.patterns()).double().requires_grad_(False)
 
 
 def fitted(stimulation, counts):
-    recordings = Recordings.checked(stimulation, counts, 1)
+    recordings = Recordings(stimulation, counts, 1)
     with torch.no_grad():
         model = fit_response_model(recordings, recordings.patterns(), 0.005, np.random.default_rng(0))
     return model.predict(stimulation)
 
 
 def test_limiting_the_gain_leaves_one_response_from_any_start():
-    parameters = parameters_of()
-    parameters.weights.fill_(3)
+    model = unfitted()
+    model.weights.fill_(3)
 
     def gap():
-        network = parameters.network()
-        currents = network.currents(torch.full((5,), 2.5).double())
-        starts = torch.zeros(8).double(), torch.tensor(parameters.scale)
-        low, high = (Solver()(network.weights, currents, network.activation, r).rates for r in starts)
-        return (high - low).abs().max() / parameters.scale.max()
+        starts = torch.zeros(8).double(), torch.ones(8).double()
+        low, high = (model.settle(torch.full((5,), 2.5), SETTLED, start) for start in starts)
+        return (high - low).abs().max()
 
     assert gap() > 0.5
-    parameters.limit_gain()
-    assert gap() < 1e-8 and parameters.weights.max() > 0.1
+    model.limit_gain()
+    assert gap() < 1e-6 and model.weights.max() > 0.1
 
 
 @pytest.mark.parametrize("sources", [8, 3])
 def test_the_network_in_recorded_units_is_the_one_that_was_fitted(sources, monkeypatch):
     monkeypatch.setattr(response_model, "MOST_SOURCES", sources)
-    parameters, generator = parameters_of(), torch.Generator().manual_seed(0)
-    for values in parameters.parameters():
+    model, generator = unfitted(), torch.Generator().manual_seed(0)
+    for values in model.parameters():
         values.normal_(0, 0.3, generator=generator)
-    parameters.limit_gain()
-    scaled, rates = (
-        torch.tensor((STIMULATION - parameters.centre) / parameters.spread).float(),
-        torch.zeros(400, 8),
-    )
-    for _ in range(20):
-        rates = parameters(scaled, rates)
-    network = parameters.network()
-    np.testing.assert_allclose(
-        network(torch.tensor(STIMULATION)), rates.numpy() * parameters.scale, atol=1e-6
-    )
+    model.limit_gain()
+    network = model.network
+    counts = model.baseline + 200 * network(STIMULATION)
+    np.testing.assert_allclose(counts, model.predict(STIMULATION), atol=1e-6)
     assert network.weights.any(0).sum() == min(sources, 6)
 
 

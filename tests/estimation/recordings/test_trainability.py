@@ -13,8 +13,8 @@ REACH = np.vstack([np.full(8, 30), np.diag([0, 28, 26, 24, 22, 20, 18, 16])[1:]]
 def proposal(reach=REACH, seconds=0.5, sign=1, unusable=()):
     stimulation = sign * np.eye(len(reach))
     model = SimpleNamespace(predict=lambda sent: (sign * sent) @ reach + 0.5)
-    recordings = Recordings.checked(stimulation, model.predict(stimulation), seconds)
-    return Proposal.of(recordings, model, ~np.isin(range(reach.shape[1]), unusable))
+    recordings = Recordings(stimulation, model.predict(stimulation), seconds)
+    return Proposal(recordings, model, ~np.isin(range(reach.shape[1]), unusable))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -5,15 +5,21 @@ import pytest
 import recorded
 
 from stimtrain.estimation.recordings import validation
-from stimtrain.estimation.recordings.ridge import fit_ridge
 from stimtrain.estimation.recordings.trials import Recordings
-from stimtrain.estimation.recordings.validation import FOLDS, NEVER, Split, cross_validate, r_squared
+from stimtrain.estimation.recordings.validation import (
+    FOLDS,
+    NEVER,
+    Split,
+    cross_validate,
+    fit_ridge,
+    r_squared,
+)
 
 
 def split_of(stimulation):
     rng = np.random.default_rng(0)
-    recordings = Recordings.checked(stimulation, rng.poisson(3, (len(stimulation), 2)), 1)
-    return recordings, Split.of(recordings, rng)
+    recordings = Recordings(stimulation, rng.poisson(3, (len(stimulation), 2)), 1)
+    return recordings, Split(recordings, rng)
 
 
 def test_repeats_of_a_stimulus_share_a_fold_and_references_are_never_held_out():
@@ -85,14 +91,14 @@ def test_r_squared_measures_from_each_channels_own_mean():
 def test_the_ceiling_is_what_the_true_means_score_even_with_two_repeats(missing):
     stimulation, counts = recorded.trials(1000, 2)
     counts = np.where(np.random.default_rng(0).random(counts.shape) < missing, np.nan, counts)
-    patterns = Recordings.checked(stimulation, counts, 1).patterns()
+    patterns = Recordings(stimulation, counts, 1).patterns()
     truth = r_squared(counts, recorded.mean_counts(stimulation))
     assert validation.noise_ceiling(patterns, counts) == pytest.approx(truth, abs=0.006)
 
 
 def test_a_few_repeats_give_no_ceiling():
     stimulation, counts = (part[:70] for part in recorded.trials())
-    assert np.isnan(validation.noise_ceiling(Recordings.checked(stimulation, counts, 1).patterns(), counts))
+    assert np.isnan(validation.noise_ceiling(Recordings(stimulation, counts, 1).patterns(), counts))
 
 
 def test_the_standard_error_is_the_spread_between_experiments():
