@@ -46,21 +46,15 @@ class Calibration(nn.Module):
             later error of gain reaches. NaN unless the estimator follows them.
     """
 
-    errors: Tensor
-    drift: Tensor
-    unresolved: Tensor
-    scatter: Tensor
-    systematic: Tensor
-    by_rule: Tensor
-
     def __init__(self, bench: Bench) -> None:
         super().__init__()
         n, self._bench, self.stated = bench.task.n_neurons, bench, TrialNoise.of(bench)
-        for name, shape in {"errors": (len(ERRORS), n), "drift": (), "unresolved": (n,)}.items():
-            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
-        self.register_buffer("scatter", torch.tensor(bench.noise.recording, dtype=torch.float64))
-        self.register_buffer("systematic", torch.tensor(False))
-        self.register_buffer("by_rule", self.drift.new_full(2 * (n if n <= SMALL_NETWORK else 1,), math.nan))
+        self.errors: Tensor = nn.Buffer(torch.zeros(len(ERRORS), n, dtype=torch.float64))
+        self.drift: Tensor = nn.Buffer(self.errors.new_zeros(()))
+        self.unresolved: Tensor = nn.Buffer(self.errors.new_zeros(n))
+        self.scatter: Tensor = nn.Buffer(torch.tensor(bench.noise.recording, dtype=torch.float64))
+        self.systematic: Tensor = nn.Buffer(torch.tensor(False))
+        self.by_rule: Tensor = nn.Buffer(self.drift.new_full(2 * (n if n <= SMALL_NETWORK else 1,), math.nan))
         self.to(bench.device)
 
     def forward(self, stimulation: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The estimator of Borra, Cocco and Monasson: the least change that explains each cycle's probes."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from stimtrain.estimation.base import Estimator, unconnected_network
 from stimtrain.estimation.bench import Bench
@@ -28,8 +28,6 @@ class PaperEstimator(Estimator):
         threshold: the paper's J_min. A weight that starts below it counts as no synapse, for good.
     """
 
-    spread: Tensor  # [N], the standard deviation of the error of each weight in a row
-
     @checked("estimator")
     def __init__(self, probes: PositiveCount = 10, threshold: Amount = 1e-9) -> None:
         super().__init__()
@@ -38,7 +36,8 @@ class PaperEstimator(Estimator):
     def attach(self, bench: Bench) -> None:
         super().attach(bench)
         self.network = unconnected_network(bench)
-        self.register_buffer("spread", torch.zeros_like(self.network.signs))
+        # [N], the standard deviation of the error of each weight in a row
+        self.spread: Tensor = nn.Buffer(torch.zeros_like(self.network.signs))
         self._has_state = self.rule.has_state(self.network.signs)
 
     def survey(self) -> None:

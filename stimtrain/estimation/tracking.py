@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from stimtrain.errors import InputError, refuse
 from stimtrain.estimation import probes
@@ -48,8 +48,6 @@ class TrackingEstimator(Estimator):
         first_probes: for the first estimate; by default 3 a neuron, or 30 if noise is expected.
     """
 
-    process_noise: Tensor
-
     @checked("estimator")
     def __init__(
         self,
@@ -70,7 +68,7 @@ class TrackingEstimator(Estimator):
         self._survey_probes = self.first_probes or (3 if self.calibration.stated.total.is_exact else 30) * n
         refuse(memory_problems(n, self._survey_probes))
         self.network, self.synapses = unconnected_network(bench), Synapses(n, bench.device)
-        self.register_buffer("process_noise", self.network.weights.new_ones(()))
+        self.process_noise: Tensor = nn.Buffer(self.network.weights.new_ones(()))
         self.rule_fit: RuleFit | None = None
         if self.learn_rule:
             self.rule_fit = RuleFit(polynomial(bench.rule), n).to(bench.device)

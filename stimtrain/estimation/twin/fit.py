@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -34,9 +33,6 @@ class TissueFit(nn.Module):
         cycles: the time that the rows so far took, and the time up to which the evidence has been aged.
     """
 
-    fading: Tensor
-    cycles: Tensor
-
     def __init__(self, bench: Bench, learn_rule: bool) -> None:
         super().__init__()
         n, electrodes = bench.task.n_neurons, bench.electrodes
@@ -46,8 +42,8 @@ class TissueFit(nn.Module):
         shared, activation = len(self.potential.constants) + 1, bench.task.physics.activation
         self.posterior = Posterior(n, electrodes.width, ELECTRODES_A_CELL, shared, activation)
         self.scatter, self.record = Scatter(bench.observation, bench.noise.stimulation, n), Record()
-        self.register_buffer("fading", torch.tensor(0.0))
-        self.register_buffer("cycles", torch.zeros(2))
+        self.fading: Tensor = nn.Buffer(torch.tensor(0.0))
+        self.cycles: Tensor = nn.Buffer(torch.zeros(2))
         self.to(bench.device)
 
     @property
@@ -167,12 +163,6 @@ class TissueFit(nn.Module):
         curve = Linearised.at(posterior.activation(), currents, variance)
         noise = self.scatter(curve.rate, self._clock.probe_seconds) / curve.slope**2
         return (variance / (noise + self.scatter.current_variance())).log1p().sum(1) / 2
-
-    def draw_weights(self, count: int, rng: np.random.Generator) -> Tensor:
-        """Return weights [count, N, N] drawn from the posterior of each synapse on its own."""
-        weights, spread = self.weights()[:, :-2], self.weight_variance().sqrt()
-        draws = weights + spread * torch.as_tensor(rng.normal(size=(count, *spread.shape))).to(spread)
-        return (draws * self.signs).relu() * self.signs
 
     def _hours(self, cycles: Tensor) -> float:
         return float(cycles) * self._clock.cycle_seconds / 3600

@@ -21,26 +21,16 @@ class Offsets(nn.Module):
     The fit weighs the inputs no more than any other probe, while a task is judged on them alone.
     """
 
-    inputs: Tensor
-    groups: Tensor  # [rows], the pattern or the class of each input
-    probed: Tensor  # the rows whose recordings are taken in
-    outputs: Tensor
-    mean: Tensor  # [groups, outputs]
-    variance: Tensor
-
     def __init__(self, criterion: Criterion, error: float = INPUT_ERROR) -> None:
         super().__init__()
         self._error, count = error, len(criterion.groups)
-        of_task = {
-            "inputs": criterion.inputs[:count].float(),
-            "groups": criterion.groups,
-            "probed": criterion.batch[:count],
-            "outputs": torch.tensor(criterion.outputs if count else [], dtype=torch.long),
-        }
-        for name, tensor in of_task.items():
-            self.register_buffer(name, tensor.clone(), persistent=False)
-        self.register_buffer("mean", torch.zeros(len(self.groups.unique()), len(self.outputs)))
-        self.register_buffer("variance", torch.full_like(self.mean, error**2))
+        self.inputs: Tensor = nn.Buffer(criterion.inputs[:count].float(), persistent=False)
+        self.groups: Tensor = nn.Buffer(criterion.groups, persistent=False)  # each input's pattern or class
+        self.probed: Tensor = nn.Buffer(criterion.batch[:count], persistent=False)  # the rows taken in
+        outputs = torch.tensor(criterion.outputs if count else [], dtype=torch.long)
+        self.outputs: Tensor = nn.Buffer(outputs, persistent=False)
+        self.mean: Tensor = nn.Buffer(torch.zeros(len(self.groups.unique()), len(self.outputs)))
+        self.variance: Tensor = nn.Buffer(torch.full_like(self.mean, error**2))
 
     @property
     def _prior(self) -> Tensor:

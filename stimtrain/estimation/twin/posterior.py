@@ -30,16 +30,6 @@ class Posterior(nn.Module):
         own: [N, E], the reach to expect where an electrode is known to reach a cell, and else 0.
     """
 
-    information: Tensor
-    information_vector: Tensor
-    sites: Tensor
-    mean: Tensor
-    covariance: Tensor
-    candidates: Tensor
-    own: Tensor
-    limits: Tensor  # [2, 3], on the last three of a cell's constants
-    screening: Tensor  # [2, N, E]: each cell's errors against every electrode, and the variance of that
-
     def __init__(self, n: int, electrodes: int, candidates: int, shared: int, activation: Activation) -> None:
         super().__init__()
         count = min(candidates, electrodes)
@@ -57,16 +47,18 @@ class Posterior(nn.Module):
         synapses[:, :n] *= 0.02**2
         variance = torch.cat([synapses, self.cells.variance.expand(n, -1), torch.full((n, count), 0.1)], 1)
         size = self.reaching.stop + shared
-        self.register_buffer("information", torch.zeros(n, size, size))
-        self.register_buffer("information_vector", torch.zeros(n, size))
-        self.register_buffer("sites", torch.stack([1 / variance, mean / variance, 0 * mean]))
-        self.register_buffer("mean", mean)
-        self.register_buffer("covariance", torch.diag_embed(variance))
-        self.register_buffer("candidates", torch.arange(count).repeat(n, 1))
-        self.register_buffer("own", torch.zeros(n, electrodes))
+        self.information: Tensor = nn.Buffer(torch.zeros(n, size, size))
+        self.information_vector: Tensor = nn.Buffer(torch.zeros(n, size))
+        self.sites: Tensor = nn.Buffer(torch.stack([1 / variance, mean / variance, 0 * mean]))
+        self.mean: Tensor = nn.Buffer(mean)
+        self.covariance: Tensor = nn.Buffer(torch.diag_embed(variance))
+        self.candidates: Tensor = nn.Buffer(torch.arange(count).repeat(n, 1))
+        self.own: Tensor = nn.Buffer(torch.zeros(n, electrodes))
         limits = torch.tensor([[2e-3, saturation / 2, -0.7], [0.1, 2.5, 0.7]])
-        self.register_buffer("limits", limits, persistent=False)
-        self.register_buffer("screening", torch.zeros(2, n, electrodes))
+        # [2, 3], on the last three of a cell's constants
+        self.limits: Tensor = nn.Buffer(limits, persistent=False)
+        # [2, N, E]: each cell's errors against every electrode, and the variance of that
+        self.screening: Tensor = nn.Buffer(torch.zeros(2, n, electrodes))
 
     @property
     def starts(self) -> Tensor:

@@ -35,25 +35,16 @@ class PotentialSynapses(nn.Module):
             the logarithm of the postsynaptic rate, and to the starting size.
     """
 
-    pace: Tensor
-    constants: Tensor
-    start: Tensor
-    sizes: Tensor
-    sensitivity: Tensor
-    signs: Tensor
-    directions: Tensor  # [1 + K, terms, 2], the guess's coefficients, and those of each correction
-
     def __init__(self, n: int, rule: PlasticityRule, top_rate: float, learn_rule: bool) -> None:
         super().__init__()
         self.rule, self.learn_rule = rule.fork().cpu(), learn_rule
         self._first_state = copy.deepcopy(self.rule.state_dict())
-        self.register_buffer("directions", _directions(self.rule, top_rate, learn_rule), persistent=False)
+        # [1 + K, terms, 2], the guess's coefficients, and those of each correction
+        self.directions: Tensor = nn.Buffer(_directions(self.rule, top_rate, learn_rule), persistent=False)
         corrections = len(self.directions) - 1
-        self.register_buffer("pace", torch.ones(2))
-        self.register_buffer("constants", torch.tensor([0.0] * 2 * corrections + [1.0]))
-        self.register_buffer("sensitivity", torch.zeros(corrections + 3, n, n + 2))
-        for name in ("start", "sizes", "signs"):
-            self.register_buffer(name, None)
+        self.pace: Tensor = nn.Buffer(torch.ones(2))
+        self.constants: Tensor = nn.Buffer(torch.tensor([0.0] * 2 * corrections + [1.0]))
+        self.sensitivity: Tensor = nn.Buffer(torch.zeros(corrections + 3, n, n + 2))
         self.restart(torch.ones(n), torch.full((2, n, n), 0.01))
 
     @property
@@ -73,9 +64,11 @@ class PotentialSynapses(nn.Module):
     def restart(self, signs: Tensor, start: Tensor) -> None:
         """Go back to the beginning of the run, with these types [N] and this `start` [2, N, N]."""
         self.rule.load_state_dict(self._first_state)
-        self.signs = torch.cat([signs, signs.new_tensor([1, -1])])
-        self.start = torch.cat([start, start.mean((1, 2), keepdim=True).expand(-1, len(signs), 2)], 2)
-        self.sizes, self.sensitivity = self.start[0].clone(), torch.zeros_like(self.sensitivity)
+        self.signs = nn.Buffer(torch.cat([signs, signs.new_tensor([1, -1])]))
+        of_unseen = start.mean((1, 2), keepdim=True).expand(-1, len(signs), 2)
+        self.start = nn.Buffer(torch.cat([start, of_unseen], 2))
+        self.sizes: Tensor = nn.Buffer(self.start[0].clone())
+        self.sensitivity = torch.zeros_like(self.sensitivity)
         self.sensitivity[-1] = 1
 
     def forward(self, rates: Tensor, cycles: Tensor, is_probe: Tensor, post_gain: Tensor) -> Tensor:

@@ -30,23 +30,16 @@ class WiringPrior(nn.Module):
         spreads: [3], the standard deviations of those, and of the multipliers around their products.
     """
 
-    shares: Tensor  # [2, sizes], of all pairs, by type
-    scale: Tensor  # [2], the types' gains
-    gains: Tensor
-    spreads: Tensor
-    existence: Tensor
-    inhibitory: Tensor
-    start: Tensor
-
     def __init__(self, n: int) -> None:
         super().__init__()
-        self.register_buffer("shares", torch.full((2, len(SIZES)), FIRST_DENSITY / len(SIZES)))
-        self.register_buffer("scale", torch.ones(2))
-        self.register_buffer("gains", torch.zeros(2, n))
-        self.register_buffer("spreads", torch.full((3,), WIDTH))
-        self.register_buffer("existence", torch.full((n, n), FIRST_DENSITY).fill_diagonal_(0))
-        self.register_buffer("inhibitory", torch.full((n,), FIRST_INHIBITORY))
-        self.register_buffer("start", torch.full((2, n, n), 0.01))
+        # [2, sizes], of all pairs, by type
+        self.shares: Tensor = nn.Buffer(torch.full((2, len(SIZES)), FIRST_DENSITY / len(SIZES)))
+        self.scale: Tensor = nn.Buffer(torch.ones(2))  # [2], the types' gains
+        self.gains: Tensor = nn.Buffer(torch.zeros(2, n))
+        self.spreads: Tensor = nn.Buffer(torch.full((3,), WIDTH))
+        self.existence: Tensor = nn.Buffer(torch.full((n, n), FIRST_DENSITY).fill_diagonal_(0))
+        self.inhibitory: Tensor = nn.Buffer(torch.full((n,), FIRST_INHIBITORY))
+        self.start: Tensor = nn.Buffer(torch.full((2, n, n), 0.01))
 
     @property
     def usual_size(self) -> Tensor:
@@ -159,12 +152,10 @@ class ReachPrior(nn.Module):
         pairs: of a cell and an electrode, in all. Those that are no candidates count as misses.
     """
 
-    shares: Tensor
-
     def __init__(self, pairs: int) -> None:
         super().__init__()
         self._pairs = pairs
-        self.register_buffer("shares", torch.full((len(REACHES),), 0.1 / len(REACHES)))
+        self.shares: Tensor = nn.Buffer(torch.full((len(REACHES),), 0.1 / len(REACHES)))
 
     def forward(self, precision: Tensor, information: Tensor, is_own: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance [N, candidates] of the reach.
@@ -187,15 +178,11 @@ class ReachPrior(nn.Module):
 class CellPrior(nn.Module):
     """A Gaussian over the population for each of a cell's own constants, fitted to the cells."""
 
-    mean: Tensor
-    variance: Tensor
-    first_variance: Tensor
-
     def __init__(self, mean: Tensor, spread: Tensor) -> None:
         super().__init__()
-        self.register_buffer("mean", mean.clone())
-        self.register_buffer("variance", spread.square())
-        self.register_buffer("first_variance", spread.square(), persistent=False)
+        self.mean: Tensor = nn.Buffer(mean.clone())
+        self.variance: Tensor = nn.Buffer(spread.square())
+        self.first_variance: Tensor = nn.Buffer(spread.square(), persistent=False)
 
     def forward(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Refit to each cell's posterior `mean` and `variance` [N, constants], and return the prior's."""

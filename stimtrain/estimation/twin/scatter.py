@@ -22,18 +22,14 @@ class Scatter(nn.Module):
         probes: [N], how many probes each has read.
     """
 
-    misfit: Tensor
-    bursts: Tensor
-    probes: Tensor
-    tally: Tensor  # [2, rates], the squared errors of counts near each rate over their means, and how many
-
     def __init__(self, observation: Observation, stimulation_noise: float, n: int) -> None:
         super().__init__()
         self.observation, self._stimulation_noise = observation, stimulation_noise
-        self.register_buffer("misfit", torch.tensor(MISFIT_RANGE[0]))
-        self.register_buffer("bursts", torch.zeros(2, n))
-        self.register_buffer("probes", torch.zeros(n))
-        self.register_buffer("tally", torch.zeros(2, len(observation.fano)))
+        self.misfit: Tensor = nn.Buffer(torch.tensor(MISFIT_RANGE[0]))
+        self.bursts: Tensor = nn.Buffer(torch.zeros(2, n))
+        self.probes: Tensor = nn.Buffer(torch.zeros(n))
+        # [2, rates], the squared errors of counts near each rate over their means, and how many
+        self.tally: Tensor = nn.Buffer(torch.zeros(2, len(observation.fano)))
 
     def forward(self, rates: Tensor, seconds: Tensor | float) -> Tensor:
         return self.observation(rates, seconds) + LEAST_ERROR**2

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from stimtrain.errors import InputError
 from stimtrain.estimation import channels, probes
@@ -20,6 +20,7 @@ from stimtrain.model.belief import Belief
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.fixed_point import ROUGH
 from stimtrain.model.observation import Observation
+from stimtrain.model.plasticity import clip_signs
 from stimtrain.randomness import stream
 from stimtrain.ranges import Count, Switch, checked
 from stimtrain.rig.trial import Trial
@@ -73,8 +74,6 @@ class TwinEstimator(Estimator):
         probes: after each cycle. Half of them are the task's inputs, if it has any.
     """
 
-    held_out: Tensor  # [2, SHOWN, N]: the predicted and the recorded rates of the latest probes
-    surveyed_bias: Tensor
     fits_tissue = True
 
     @checked("estimator")
@@ -88,8 +87,9 @@ class TwinEstimator(Estimator):
         if n > MOST_NEURONS:
             raise InputError(f"estimator=twin fits up to {MOST_NEURONS} neurons, got n_neurons={n}")
         self._start_fit(cycles=0)
-        self.register_buffer("held_out", torch.full((2, SHOWN, n), torch.nan))
-        self.register_buffer("surveyed_bias", torch.zeros(n))
+        # [2, SHOWN, N]: the predicted and the recorded rates of the latest probes
+        self.held_out: Tensor = nn.Buffer(torch.full((2, SHOWN, n), torch.nan))
+        self.surveyed_bias: Tensor = nn.Buffer(torch.zeros(n))
         self._block = round(BLOCK * max(n, 60))  # tiny networks need as many for their curves
         self.to(bench.device)._publish()
 
@@ -171,7 +171,10 @@ class TwinEstimator(Estimator):
         return Belief(self.network, self.rule, observation, currents, draw, pace, highest_rate)
 
     def plausible_weights(self, count: int) -> list[Tensor]:
-        return [draw.to(self.network.weights) for draw in self.fit.draw_weights(count, self.bench.rng)]
+        """Each synapse is drawn from its own posterior."""
+        weights, spread, signs = self.fit.weights()[:, :-2], self.fit.weight_variance().sqrt(), self.fit.signs
+        noise = torch.as_tensor(self.bench.rng.normal(size=(count, *spread.shape))).to(spread)
+        return list(clip_signs(weights + spread * noise, signs).to(self.network.weights))
 
     def diagnostics(self) -> Mapping[str, float | Tensor]:
         fit, network = self.fit, self.network
