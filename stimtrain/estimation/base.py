@@ -87,10 +87,6 @@ class Estimator(nn.Module, ABC):
             with suppress(SilentTissue):  # the estimator has coped, and the stated noise stands
                 self.calibration.fit(stimulation, recorded)
 
-    def corrected(self, recorded: Tensor) -> Tensor:
-        """Return what was `recorded` [..., N], without the channels' errors that the survey found."""
-        return self.calibration.rates(recorded)
-
     def recalibrate(self, gain: float, self_synapses: Tensor) -> None:
         """Hear that the stimulation's gain is off by `gain` more, and the self-synapses [N] by so much."""
 

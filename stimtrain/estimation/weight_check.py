@@ -5,7 +5,6 @@ absorbs it as it drifts. So fresh probes must bound that false self-synapse, as 
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,60 +15,14 @@ from stimtrain.estimation.equations import Equations, outliers, rate_errors, reg
 from stimtrain.model.fixed_point import ROUGH
 from stimtrain.model.observation import NEGLIGIBLE
 from stimtrain.tasks.criterion import Criterion
-from stimtrain.tasks.sequential import Risk, SequentialTest, Verdict, bursts, left_out
+from stimtrain.tasks.sequential import Risk, SequentialTest, bursts, left_out
 
 PROBES, PROBES_IF_EXACT = 32, 4  # in the first stage; each further one doubles them
 FIRST_STAGES, MOST_STAGES = 3, 8  # a test has one more for each earlier test that failed
 NARROW = 0.03  # a wider interval of the false self-synapse says too little to recalibrate by its middle
 WIDEST = 0.2  # a larger one would fail any task
-PATIENCE = 100  # cycles to train for a margin that covers an unresolved gain, before giving up
 
 Interval = tuple[float, float]
-
-
-class WeightCheck:
-    """What stands between an estimate that passes and the verdict, for the criteria that rest on it."""
-
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._calibration = estimator, estimator.calibration
-        self._undecided = 0  # cycles in which only an unresolved gain stood in the way
-
-    def objection(self) -> Verdict | None:
-        """Object if the task would fail, should the survey's suspect self-synapses be errors of gain."""
-        belief, unresolved = self._estimator.belief(), self._calibration.unresolved
-        without = belief.network.weights - unresolved.diag()
-        if not unresolved.any() or all(criterion.passes(belief, without) for criterion in self._criteria()):
-            return None
-        self._undecided += 1
-        reason = (
-            f"the recordings cannot tell self-synapses of up to {unresolved.abs().max():.2g} from an "
-            "error in the rig's gain, and the task is not learned if it is the gain: calibrate the rig"
-        )
-        return Verdict(False, reason, final=self._undecided > PATIENCE)
-
-    def contradiction(self) -> Verdict | None:
-        """Refuse for good if the survey showed a misfit, since no training can mend that."""
-        reason = "the recordings contradict the model, so they cannot vouch for the estimated weights"
-        return (
-            Verdict(False, reason, final=True) if self._calibration.systematic and self._criteria() else None
-        )
-
-    def test(self, failures: int) -> "WeightTest | None":
-        """Return a test on fresh probes if one is needed, the longer for more earlier `failures`."""
-        return WeightTest(self._estimator, criteria, failures) if (criteria := self._criteria()) else None
-
-    def state_dict(self) -> dict[str, Any]:
-        """It holds the calibration, which an estimator with its own `snapshot` may leave out."""
-        calibration = {name: part.clone() for name, part in self._calibration.state_dict().items()}
-        return {"undecided": self._undecided, "calibration": calibration}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._undecided = state["undecided"]
-        self._calibration.load_state_dict(state["calibration"], strict=False)
-
-    def _criteria(self) -> list[Criterion]:
-        belief = self._estimator.belief()
-        return [each for each in self._estimator.bench.criteria if each.rests_on_estimate(belief)]
 
 
 class WeightTest(SequentialTest):

@@ -1,5 +1,6 @@
 """The one test of "learned", for every task and every estimator."""
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -10,13 +11,15 @@ import torch
 from torch import Tensor
 
 from stimtrain.estimation.base import Estimator
-from stimtrain.estimation.weight_check import WeightCheck
+from stimtrain.estimation.weight_check import WeightTest
 from stimtrain.model.belief import Belief
 from stimtrain.model.fixed_point import PRECISE
 from stimtrain.model.rollout import trajectory
+from stimtrain.tasks.criterion import Criterion
 from stimtrain.tasks.sequential import Recorder, Risk, SequentialTest, Verdict
 
 MOST_CHECKS = 64  # of the task along a rest
+PATIENCE = 100  # cycles to train for a margin that covers an unresolved gain, before giving up
 
 
 @dataclass
@@ -46,19 +49,19 @@ class LearnedTest:
         unresponsive: Callable[[Sequence[int]], list[int]] = lambda channels: [],
     ) -> None:
         self._bench, self._estimator, self._unresponsive = estimator.bench, estimator, unresponsive
-        self._criteria, self._check = self._bench.criteria, WeightCheck(estimator)
+        self._criteria, self._calibration = self._bench.criteria, estimator.calibration
         self.recorder = Recorder(
-            lambda sent: estimator.corrected(present(sent)), estimator.belief, self._bench.rng
+            lambda sent: estimator.calibration.rates(present(sent)), estimator.belief, self._bench.rng
         )
         self.risk, self._backoff, self._sent = Risk(), Backoff(), 0
+        self._undecided = 0  # cycles in which only an unresolved gain stood in the way
         self.left_out: Counter[str] = Counter()
 
     @property
     def name(self) -> str:
         """What result.json calls the test. It depends on the belief, so it needs a survey."""
-        names, belief = {criterion.test_name or "" for criterion in self._criteria}, self._estimator.belief()
-        is_checked = any(criterion.rests_on_estimate(belief) for criterion in self._criteria)
-        return " and ".join([*sorted(names - {""}), *["checked estimate"] * is_checked])
+        names = sorted({criterion.test_name for criterion in self._criteria if criterion.test_name})
+        return " and ".join([*names, "checked estimate"] if self._on_estimate() else names)
 
     @torch.no_grad()
     def __call__(self, last: bool = False, is_between_plans: bool = False) -> Verdict:
@@ -82,8 +85,9 @@ class LearnedTest:
                 backoff.failures * clock.seconds(probes=self._sent) / clock.cycle_seconds
             )
             return Verdict(False, objection)
-        if verdict := self._check.contradiction():
-            return verdict
+        if self._calibration.systematic and self._on_estimate():  # no training can mend a misfit
+            reason = "the recordings contradict the model, so they cannot vouch for the estimated weights"
+            return Verdict(False, reason, final=True)
         outputs = {channel for each in self._criteria if each.test_name for channel in each.outputs}
         if stuck := self._unresponsive(sorted(outputs)):  # it would pass for always lit, or for always dark
             named = " and ".join(f"channel {channel}" for channel in stuck)
@@ -91,11 +95,19 @@ class LearnedTest:
         return Verdict(True)
 
     def snapshot(self) -> dict[str, Any]:
-        return {"backoff": asdict(self._backoff), "check": self._check.state_dict()}
+        """It holds the calibration, which an estimator with its own `snapshot` may leave out."""
+        calibration = copy.deepcopy(dict(self._calibration.state_dict()))
+        check = {"undecided": self._undecided, "calibration": calibration}
+        return {"backoff": asdict(self._backoff), "check": check}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._backoff = Backoff(**state["backoff"])
-        self._check.load_state_dict(state["check"])
+        self._backoff, self._undecided = Backoff(**state["backoff"]), state["check"]["undecided"]
+        self._calibration.load_state_dict(state["check"]["calibration"], strict=False)
+
+    def _on_estimate(self) -> list[Criterion]:
+        """Return the criteria of which no response can show everything."""
+        belief = self._estimator.belief()
+        return [criterion for criterion in self._criteria if criterion.rests_on_estimate(belief)]
 
     def _objection_of_belief(self, z: float) -> Verdict | None:
         belief = self._estimator.belief()
@@ -107,7 +119,16 @@ class LearnedTest:
         minutes = max(criterion.lasts for criterion in self._criteria)
         if minutes and not self._lasts(belief, minutes):
             return Verdict(False, f"it is not forecast to last for {minutes:g} minutes of rest")
-        return self._check.objection()
+        unresolved = self._calibration.unresolved  # the survey's self-synapses that may be errors of gain
+        without = belief.network.weights - unresolved.diag()
+        if not unresolved.any() or all(each.passes(belief, without) for each in self._on_estimate()):
+            return None
+        self._undecided += 1
+        reason = (
+            f"the recordings cannot tell self-synapses of up to {unresolved.abs().max():.2g} from an "
+            "error in the rig's gain, and the task is not learned if it is the gain: calibrate the rig"
+        )
+        return Verdict(False, reason, final=self._undecided > PATIENCE)
 
     def _lasts(self, belief: Belief, minutes: float) -> bool:
         """Say whether the weights are forecast to pass all through so many minutes of rest."""
@@ -122,7 +143,8 @@ class LearnedTest:
         return all(criterion.passes(belief, weights) for criterion in self._criteria)
 
     def _objection_of_recordings(self) -> str | None:
-        check = self._check.test(self._backoff.failures)
+        criteria = self._on_estimate()
+        check = WeightTest(self._estimator, criteria, self._backoff.failures) if criteria else None
         if check and not self._passes(check):
             return check.objection
         for criterion in self._criteria:

@@ -12,7 +12,7 @@ import stimtrain
 from stimtrain import Association, Electrodes, Noise, PaperEstimator, TrackingEstimator, TwinEstimator
 from stimtrain.estimation.bench import Bench
 from stimtrain.estimation.twin import twin
-from stimtrain.estimation.weight_check import WeightCheck
+from stimtrain.estimation.weight_check import WeightTest
 from stimtrain.tasks.sequential import Risk
 from stimtrain.tissue.culture import Culture
 
@@ -77,9 +77,8 @@ def test_a_wild_reading_in_the_survey_does_not_bar_a_check_of_the_weights():
 
     estimator = Session(TrackingEstimator(), simulated(TASK, 100), read).estimator
     estimator.survey()
-    check = WeightCheck(estimator)
-    assert check.test(failures=0)(Risk())
-    assert check.contradiction() is None
+    assert WeightTest(estimator, estimator.bench.criteria, failures=0)(Risk())
+    assert not estimator.calibration.systematic
 
 
 @pytest.mark.parametrize("count", [None, 10], ids=["by cell", "array"])
@@ -133,7 +132,7 @@ def test_no_tensor_is_left_on_another_device(make):
         estimator.rest(60.0)
         session.run(1)
         estimator.snapshot(), estimator.diagnostics(), estimator.obstacle(), estimator.priming_stimulus()
-        if check := WeightCheck(estimator).test(failures=0):
-            check(Risk())
+        if (criterion := estimator.bench.criteria[0]).rests_on_estimate(estimator.belief()):
+            WeightTest(estimator, [criterion], failures=0)(Risk())
         assert all(map(is_on_gpu, [*estimator.buffers(), *estimator.belief().draw(2)]))
     assert not strays

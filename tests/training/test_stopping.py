@@ -12,7 +12,6 @@ from stimtrain.control.lookahead import Lookahead
 from stimtrain.estimation.bench import Bench
 from stimtrain.estimation.probes import contrasting
 from stimtrain.estimation.tracking import TrackingEstimator
-from stimtrain.estimation.weight_check import PATIENCE
 from stimtrain.model.network import Network
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.association import Association
@@ -23,7 +22,7 @@ from stimtrain.training.loop import run_loop
 from stimtrain.training.observer import Observer
 from stimtrain.training.run import Run
 from stimtrain.training.setup import Setup
-from stimtrain.training.stopping import LearnedTest
+from stimtrain.training.stopping import PATIENCE, LearnedTest
 
 N, INPUT, HIDDEN, LIT = 10, 0, 5, 1
 TASK = Association([[1]], [[1, 0]], copies=1, n_neurons=N)
