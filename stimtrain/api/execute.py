@@ -12,9 +12,8 @@ from stimtrain.rig.handover import Handover
 from stimtrain.runs.resuming import fingerprint, finished_result, refuse_changes, refuse_cut_journal
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.writer import RunWriter
-from stimtrain.training.interruption import Interruption
 from stimtrain.training.loop import run_loop
-from stimtrain.training.observer import Observer, Observers
+from stimtrain.training.observer import Interruption, Observer, Observers
 from stimtrain.training.result import Result
 from stimtrain.training.run import Run
 from stimtrain.training.setup import Setup

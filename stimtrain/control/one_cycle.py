@@ -152,7 +152,7 @@ class OneCycleController(Controller):
         criteria, electrodes = self.bench.criteria, self.bench.electrodes
         costs = [criterion.cost(belief, **hinge) for criterion in criteria]
         if regularization:
-            costs.append(lambda weights: regularization * criteria[0].regularization(weights))
+            costs.append(lambda weights: regularization * criteria[0].task.regularization(weights))
 
         def one_cycle(parts: list[Objective]) -> OneCycle:
             def total(weights: Tensor) -> Tensor:

@@ -109,7 +109,7 @@ class WeightTest(SequentialTest):
 
     def _tolerates(self, false: float) -> bool:
         weights = self._weights.diagonal_scatter(self._apparent - false)
-        return all(criterion.tolerates(self._belief, weights, self._error) for criterion in self._criteria)
+        return all(each.seen(self._belief).tolerates(weights, self._error) for each in self._criteria)
 
     def _apparent_self_synapses(self, residuals: Tensor, z: float) -> tuple[Tensor, list[float]]:
         """Return the self-synapses [N], false one included, and the bounds that Dale's law sets on that.

@@ -1,7 +1,7 @@
 """Hands gradients that were worked out by a kernel to autograd."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -23,18 +23,15 @@ def first_order_only(backward: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-def with_gradients(value: float, arguments: Sequence[Tensor], gradients: Sequence[Tensor]) -> Tensor:
-    """Return `value` as a scalar tensor whose gradient on each of `arguments` is the one given."""
-    return _KnownGradients.apply(value, gradients, *arguments)
+class KnownGradient(torch.autograd.Function):
+    """`apply` returns `value` as a scalar tensor whose gradient on `argument` is the one given."""
 
-
-class _KnownGradients(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: float, gradients: Sequence[Tensor], *arguments: Tensor) -> Tensor:
-        ctx.gradients = gradients
-        return arguments[0].new_tensor(value)
+    def forward(ctx: Any, value: float, argument: Tensor, gradient: Tensor) -> Tensor:
+        ctx.gradient = gradient
+        return argument.new_tensor(value)
 
     @staticmethod
     @first_order_only
     def backward(ctx: Any, on_value: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *(on_value * gradient for gradient in ctx.gradients)
+        return None, on_value * ctx.gradient, None

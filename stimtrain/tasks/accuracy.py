@@ -12,8 +12,13 @@ from torch import Tensor
 from stimtrain.model.belief import Belief
 from stimtrain.tasks.criterion import Criterion, Objective, has_cell_gains, norm_headroom
 from stimtrain.tasks.examples import row_groups
-from stimtrain.tasks.intervals import lower_bound, lower_bound_with_runs, wilson_interval
-from stimtrain.tasks.sequential import Recorder, SequentialTest
+from stimtrain.tasks.sequential import (
+    Recorder,
+    SequentialTest,
+    lower_bound,
+    lower_bound_with_runs,
+    wilson_interval,
+)
 from stimtrain.tasks.votes import SQUARED_NORM, CrossEntropy, by_class
 
 if TYPE_CHECKING:
@@ -118,17 +123,6 @@ class Accuracy(Criterion["Classification"]):
                 figures |= {"test_accuracy_low": low, "test_accuracy_high": high}
                 figures |= {"test_overlap": self.whole.overlap} if self.whole.overlap else {}
         return figures
-
-    def shortfall(
-        self, arrays: Mapping[str, np.ndarray], curves: Mapping[str, Any], source: str
-    ) -> str | None:
-        if (recorded := self.recorded_figures(arrays).get("accuracy")) is None:
-            return None
-        cycles, scores = curves["metrics/accuracy"]
-        return (
-            f"the recorded accuracy is {recorded:.2f}, with {self.task.accuracy:g} asked for, and the best "
-            f"by the {source} was {scores.max():.2f}, at cycle {cycles[scores.argmax()]}"
-        )
 
     def holds_out(self, stimulation: np.ndarray) -> bool:
         return any(row.tobytes() in self.whole.held_out_stimuli for row in stimulation)

@@ -16,7 +16,6 @@ from stimtrain.tasks.channels import ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.hinge import CurrentHinge
 from stimtrain.tasks.marks import Marks
-from stimtrain.tasks.stability import softplus_regularizer
 
 LIT, DARK = 0.04, 0.01  # learned: every lit output fires above the first, every dark one below the second
 MARGIN = 0.024  # the gap that the paper's cost asks for
@@ -108,9 +107,6 @@ class Association(ChannelTask):
         emphasis = (self.sharpness * shortfall / (self.gap / 2) ** 2).softmax(0)
         return RATE_UNIT_SQUARED * (shortfall * emphasis).sum()
 
-    def regularization(self, weights: Tensor) -> Tensor:
-        return softplus_regularizer(weights)
-
     def objective(self) -> Objective:
         activation = self.physics.activation
         return CurrentHinge(self.inputs, self.lit, self.output_channels, activation, marks=self.marks)
@@ -132,12 +128,6 @@ class Association(ChannelTask):
     def tolerates(self, weights: Tensor, error: float) -> bool:
         """The responses are recorded, so only the singular value rests on the estimate."""
         return float(torch.linalg.matrix_norm(weights, 2)) + error < 1
-
-    def needs(self, lost: Sequence[int]) -> list[int]:
-        """Every output is needed, and of each input column at least one copy."""
-        columns = np.reshape(self.input_neurons, (-1, self.copies)).tolist()
-        inputs = [neuron for copies in columns if set(copies) <= set(lost) for neuron in copies]
-        return inputs + [neuron for neuron in lost if neuron in self.output_channels]
 
     def confirms(self, responses: Tensor, error: float) -> bool:
         extremes = self.contrast(responses)

@@ -159,10 +159,6 @@ class Task(ABC):
         task.inputs, task.physics = currents, replace(self.physics, activation=activation)
         return task
 
-    def through(self, network: Network) -> Self:
-        """Return this task `in_currents` for the cells and electrodes of `network`."""
-        return self.in_currents(network.currents(self.inputs.to(network.weights)), network.activation)
-
     def with_exposure(self, exposure: float) -> Self:
         """Return this task for probes in which a channel at the maximal rate gives `exposure` spikes."""
         return self

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import count, islice
 from numbers import Integral
 from typing import Annotated, Any
@@ -15,6 +15,7 @@ from torch import Tensor
 from stimtrain.errors import InputError, refuse
 from stimtrain.ranges import PositiveCount, checked, number, problems
 from stimtrain.tasks.base import Physics, Task
+from stimtrain.tasks.stability import softplus_regularizer
 
 INPUT_STRENGTH = 0.2
 FEWEST_HIDDEN = 5
@@ -41,6 +42,7 @@ class ChannelTask(Task):
     input_channels: list[int]
     output_channels: list[int]
     n_inputs: int
+    copies: int  # neighbouring inputs that can stand in for each other
 
     @checked("task")
     def __init__(
@@ -74,6 +76,15 @@ class ChannelTask(Task):
     def input_neurons(self) -> list[int]:
         """The `input_channels`, unless those are electrodes that belong to no one neuron."""
         return self.input_channels if self.n_electrodes is None else []
+
+    def regularization(self, weights: Tensor) -> Tensor:
+        return softplus_regularizer(weights)
+
+    def needs(self, lost: Sequence[int]) -> list[int]:
+        """Every output is needed, and of the inputs' `copies` at least one."""
+        columns = np.reshape(self.input_neurons, (-1, self.copies)).tolist()
+        inputs = [neuron for copies in columns if set(copies) <= set(lost) for neuron in copies]
+        return inputs + [neuron for neuron in lost if neuron in self.output_channels]
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {

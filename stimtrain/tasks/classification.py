@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import torch
@@ -17,22 +17,15 @@ from torch.nn.functional import cross_entropy
 from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver
 from stimtrain.model.network import Network
-from stimtrain.ranges import Share, checked
+from stimtrain.ranges import Count, Share, checked, number
+from stimtrain.tasks import examples
 from stimtrain.tasks.accuracy import Accuracy
 from stimtrain.tasks.base import Assessment, Physics
 from stimtrain.tasks.channels import INPUT_STRENGTH, ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.encoding import Encoding
-from stimtrain.tasks.examples import (
-    MOST_CLASSES,
-    Columns,
-    as_features,
-    by_title,
-    representatives,
-    row_groups,
-    split_examples,
-)
-from stimtrain.tasks.stability import loop_gains, softplus_regularizer
+from stimtrain.tasks.examples import MOST_CLASSES, Columns, as_features, by_title, row_groups
+from stimtrain.tasks.stability import loop_gains
 from stimtrain.tasks.votes import CrossEntropy, by_class, highest, highest_poisson, logits, mean_votes
 
 log = logging.getLogger(__name__)
@@ -42,6 +35,7 @@ SAMPLE = 1024  # training rows on which weights are assessed
 CLEAR_MISS = 0.05  # of accuracy on the batch, which spares assessing the sample
 MOST_STORED = 1_000_000  # numbers in the stimuli that task.npz holds whole
 SETTLE = Solver(2e-6, max_steps=300, step=0.7, strict=False, compiled=False)
+TestShare = Annotated[float, number("at least 0 and below 1", ge=0, lt=1)]
 
 
 class Classification(ChannelTask):
@@ -100,13 +94,13 @@ class Classification(ChannelTask):
         features: ArrayLike,
         labels: ArrayLike,
         *,
-        test_share: float = 0.3,
+        test_share: TestShare = 0.3,
         test_features: ArrayLike | None = None,
         test_labels: ArrayLike | None = None,
         encoding: str = "tuning",
         accuracy: Share = 0.9,
         lasts: float = 0.0,
-        split_seed: int = 0,
+        split_seed: Count = 0,
         names: Mapping[Any, str] | None = None,
         titles: Sequence[str] | None = None,
         keep: Columns = None,
@@ -116,23 +110,29 @@ class Classification(ChannelTask):
         n_electrodes: int | None = None,
         physics: Physics | None = None,
     ) -> None:
-        rows = split_examples(
-            features,
-            labels,
-            test_share=test_share,
-            test_features=test_features,
-            test_labels=test_labels,
-            split_seed=split_seed,
-            names=names,
-            titles=titles,
-            keep=keep,
-        )
+        if (test_features is None) != (test_labels is None):
+            raise InputError("held-out rows of your own need both test_features and test_labels")
         self.accuracy = float(accuracy)
-        self.classes, self.names, self.titles = rows.classes, rows.names, rows.titles
-        self.features, self.test_features = table, test_table = rows.features, rows.test_features
-        self.labels, self.test_labels = torch.as_tensor(rows.labels), torch.as_tensor(rows.test_labels)
+        self.titles, table = examples.titled_features(features, labels, titles, keep)
+        given = examples.as_labels(labels, len(table))
+        self.classes = examples.classes_of(given)
+        self.names = [str((names or {}).get(label, label)) for label in self.classes]
+        numbers = examples.numbered(given, self.classes)
+        if test_share or test_features is not None:
+            examples.refuse_leaks(table, numbers, self.titles or [*map(str, range(table.shape[1]))], keep)
+        if test_labels is None:
+            held = examples.held_out_rows(table, numbers, self.names, test_share, split_seed)
+            table, test_table = table[~held], table[held]
+            numbers, test_numbers = numbers[~held], numbers[held]
+        else:
+            what = "held-out features"
+            test_table = as_features(by_title(test_features, self.titles, what), table.shape[1], what)
+            given = examples.as_labels(test_labels, len(test_table), "held-out labels")
+            test_numbers = examples.numbered(given, self.classes)
+        self.features, self.test_features = table, test_table
+        self.labels, self.test_labels = torch.as_tensor(numbers), torch.as_tensor(test_numbers)
         known, unseen = np.split(row_groups(np.concatenate([table, test_table])), [len(table)])
-        self.shares, self.test_shares = _shares(known, rows.labels), _shares(unseen, rows.test_labels)
+        self.shares, self.test_shares = _shares(known, numbers), _shares(unseen, test_numbers)
         self.overlap = len(np.intersect1d(known, unseen))
         if self.overlap:
             log.warning(
@@ -143,6 +143,7 @@ class Classification(ChannelTask):
         n_inputs = _count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons)
         n_outputs = _count_outputs(len(self.classes), chosen[1], n_neurons)
         super().__init__(chosen, (n_inputs, n_outputs), 60, n_neurons, n_electrodes, lasts, physics)
+        self.copies = n_inputs  # one input is enough to go on with
         self.class_channels = torch.tensor(self.output_channels).reshape(len(self.classes), -1)
         self.encoding = Encoding.fit(encoding, table, n_inputs)
         if not np.ptp(table, axis=0).any():
@@ -213,9 +214,6 @@ class Classification(ChannelTask):
         each = cross_entropy(scores, self.labels[self.batch].to(weights.device), reduction="none")
         return each @ self.row_weights(self.batch).to(each)
 
-    def regularization(self, weights: Tensor) -> Tensor:
-        return softplus_regularizer(weights)
-
     def objective(self) -> Objective:
         return CrossEntropy(self, self.accuracy)
 
@@ -244,11 +242,6 @@ class Classification(ChannelTask):
     @property
     def confirming_inputs(self) -> Tensor:
         return self.inputs[self.batch]
-
-    def needs(self, lost: Sequence[int]) -> list[int]:
-        """Every output is needed, since it votes, and at least one input."""
-        inputs = self.input_neurons if set(self.input_neurons) <= set(lost) else []
-        return inputs + [neuron for neuron in lost if neuron in self.output_channels]
 
     def describe(self) -> dict[str, Any]:
         """The stimuli of a large table are cut to the rows `input_rows` and `test_input_rows`."""
@@ -305,14 +298,18 @@ def _shares(patterns: np.ndarray, labels: np.ndarray) -> Tensor:
 
 
 def _spread(inputs: Tensor, labels: Tensor, rows: Tensor, count: int) -> Tensor:
-    """Return about `count` of the `rows`, or all if there are no more. Classes get equal room."""
+    """Return about `count` of the `rows`, or all if there are no more. Classes get equal room.
+
+    Within a class they are evenly spaced along the direction in which its `inputs` vary most.
+    """
     if len(rows) <= count:
         return rows
-    classes, driven = [rows[labels[rows] == label] for label in labels.unique()], inputs[:, inputs.any(0)]
-    chosen = [
-        own[representatives(driven[own].numpy(), labels[own].numpy(), count // len(classes))]
-        for own in classes
-    ]
+    classes, driven, chosen = labels.unique(), inputs[:, inputs.any(0)], []
+    for own in (rows[labels[rows] == label] for label in classes):
+        stimuli, wanted = driven[own].numpy(), min(len(own), count // len(classes))
+        centred = stimuli - stimuli.mean(0)
+        order = np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable")
+        chosen.append(own[order[((np.arange(wanted) + 0.5) * len(own) / wanted).astype(int)]])
     return torch.cat(chosen).sort().values
 
 

@@ -1,12 +1,9 @@
 """New tasks that no tissue can learn while it keeps an earlier one."""
 
-import torch
-from torch import Tensor
-
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.classification import Classification
-from stimtrain.tasks.structure import LEARNED_COST, Structure
+from stimtrain.tasks.structure import LEARNED_COST, Structure, block_importance
 
 
 def contradictions(new: Task, kept: Task) -> list[str]:
@@ -61,13 +58,8 @@ def _other_weights(new: Structure, kept: Structure) -> str | None:
     if not all("target" in task.describe() for task in (new, kept)):
         return None
     # Each cost is a weighted sum of squares, so their sum is least at the weighted mean of the targets.
-    own, other = _curvature(new), _curvature(kept)
+    own, other = (block_importance(task.target, task.signs()) for task in (new, kept))
     between = (own * new.target + other * kept.target) / (own + other)
     if new.cost(between) + kept.cost(between) <= 2 * LEARNED_COST:
         return None
     return "no weights are near enough to both targets"
-
-
-def _curvature(task: Structure) -> Tensor:
-    weights = (task.target + 1).requires_grad_()
-    return torch.autograd.grad(task.cost(weights), weights)[0]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -102,10 +102,6 @@ class Criterion(Generic[Kind]):
         """Return the paper's U_task, with another `gap` and `sharpness` if it is a hinge (Eq. 20)."""
         return self.seen(belief).cost
 
-    def regularization(self, weights: Tensor) -> Tensor:
-        """Return the paper's U_reg."""
-        return self.task.regularization(weights)
-
     # Judging weights
 
     def passes(self, belief: Belief, weights: Tensor, task: Kind | None = None) -> bool:
@@ -121,10 +117,6 @@ class Criterion(Generic[Kind]):
     def rests_on_estimate(self, belief: Belief) -> bool:
         """Say whether no response can show some of it, so that fresh probes must check the weights."""
         return self.task.rests_on_estimate or not len(self.confirming_inputs)
-
-    def tolerates(self, belief: Belief, weights: Tensor, error: float) -> bool:
-        """Say whether that part still holds if each row of `weights` is `error` off in norm."""
-        return self.seen(belief).tolerates(weights, error)
 
     # Judging recordings
 
@@ -189,12 +181,6 @@ class Criterion(Generic[Kind]):
     def recorded_figures(self, arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
         """Return the metrics of all that `record` has returned."""
         return {}
-
-    def shortfall(
-        self, arrays: Mapping[str, np.ndarray], curves: Mapping[str, Any], source: str
-    ) -> str | None:
-        """Say how far a failed run came, from what `record` returned and the `curves` by that `source`."""
-        return None
 
     def holds_out(self, stimulation: np.ndarray) -> bool:
         """Say whether a trial's `stimulation` [rows, E] has a held-out row, which must steer nothing."""

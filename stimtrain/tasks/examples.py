@@ -1,12 +1,11 @@
-"""Labelled rows of features: checking them, holding some out, and choosing a few that stand for all."""
+"""Labelled rows of features: checking them, and holding some out."""
 
 import logging
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Integral, Real
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -25,52 +24,14 @@ ROW_NAMES = re.compile(r"(?i)|#|index|(row|sample)?[ _.]?id|row[ _.]?names?|unna
 Columns = Sequence[str | int] | str | int | None  # by title, or an array's by number; True is all
 
 
-@dataclass(frozen=True)
-class Examples:
-    """Training rows and held-out rows, whose labels are the classes' numbers, from 0."""
-
-    titles: list[str] | None  # of the features in use
-    classes: list[Any]  # the labels, sorted
-    names: list[str]  # of the classes
-    features: np.ndarray
-    labels: np.ndarray
-    test_features: np.ndarray
-    test_labels: np.ndarray
-
-
-def split_examples(
-    features: ArrayLike,
-    labels: ArrayLike,
-    *,
-    test_share: float = 0.3,
-    test_features: ArrayLike | None = None,
-    test_labels: ArrayLike | None = None,
-    split_seed: int = 0,
-    names: Mapping[Any, str] | None = None,
-    titles: Sequence[str] | None = None,
-    keep: Columns = None,
-) -> Examples:
-    """Check a table, and hold some of its rows out. The arguments are those of `Classification`."""
-    if (test_features is None) != (test_labels is None):
-        raise InputError("held-out rows of your own need both test_features and test_labels")
+def titled_features(
+    features: ArrayLike, labels: ArrayLike, titles: Sequence[str] | None, keep: Columns
+) -> tuple[list[str] | None, np.ndarray]:
+    """Return the titles of the features in use, if they have any, and their values [rows, columns]."""
     if not titles and (titles := titles_of(features)):
         titles = _feature_titles(features, labels, titles, keep)
         features = by_title(features, titles)
-    table = as_features(features, len(titles) if titles else None)
-    given = as_labels(labels, len(table))
-    classes = _classes(given)
-    own_names = [str((names or {}).get(label, label)) for label in classes]
-    numbers = _numbered(given, classes)
-    if test_share or test_features is not None:
-        _refuse_leaks(table, numbers, titles or [*map(str, range(table.shape[1]))], keep)
-    if test_labels is None:
-        held = held_out_rows(table, numbers, own_names, test_share, split_seed)
-        parts = table[~held], numbers[~held], table[held], numbers[held]
-    else:
-        what = "held-out features"
-        test = as_features(by_title(test_features, titles, what), table.shape[1], what)
-        parts = table, numbers, test, _numbered(as_labels(test_labels, len(test), "held-out labels"), classes)
-    return Examples(list(titles) if titles else None, classes, own_names, *parts)
+    return list(titles) if titles else None, as_features(features, len(titles) if titles else None)
 
 
 def column_titles(columns: Columns) -> list[str]:
@@ -159,10 +120,6 @@ def held_out_rows(
     table: np.ndarray, labels: np.ndarray, names: Sequence[str], share: float, seed: int
 ) -> np.ndarray:
     """Return which rows are held out: that `share` of each class's different rows, with their repeats."""
-    if not (isinstance(share, Real) and 0 <= share < 1):
-        raise InputError(f"task.test_share must be at least 0 and below 1, got {share!r}")
-    if not (isinstance(seed, Integral) and seed >= 0):
-        raise InputError(f"task.split_seed must be a whole number of at least 0, got {seed!r}")
     if share == 0:
         return np.zeros(len(labels), dtype=bool)
     groups, rng = row_groups(table), stream(seed, "held-out rows")
@@ -182,22 +139,6 @@ def held_out_rows(
     return held[groups]
 
 
-def representatives(stimuli: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-    """Return about `count` rows, or all if there are no more, with each class in its own proportion.
-
-    Within a class they are evenly spaced along the direction in which its `stimuli` vary most.
-    """
-    if len(labels) <= count:
-        return np.arange(len(labels))
-    chosen = []
-    for label in np.unique(labels):
-        rows = np.flatnonzero(labels == label)
-        centred, wanted = stimuli[rows] - stimuli[rows].mean(0), max(1, count * len(rows) // len(labels))
-        order = np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable")
-        chosen.append(rows[order[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)]])
-    return np.sort(np.concatenate(chosen))
-
-
 def _feature_titles(frame: Any, labels: Any, titles: list[str], keep: Columns) -> list[str]:
     """Return a data frame's titles, without those of the rows' names and of the labels' own column."""
     own = getattr(labels, "name", None)
@@ -210,7 +151,7 @@ def _feature_titles(frame: Any, labels: Any, titles: list[str], keep: Columns) -
     return [title for title in titles if title not in unused]
 
 
-def _classes(labels: list[Any]) -> list[Any]:
+def classes_of(labels: list[Any]) -> list[Any]:
     classes = sorted(set(labels))
     if len(classes) < 2:
         raise InputError(f"a classification needs at least two different labels, got {classes}")
@@ -228,7 +169,7 @@ def _classes(labels: list[Any]) -> list[Any]:
     return classes
 
 
-def _numbered(labels: list[Any], classes: list[Any]) -> np.ndarray:
+def numbered(labels: list[Any], classes: list[Any]) -> np.ndarray:
     number = {label: k for k, label in enumerate(classes)}
     for unknown in (label for label in labels if label not in number):
         raise InputError(
@@ -238,7 +179,7 @@ def _numbered(labels: list[Any], classes: list[Any]) -> np.ndarray:
     return np.array([number[label] for label in labels], dtype=np.int64)
 
 
-def _refuse_leaks(table: np.ndarray, labels: np.ndarray, titles: Sequence[str], keep: Columns) -> None:
+def refuse_leaks(table: np.ndarray, labels: np.ndarray, titles: Sequence[str], keep: Columns) -> None:
     """Refuse columns that would give the held-out rows' labels away, whatever their titles and order."""
     different = np.unique(row_groups(np.c_[table, labels]), return_index=True)[1]
     table, labels = table[different], labels[different]

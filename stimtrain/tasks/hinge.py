@@ -9,7 +9,7 @@ from stimtrain.kernels import hinge as kernels
 from stimtrain.kernels.dispatch import kernels_apply
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import MANY_NEURONS, Solver
-from stimtrain.model.gradient import with_gradients
+from stimtrain.model.gradient import KnownGradient
 from stimtrain.tasks.stability import LeadingSingularValues, instability
 
 MARKS = (0.04, 0.01)  # the rates that a lit output must exceed, and a dark one stay below
@@ -98,7 +98,7 @@ class CurrentHinge:
         if self._squared_norm is None:
             vectors = self._singular_values.vectors(fixed).numpy()
             value += kernels.add_excess(matrix, vectors, SPECTRUM_SHARE, SPECTRUM_WEIGHT, gradient.numpy())
-        return with_gradients(value, [weights], [gradient])
+        return KnownGradient.apply(value, weights, gradient)
 
 
 @torch.no_grad()

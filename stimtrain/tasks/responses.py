@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.model.fixed_point import ROUGH
-from stimtrain.tasks.intervals import standard_errors_with_runs
-from stimtrain.tasks.sequential import Recorder, SequentialTest, bursts, left_out
+from stimtrain.tasks.sequential import Recorder, SequentialTest, bursts, left_out, standard_errors_with_runs
 
 if TYPE_CHECKING:
     from stimtrain.tasks.criterion import Criterion

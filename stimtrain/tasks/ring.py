@@ -82,7 +82,7 @@ class Ring(Structure):
 
     def is_learned(self, weights: Tensor) -> bool:
         if self.goal == "structure":
-            return super().is_learned(weights)
+            return bool(self.cost(weights) <= LEARNED_COST) and self.assess(weights).learned
         holds_one = self._lowest_peak(self._bumps(weights.detach(), self.inputs[:1])[1]) >= HELD_PEAK
         return holds_one and self.assess(weights).learned
 

@@ -52,7 +52,7 @@ class Structure(Task):
         )
         super().__init__(len(matrix), physics or ring_physics())
         self.target = torch.as_tensor(matrix)
-        self._importance = _block_importance(self.target, self.signs())
+        self._importance = block_importance(self.target, self.signs())
 
     def criteria(self) -> list[Criterion[Any]]:
         criterion = Criterion(self)
@@ -74,9 +74,6 @@ class Structure(Task):
         cost = float(self.cost(weights.detach()))
         return Assessment(cost <= LEARNED_COST, {"structural_cost": cost})
 
-    def is_learned(self, weights: Tensor) -> bool:
-        return bool(self.cost(weights) <= LEARNED_COST) and self.assess(weights).learned
-
     def tolerates(self, weights: Tensor, error: float) -> bool:
         """Take the worst case, in which all of the error leads straight away from the target."""
         away = weights - self.target.to(weights)
@@ -91,7 +88,7 @@ class Structure(Task):
         return super().describe() | {"kind": "structure", "names": self.names, "target": self.target.numpy()}
 
 
-def _block_importance(target: Tensor, signs: Tensor) -> Tensor:
+def block_importance(target: Tensor, signs: Tensor) -> Tensor:
     """The paper's w: each block counts alike, and one that is all zero is set against the whole target."""
     types = [signs == sign for sign in signs.unique()]
     importance = torch.zeros_like(target)

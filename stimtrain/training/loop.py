@@ -136,9 +136,6 @@ def _reason(run: Run) -> str:
         reason += f": {run.objection}"
     if measurements.lasting[0] is not None:
         reason += f"; it lasts for only {measurements.lasting[0]:g} minutes of rest"
-    history, source = measurements.history, "estimate" if measurements.judged_on == "probes" else "simulator"
-    if shortfall := run.setup.criteria[0].shortfall(history.trials, history.scalars(), source):
-        reason += f"; {shortfall}"
     if run.channels.ignited_at is not None:
         reason += f"; the tissue ignited at cycle {run.channels.ignited_at}"
     return reason

@@ -228,20 +228,14 @@ class Run:
             cycles=gate.cycles,
             budget=self.setup.cycles,
             budget_minutes=self.setup.minutes,
-            learned_at=marks.learned_at,
-            separated_at=marks.separated_at,
-            learned_lost_at=marks.learned_lost_at,
-            separated_lost_at=marks.separated_lost_at,
             upkeep_cycles=len(upkeep),
             upkeep_mean_stimulation=float(np.abs(upkeep).mean()) if len(upkeep) else None,
             started_at=measurements.started_at,
             wall_seconds=measurements.wall_seconds,
-            separated_seconds=marks.separated_seconds,
             tissue_seconds=gate.seconds,
             tissue_minutes=gate.seconds / 60,
             idle_minutes=gate.idle_seconds / 60,
             minutes_by_phase={name: seconds / 60 for name, seconds in gate.seconds_by_phase.items()},
-            first_probes=marks.first_probes,
             probes_per_cycle=self.schedule.probes_per_cycle,
             quietings=gate.quietings,
             lasts_at_rest_minutes=measurements.lasting[0],
@@ -258,6 +252,7 @@ class Run:
             responses=measurements.history.responses(),
             network=None if status == "running" else trained_network(measurements.network, activation),
             task=self.setup.task.describe(),
+            **{name: value for name, value in asdict(marks).items() if name in Result.__annotations__},
         )
 
     def snapshot(self) -> dict[str, Any]:

@@ -93,10 +93,8 @@ class Setup:
         ]
         refuse(causes + limit_problems(self.limits, self.task, *self.kept))
         clock = replace(self.clock, **timing)
-        exposure, seconds = (
-            clock.probe_seconds * clock.max_hertz,
-            self.plasticity_seconds or clock.cycle_seconds,
-        )
+        exposure = clock.probe_seconds * clock.max_hertz
+        seconds = self.plasticity_seconds or clock.cycle_seconds
         if set_cycle := getattr(self.simulator, "set_cycle", None):
             set_cycle(seconds)
         vars(self).update(
@@ -129,11 +127,8 @@ class Setup:
         )
         lasts = max(criterion.lasts for criterion in criteria)
         for place, criterion in enumerate(criteria):
-            criterion.is_kept, criterion.probing, criterion.lasts = (
-                place >= len(new),
-                probing,
-                lasts,
-            )
+            criterion.is_kept = place >= len(new)
+            criterion.probing, criterion.lasts = probing, lasts
         return criteria
 
     def describe(self) -> dict[str, Any]:

@@ -156,9 +156,6 @@ def test_the_batch_is_bounded_and_gives_the_classes_equal_room():
     assert task.labels[task.batch].bincount().tolist() == [64, 64] and len(task.sample) == 1024
     means = [task.inputs[task.labels == label].mean(0) for label in (0, 1)]
     torch.testing.assert_close(task.inputs[task.batch].mean(0), sum(means) / 2, atol=0.02, rtol=0)
-    network = task.naive_network()
-    seen, weights = task.through(network), 8 * network.weights
-    assert (seen.cost(weights), seen.assess(weights)) == (task.cost(weights), task.assess(weights))
 
 
 def test_assessment_and_objective_agree_on_what_is_learned():
@@ -210,7 +207,7 @@ def test_electrodes_may_share_numbers_with_outputs_and_act_through_their_reach()
     reach[0, 2] = reach[1, 3] = 1
     network = calibrated(relay(0.4), reach)
     assert task.inputs.tolist() == [[0, 0, 0.2, 0], [0, 0, 0, 0.2]] and task.needs([0, 1, 2]) == [2]
-    assert task.through(network).is_learned(network.weights)
+    assert task.in_currents(network.currents(task.inputs), network.activation).is_learned(network.weights)
     assert predict(task.describe(), network, [[0, 7], [0.9, 0.1]]).tolist() == ["b", "a"]
     assert digits(n_electrodes=20).inputs.shape == (4, 20)
 

@@ -11,14 +11,15 @@ from scipy.stats import binom
 from stimtrain import Association, Classification, HebbianRule, InputError, Network, Physics
 from stimtrain.model.belief import Belief
 from stimtrain.model.observation import Observation
-from stimtrain.tasks.intervals import (
+from stimtrain.tasks.responses import REPEATS
+from stimtrain.tasks.sequential import (
+    RISK,
+    Risk,
     lower_bound,
     lower_bound_with_runs,
     standard_errors_with_runs,
     wilson_interval,
 )
-from stimtrain.tasks.responses import REPEATS
-from stimtrain.tasks.sequential import RISK, Risk
 
 PAIR = Association([[1]], [[1, 0]], copies=1, n_neurons=8)
 

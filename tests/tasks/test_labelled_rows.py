@@ -4,7 +4,8 @@ import pytest
 from sklearn import datasets
 
 from stimtrain.errors import InputError
-from stimtrain.tasks.examples import as_features, by_title, split_examples
+from stimtrain.tasks.classification import Classification
+from stimtrain.tasks.examples import as_features, by_title
 
 RNG = np.random.default_rng(100)
 LABELS = np.repeat([0, 1, 2], 20)
@@ -29,25 +30,25 @@ def test_a_leak_is_refused_under_any_title_and_order_until_it_is_kept(leak):
     order = np.random.default_rng(101).permutation(60)
     frame, labels = NOISE.assign(mass=LEAKS[leak]).iloc[order], LABELS[order]
     with pytest.raises(InputError, match=r"column 'mass' .*task\.keep"):
-        split_examples(frame, labels)
+        Classification(frame, labels)
     with pytest.raises(InputError, match="column '2'"):
-        split_examples(frame.to_numpy(), labels, test_features=frame.to_numpy(), test_labels=labels)
+        Classification(frame.to_numpy(), labels, test_features=frame.to_numpy(), test_labels=labels)
     for keys in ({"keep": "mass"}, {"keep": True}, {"test_share": 0}):
-        assert split_examples(frame, labels, **keys).titles == ["length", "width", "mass"]
+        assert Classification(frame, labels, **keys).titles == ["length", "width", "mass"]
 
 
 def test_the_label_as_columns_of_0_and_1_is_refused_but_the_mark_of_one_class_stays():
     with pytest.raises(InputError, match="'a', 'b' and the labels determine each other"):
-        split_examples(NOISE.assign(a=LABELS == 0, b=LABELS == 1), LABELS)
-    assert split_examples(NOISE.assign(feathers=LABELS == 0), LABELS).features.shape == (42, 3)
+        Classification(NOISE.assign(a=LABELS == 0, b=LABELS == 1), LABELS)
+    assert Classification(NOISE.assign(feathers=LABELS == 0), LABELS).features.shape == (42, 3)
 
 
 @pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "digits"])
 def test_real_features_stay(name):
     features, labels = getattr(datasets, f"load_{name}")(return_X_y=True)
-    assert split_examples(features, labels).features.shape[1] == features.shape[1]
+    assert Classification(features, labels).features.shape[1] == features.shape[1]
     tenths = np.round(10 * features[labels < 2])
-    assert split_examples(tenths, labels[labels < 2]).features.shape[1] == features.shape[1]
+    assert Classification(tenths, labels[labels < 2]).features.shape[1] == features.shape[1]
 
 
 def test_measurements_in_whole_numbers_are_rarely_taken_for_ids():
@@ -56,7 +57,7 @@ def test_measurements_in_whole_numbers_are_rarely_taken_for_ids():
         labels, spread = np.arange(rng.integers(10, 200)) % 2, 10 ** rng.uniform(0, 5)
         features = np.c_[np.round(spread * rng.normal(2 * labels)), rng.normal(size=len(labels))]
         try:
-            split_examples(features, labels)
+            Classification(features, labels)
         except InputError:
             refused += 1
     assert refused <= 3
@@ -64,27 +65,27 @@ def test_measurements_in_whole_numbers_are_rarely_taken_for_ids():
 
 def test_a_frames_row_names_and_its_column_of_labels_are_left_out():
     frame = NOISE.assign(id=np.arange(60), kind=np.array(["a", "b", "c"])[LABELS])
-    assert split_examples(frame, frame["kind"]).titles == ["length", "width"]
-    assert split_examples(frame, frame["kind"], keep="ID").titles == ["length", "width", "id"]
+    assert Classification(frame, frame["kind"]).titles == ["length", "width"]
+    assert Classification(frame, frame["kind"], keep="ID").titles == ["length", "width", "id"]
 
 
 @pytest.mark.parametrize("seed", range(100, 105))
 def test_equal_rows_stay_on_one_side(seed):
     rng = np.random.default_rng(seed)
     features, labels = rng.normal(size=(12, 3))[rng.integers(12, size=200)], rng.integers(2, size=200)
-    split = split_examples(features, labels, split_seed=seed)
+    split = Classification(features, labels, split_seed=seed)
     assert not {*map(tuple, split.features)} & {*map(tuple, split.test_features)}
-    assert len(split.labels) + len(split.test_labels) == 200 and set(split.test_labels) == {0, 1}
+    assert len(split.labels) + len(split.test_labels) == 200 and set(split.test_labels.tolist()) == {0, 1}
 
 
 def test_a_class_of_one_repeated_row_cannot_be_split():
     with pytest.raises(InputError, match=r"too few different ones.*test_share=0"):
-        split_examples(np.tile(np.eye(2), (20, 1)), [0, 1] * 20)
+        Classification(np.tile(np.eye(2), (20, 1)), [0, 1] * 20)
 
 
 def test_titles_that_are_numbers_are_matched():
     frame = NOISE.set_axis([400, 500], axis=1)
-    titles = split_examples(frame, LABELS).titles
+    titles = Classification(frame, LABELS).titles
     np.testing.assert_array_equal(by_title(frame[[500, 400]], titles), frame)
     np.testing.assert_array_equal(by_title(pd.DataFrame(frame.to_numpy()), titles), frame)
     with pytest.raises(InputError, match="no column '400'"):
@@ -95,10 +96,10 @@ def test_masked_values_are_missing():
     with pytest.raises(InputError, match="missing or infinite value in row 1, column 0"):
         as_features(np.ma.masked_equal([[1, 2], [-999, 3]], -999))
     with pytest.raises(InputError, match="row 2 of the labels has no value"):
-        split_examples(NOISE[:3], np.ma.masked_equal([0, 1, -999], -999))
+        Classification(NOISE[:3], np.ma.masked_equal([0, 1, -999], -999))
 
 
 def test_padding_and_accents_make_no_class_and_case_gets_a_warning(caplog):
     labels = ["a", "a ", "é", "e\N{COMBINING ACUTE ACCENT}", "A"]
-    assert split_examples(NOISE[:5], labels, test_share=0).classes == ["A", "a", "é"]
+    assert Classification(NOISE[:5], labels, test_share=0).classes == ["A", "a", "é"]
     assert "'A' and 'a' are two classes" in caplog.text

@@ -115,7 +115,6 @@ def test_exact_recordings_are_scored_as_the_counts_that_they_would_give():
         (counts.argmax(-1) == task.labels.numpy()).mean(), abs=0.01
     )
     assert not result.success
-    assert f"the recorded accuracy is {result.metrics['accuracy']:.2f}, with 0.9 asked for" in result.reason
 
 
 def test_counts_overrule_an_estimate_that_is_too_hopeful():

@@ -39,10 +39,8 @@ class Scorer:
     """
 
     def __init__(self, criteria: Sequence[Criterion[Any]], belief: Belief | None = None) -> None:
-        self._criteria, self._tasks = (
-            criteria,
-            [each.seen(belief) if belief else each.task for each in criteria],
-        )
+        self._criteria = criteria
+        self._tasks = [each.seen(belief) if belief else each.task for each in criteria]
         self._task = self._tasks[0]
         self._small = self._task.n_neurons <= SMALL_NETWORK
 
