@@ -9,7 +9,6 @@ from harness import DISH, GROW, assert_same_run, command, start, wait_for
 import stimtrain
 from stimtrain import load_run
 from stimtrain.control.lookahead import Lookahead
-from stimtrain.control.planning.settings import EffortSettings, Settings
 from stimtrain.runs import writer as store
 
 pytestmark = pytest.mark.slow
@@ -83,8 +82,7 @@ def test_the_default_parts_resume_exactly(tmp_path, monkeypatch, levels, segment
         tissue.cycles_left = stop_at
         options = {"cycles": 12, "folder": tmp_path / name, "resume": True, "report": False}
         electrodes = stimtrain.Electrodes(5, task.physics.stimulation_range, levels=levels)
-        settings = Settings(effort=EffortSettings(starts=2, more_steps=1, steps_a_cycle=5))
-        controller = Lookahead(steps=30, review_steps=5, segments=segments, settings=settings)
+        controller = Lookahead(steps=30, review_steps=5, segments=segments)
         stimtrain.train(task, tissue, controller=controller, electrodes=electrodes, effort=effort, **options)
 
     monkeypatch.setattr(store, "CHECKPOINT_SECONDS", 0)
