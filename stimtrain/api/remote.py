@@ -1,6 +1,5 @@
 """`tissue=remote`: the server from which a rig fetches its trials, and what the rig needs to find it."""
 
-import hashlib
 import ipaddress
 import json
 import logging
@@ -10,7 +9,6 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import uvicorn
@@ -20,7 +18,7 @@ from stimtrain.errors import InputError
 from stimtrain.rig.durable import replacing
 from stimtrain.rig.handover import Handover
 from stimtrain.runs.run_folder import RunFolder, read_file
-from stimtrain.runs.user_state import state_folder
+from stimtrain.runs.user_state import recall, remember
 
 log = logging.getLogger("stimtrain")
 
@@ -42,8 +40,8 @@ class RemoteRig(Handover):
         Yields the function that tells the rig whether the finished run is a success, and waits until it
         has heard.
         """
-        kept_in = state_folder("rigs") / hashlib.sha256(os.fsencode(folder.path.resolve())).hexdigest()
-        token, earlier_port = (resume and _read_kept(kept_in)) or (secrets.token_hex(32), 0)
+        key = os.fsencode(folder.path.resolve())
+        token, earlier_port = (resume and _earlier_address(key)) or (secrets.token_hex(32), 0)
         self.recall(folder.journal(self.n_neurons).read().trials)  # a rig may already be retrying an answer
         self.missing = read_file(folder.path / "run.json").get("settings", {}).get("noise.missing", False)
         routes, rig_file = Routes(self, token), folder.path / "rig.json"
@@ -58,8 +56,9 @@ class RemoteRig(Handover):
         with self._listen(earlier_port) as listener, _answering(routes, listener):
             address, port = listener.getsockname()[:2]
             try:
-                _write_private(kept_in, {"token": token, "port": port})
-                _write_private(rig_file, {"url": _url(address, port), "token": token})
+                remember("rigs", key, json.dumps({"token": token, "port": port}).encode())
+                with replacing(rig_file, mode=0o600) as stream:
+                    stream.write(json.dumps({"url": _url(address, port), "token": token}).encode())
                 log.info("Listening at %s. Give the rig %s", _url(address, port), rig_file)
                 if not ipaddress.ip_address(address).is_loopback:
                     log.warning("Other computers can reach this port, and its traffic is not encrypted.")
@@ -111,15 +110,10 @@ def _url(address: str, port: int) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def _read_kept(file: Path) -> tuple[str, int] | None:
+def _earlier_address(key: bytes) -> tuple[str, int] | None:
     try:
-        kept = json.loads(file.read_bytes())
+        kept = json.loads(recall("rigs", key) or "")
         return str(kept["token"]), int(kept["port"])
-    except (OSError, ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):
         log.warning("No token is kept for this folder, so it gets a new one: start the rig's program again.")
         return None
-
-
-def _write_private(file: Path, content: dict[str, Any]) -> None:
-    with replacing(file, mode=0o600) as stream:
-        stream.write(json.dumps(content).encode())

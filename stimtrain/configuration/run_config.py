@@ -25,9 +25,10 @@ from stimtrain.errors import InputError, refuse
 from stimtrain.rig.durable import rename, replacing
 from stimtrain.runs.migration import FORMAT_VERSION, upgrade_config
 from stimtrain.runs.run_folder import CHECKPOINT, COPIES, EARLIER, MAY_CHANGE, RunFolder, check_version
-from stimtrain.runs.user_state import is_vouched_for, vouch_for
+from stimtrain.runs.user_state import recall, remember
 
 _DAMAGE = (OSError, UnicodeError, yaml.YAMLError, AttributeError, KeyError, TypeError, RuntimeError)
+TRUSTED = "trusted"  # each content of a config.yaml that the user wrote or allowed, wherever it is moved
 LARGEST_COPY = 2**30  # bytes; the readers refuse files long before this
 LARGEST_PLAIN_TABLE = 10**7  # bytes; the copy of a larger one is gzipped
 
@@ -82,8 +83,8 @@ class RunConfig:
         except _DAMAGE as error:
             raise InputError(f"{file} is damaged: {error}") from error
         if needs and trust:
-            vouch_for(stored)
-        if needs and (trust or is_vouched_for(stored)):
+            remember(TRUSTED, _as_yaml(stored))
+        if needs and (trust or recall(TRUSTED, _as_yaml(stored)) is not None):
             needs = []
         if (folder / EARLIER).exists():
             needs += cls._read(folder / EARLIER, trust)[1]
@@ -94,8 +95,8 @@ class RunConfig:
         stored = {"format_version": FORMAT_VERSION, "overrides": self.overrides, "choices": self.choices}
         stored |= {"references": self.references, "config": self._with_full_paths()}
         if self._outside_needs(folder.path):
-            vouch_for(stored)
-        folder.write_bytes("config.yaml", yaml.safe_dump(stored, sort_keys=False).encode())
+            remember(TRUSTED, _as_yaml(stored))
+        folder.write_bytes("config.yaml", _as_yaml(stored))
         for key, file in self._files_without_copy(folder.path).items():
             if (content := self._content_to_copy(file)) is not None:
                 folder.write_bytes(_copy_of(key, file), content)
@@ -201,6 +202,10 @@ class RunConfig:
 
     def _with(self, changes: Config) -> Config:
         return map_leaves(self.values, changes.get)
+
+
+def _as_yaml(stored: Config) -> bytes:
+    return yaml.safe_dump(stored, sort_keys=False).encode()
 
 
 def _copy_of(key: str, file: Path) -> str:
