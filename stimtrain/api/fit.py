@@ -1,12 +1,12 @@
 """fit_recordings(): does the model describe a tissue, judging by trials that were recorded beforehand?"""
 
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from stimtrain.errors import InputError
 from stimtrain.estimation.recordings.fit import RecordingFit
 from stimtrain.estimation.recordings.trials import Recordings
+from stimtrain.ranges import Count, checked
 
 
 def fit_recordings(
@@ -39,10 +39,9 @@ def fit_recordings(
     return fit_and_report(stimulation, seed, report, "Recordings")
 
 
-def fit_and_report(recordings: Recordings, seed: int, report: str | Path | None, name: str) -> RecordingFit:
+@checked()
+def fit_and_report(recordings: Recordings, seed: Count, report: str | Path | None, name: str) -> RecordingFit:
     """Fit, and write a page headed `name`. Whatever can be refused is refused before the fit."""
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number of at least 0, got {seed!r}")
     if report is None:
         return RecordingFit(recordings, seed)
     from stimtrain.report.fit import check_destination, write_fit_report

@@ -107,16 +107,16 @@ class Routes:
         except ValueError:
             raise HTTPException(404, "there is no such trial: an id is a whole number") from None
         try:
-            await run_in_threadpool(self._handover.tell, number, *read_answer(body, self._handover.missing))
+            await run_in_threadpool(self._handover.tell, number, *read_answer(body))
         except (ValueError, Closed) as error:
             raise HTTPException(STATUS_OF.get(type(error), 422), str(error)) from None
         return JSONResponse({"status": "stored"})
 
 
-def read_answer(body: bytes | bytearray, missing: bool = False) -> tuple[list[list[float]], Any]:
+def read_answer(body: bytes | bytearray) -> tuple[list[list[float]], Any]:
     """Return the rows and the pause of `{"rates": ..., "idle_seconds": ...}`.
 
-    A flat list is one row, which is how MATLAB writes it. With `missing`, null becomes NaN.
+    A flat list is one row and null is NaN, which is how MATLAB writes them.
 
     Raises:
         ValueError: it says what the body holds instead.
@@ -133,18 +133,11 @@ def read_answer(body: bytes | bytearray, missing: bool = False) -> tuple[list[li
         if len(row) != len(rows[0]):
             raise ValueError(f"rates of uneven shape: row {index} has {len(row)}, and row 0 {len(rows[0])}")
         for channel, value in enumerate(row):
-            if value is None and missing:
+            if value is None:
                 row[channel] = math.nan
             elif type(value) is not float:
-                advice = " (for readings with gaps, set noise.missing=true)" * (value is None)
-                raise ValueError(f"row {index}, channel {channel} is {_named(value)}, and not a rate{advice}")
+                raise ValueError(f"row {index}, channel {channel} is {json.dumps(value):.40}, and not a rate")
     return rows, content.get("idle_seconds", 0.0)
-
-
-def _named(value: Any) -> str:
-    if value is None:
-        return "null, which is how MATLAB writes NaN"
-    return {str: "text", bool: "true or false", list: "a list"}.get(type(value), "an object")
 
 
 async def _discard_body(request: Request) -> None:

@@ -101,11 +101,9 @@ def test_an_nwb_export_holds_no_stimulus_beyond_its_end(tmp_path, pause):
                 now += 0.5 if kind == "probe" else 30
 
 
-def test_null_is_a_gap_only_where_gaps_are_declared():
+def test_null_is_read_as_a_gap():
     body = b'{"rates": [0.1, null], "idle_seconds": 2.5}'
-    np.testing.assert_equal(read_answer(body, missing=True), ([[0.1, np.nan]], 2.5))
-    with pytest.raises(ValueError, match=r"channel 1 is null.*noise\.missing=true"):
-        read_answer(body)
+    np.testing.assert_equal(read_answer(body), ([[0.1, np.nan]], 2.5))
 
 
 def test_a_journal_of_format_2_is_continued_whole(tmp_path):
