@@ -20,10 +20,6 @@ class WriteError(OSError):
         return f"cannot write {self.filename}: {self.strerror}"
 
 
-class WriteDenied(WriteError, PermissionError):
-    """The system refused the write, as Windows does while another program has the file open."""
-
-
 def refuse(problems: list[str]) -> None:
     """Raise one `InputError` that lists every problem, if there are any."""
     if problems:

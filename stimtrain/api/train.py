@@ -1,30 +1,37 @@
-"""The way into the library."""
+"""The way into the library, and the running of a setup, which the command shares."""
 
+import logging
 from collections.abc import Mapping
-from contextlib import nullcontext
-from dataclasses import fields
+from contextlib import nullcontext, suppress
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from stimtrain.api.execute import execute
 from stimtrain.control.base import Controller
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.errors import InputError
 from stimtrain.estimation.base import Estimator
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.monitoring.progress import for_terminal
+from stimtrain.monitoring.progress import LogLines, for_terminal
+from stimtrain.monitoring.tensorboard import Board
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.limits import Limits
-from stimtrain.runs.resuming import stored_plasticity_seconds
+from stimtrain.runs import resuming
 from stimtrain.runs.run_folder import RunFolder
+from stimtrain.runs.writer import RunWriter
 from stimtrain.tasks.base import Task
 from stimtrain.tissue.base import Tissue
 from stimtrain.tissue.electrodes import Electrodes
 from stimtrain.tissue.noise import Noise
+from stimtrain.training.loop import run_loop
+from stimtrain.training.observer import Interruption, Observer, Observers
 from stimtrain.training.result import Result
+from stimtrain.training.run import Run
 from stimtrain.training.setup import Setup
+
+log = logging.getLogger(__name__)
 
 Settings = TypeVar("Settings", Clock, Limits)
 
@@ -97,10 +104,69 @@ def train(
         upkeep_stimulation=upkeep_stimulation,
         seed=seed,
         device=device,
-        plasticity_seconds=stored_plasticity_seconds(folder if resume else None),
+        plasticity_seconds=resuming.stored_plasticity_seconds(folder if resume else None),
     )
     with nullcontext() if folder is None else RunFolder(folder).claim(resume) as claimed:
         return execute(setup, claimed, for_terminal(), report)
+
+
+def execute(setup: Setup, folder: RunFolder | None, display: LogLines, report: bool) -> Result:
+    """Take a run to its end. `folder` must be claimed; if it holds a checkpoint, the run goes on from it."""
+    if folder is None:
+        return _run(setup, None, None, display)
+    checkpoint = folder.read_state(setup.device, setup.simulator)
+    if checkpoint or (not setup.simulator and folder.journal(setup.task.n_neurons).read().trials):
+        resuming.refuse_changes(folder, setup)
+    result = resuming.finished_result(folder, setup) or _run(setup, folder, checkpoint, display)
+    if report and not (folder.path / "report.html").exists():
+        _write_report(folder)
+    return replace(result, folder=folder.path)
+
+
+def _run(
+    setup: Setup, folder: RunFolder | None, checkpoint: dict[str, Any] | None, display: LogLines
+) -> Result:
+    """Run the loop with its observers attached: the run's folder, TensorBoard and the progress display."""
+    interruption, journal = Interruption(), None
+    observers: list[Observer] = [display, interruption]
+    if isinstance(setup.tissue, Observer):
+        observers.append(setup.tissue)
+    if folder and not setup.simulator:
+        resuming.refuse_cut_journal(folder, setup, checkpoint)
+        journal = folder.journal(setup.task.n_neurons, setup.electrodes.width)
+    if folder:
+        board = Board(folder, checkpoint)
+        writer = RunWriter(
+            folder, resuming.fingerprint(setup), board.snapshot, lambda: interruption.requested
+        )
+        observers = [writer, board, *observers]
+    observer = Observers(*observers)
+    run = Run(setup, journal, checkpoint, observer.step)
+    if isinstance(setup.tissue, Handover):
+        setup.tissue.on_wait = observer.waiting
+    with interruption, display:
+        try:
+            observer.began(run)
+            result = run_loop(run, observer)
+        except BaseException as error:
+            cause = f"{type(error).__name__}: {error}" if isinstance(error, Exception) else None
+            with suppress(OSError):  # the first error says more
+                observer.ended(run, run.result("failed" if cause else "interrupted", error=cause), error)
+            raise
+        observer.ended(run, result, None)
+    interruption.check()
+    return result
+
+
+def _write_report(folder: RunFolder) -> None:
+    try:
+        from stimtrain.report.page import write_run_report
+
+        write_run_report(folder.path)
+    except OSError as error:
+        log.error("The run is stored, but not its report: %s", error)
+    except Exception:
+        log.exception("The run is stored, but its report could not be drawn.")
 
 
 def _settings(kind: type[Settings], given: Settings | Mapping[str, Any] | None) -> Settings:

@@ -75,7 +75,7 @@ class Job:
         return RunConfig.read(self.folder, self._run_config.grants_trust)
 
     def _train(self, folder: RunFolder, run_config: RunConfig) -> Result:
-        from stimtrain.api.execute import execute
+        from stimtrain.api.train import execute
         from stimtrain.configuration.build import build_setup, ignored_keys
         from stimtrain.monitoring.progress import LogLines, for_terminal
         from stimtrain.monitoring.summary import closing_lines

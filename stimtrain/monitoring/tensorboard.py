@@ -18,6 +18,7 @@ from torch.utils.tensorboard.summary import histogram
 
 from stimtrain.monitoring import pictures
 from stimtrain.monitoring.pictures import OUTPUTS, Picture, Scale, fold, png, tile
+from stimtrain.rig.durable import writing
 from stimtrain.runs.run_folder import EVENTS, RunFolder
 from stimtrain.tasks.accuracy import METRICS, logistic_accuracy
 from stimtrain.training.history import Scores
@@ -47,7 +48,8 @@ class Board(Observer):
                 else:
                     file.unlink()
         self._name = f"{EVENTS}{time.time():.6f}.stimtrain"
-        self._stream = (folder.path / self._name).open("wb")
+        with writing(folder.path):
+            self._stream = (folder.path / self._name).open("wb")
         self._records = RecordWriter(self._stream)
         self._write(file_version="brain.Event:2")
         # An open TensorBoard forgets what it has read from this step on. It ignores the first such event,
@@ -78,7 +80,8 @@ class Board(Observer):
 
     def snapshot(self, run: Run) -> dict[str, Any]:
         """Return the checkpoint's entry for the length of each event file, and the next step."""
-        os.fsync(self._stream.fileno())
+        with writing(self._folder.path):
+            os.fsync(self._stream.fileno())
         return {"board": (self._earlier | {self._name: self._stream.tell()}, run.gate.cycles + 1)}
 
     def _add_settings(self, settings: Mapping[str, Any]) -> None:
@@ -121,8 +124,9 @@ class Board(Observer):
         self._write(step=cycle, summary=Summary(value=images))
 
     def _write(self, **fields: Any) -> None:
-        self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
-        self._stream.flush()
+        with writing(self._folder.path):
+            self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+            self._stream.flush()
 
 
 def _image(tag: str, picture: Picture) -> Any:

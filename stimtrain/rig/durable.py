@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from stimtrain.errors import WriteDenied, WriteError
+from stimtrain.errors import WriteError
 
 PATIENCE = 5.0  # seconds to wait for another program to let go of a file
 
@@ -34,15 +34,10 @@ def writing(target: Path) -> Iterator[None]:
     """Turn the system's errors into a `WriteError` that names `target`."""
     try:
         yield
+    except WriteError:
+        raise
     except OSError as error:
-        raise write_error(error, target) from None
-
-
-def write_error(error: OSError, target: Path) -> WriteError:
-    if isinstance(error, WriteError):
-        return error
-    kind = WriteDenied if isinstance(error, PermissionError) else WriteError
-    return kind(error.errno, error.strerror or str(error), str(target))
+        raise WriteError(error.errno, error.strerror or str(error), str(target)) from None
 
 
 def rename(draft: Path, target: Path, patience: float = PATIENCE) -> None:

@@ -55,8 +55,8 @@ def _text(array: np.ndarray) -> str:
     return f"{list(array.shape)} values with checksum {zlib.crc32(array.tobytes()):08x}"
 
 
-def refuse_changes(folder: RunFolder, setup: Setup, present: dict[str, str]) -> None:
-    """Raise an `InputError` if `setup`, whose fingerprint is `present`, is not that of the stored run."""
+def refuse_changes(folder: RunFolder, setup: Setup) -> None:
+    """Raise an `InputError` if `setup` is not that of the stored run."""
     about = read_file(folder.path / "run.json")
     stored = about.get("fingerprint") or dict(_entries("task", _stored_task(folder.path)))
     if (folder.path / "config.yaml").exists():  # which the command has built the parts from
@@ -66,7 +66,7 @@ def refuse_changes(folder: RunFolder, setup: Setup, present: dict[str, str]) -> 
         texts
         | run.get("settings", {})
         | {k: run[k] for k in ("stimulation_range", "electrode_count") if k in run}
-        for texts, run in ((stored, about), (present, described))
+        for texts, run in ((stored, about), (fingerprint(setup), described))
     )
     refuse(
         [

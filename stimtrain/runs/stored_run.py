@@ -1,6 +1,7 @@
 """A run as read back from its folder. Reports and exports see nothing else of it."""
 
-from dataclasses import dataclass, field
+import copy
+import math
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,20 +9,22 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from stimtrain.errors import InputError
-from stimtrain.model.activation import Activation
+from stimtrain.model.activation import REACH, Activation
 from stimtrain.model.network import Network
 from stimtrain.rig.clock import Clock
 from stimtrain.rig.trial import Trial
-from stimtrain.runs.activation_table import TabulatedActivation
 from stimtrain.runs.migration import upgrade_run
 from stimtrain.runs.run_folder import RunFolder, read_file
 from stimtrain.training.result import Result
 from stimtrain.training.trained import trained_network
 
+POINTS = 8193  # of a tabulated activation function
+FINEST = 0.004  # the points are evenly spaced within this current of the threshold, and sparser beyond
 
-@dataclass(frozen=True)
+
 class StoredRun:
     """See docs/reference/run-folder.md. Before its first estimate, a run has empty arrays and no scalars.
 
@@ -39,31 +42,61 @@ class StoredRun:
         answers: a classification's single trials, as `{before,training,test}/{rows,labels,votes,answers}`.
     """
 
-    path: Path
-    result: dict[str, Any]
-    settings: dict[str, Any]
-    overrides: list[str]
-    task: dict[str, Any]
-    activation: Activation
-    stimulation_range: tuple[float, float]
-    clock: Clock
-    bound: float | None
-    estimate: np.ndarray
-    weights: np.ndarray | None
-    initial_weights: np.ndarray | None
-    signs: np.ndarray
-    mask: np.ndarray
-    stimulation: np.ndarray
-    rates: np.ndarray
-    scalars: dict[str, tuple[np.ndarray, np.ndarray]]
-    snapshot_cycles: np.ndarray
-    snapshots: np.ndarray
-    responses: np.ndarray | None
-    inner_objective: dict[int, np.ndarray]
-    diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
-    electrode_count: int | None = None
-    answers: dict[str, np.ndarray] = field(default_factory=dict)
-    network_arrays: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    def __init__(self, path: Path) -> None:
+        result, about = Result("").summary() | read_file(path / "result.json"), read_file(path / "run.json")
+        if result["status"] == "running" and not RunFolder(path).is_in_use():
+            result["status"] = "interrupted"
+        network, protocol, history, task = (
+            read_file(path / f"{name}.npz") for name in ("network", "protocol", "history", "task")
+        )
+        task = about.get("task", {"kind": "custom"}) | task
+        upgrade_run(result, about, network, task)
+        nothing = np.zeros((0, 0))
+        self.path = path
+        self.result: dict[str, Any] = result
+        self.settings: dict[str, Any] = about.get("settings", {})
+        self.overrides: list[str] = about.get("overrides", [])
+        self.task: dict[str, Any] = task
+        self.activation = _activation(path, about)
+        self.stimulation_range: tuple[float, float] = tuple(about.get("stimulation_range", (0.0, 0.0)))
+        self.clock = Clock(**about.get("clock", {}))
+        self.cycle_seconds = self.clock.cycle_seconds
+        self.bound: float | None = about.get("bound")
+        self.electrode_count: int | None = about.get("electrode_count")
+
+        self.network_arrays: dict[str, np.ndarray] = network
+        self.estimate: np.ndarray = network.get("estimate", nothing)
+        self.weights: np.ndarray | None = network.get("weights")
+        self.initial_weights: np.ndarray | None = network.get("initial_weights")
+        self.signs: np.ndarray = network.get("signs", np.zeros(0))
+        self.mask: np.ndarray = network.get("mask", nothing)
+        self.diagnostics = _under("diagnostics/", network)
+
+        self.scalars = {
+            name: (pairs[:, 0].astype(int), pairs[:, 1])
+            for name, pairs in _under("scalars/", history).items()
+        }
+        self.snapshot_cycles: np.ndarray = history.get("snapshot_cycles", np.zeros(0, int))
+        self.snapshots: np.ndarray = history.get("snapshots", np.zeros((0, 0, 0), np.float32))
+        self.responses: np.ndarray | None = history.get("responses")
+        self.inner_objective = {int(k): steps for k, steps in _under("inner_objective/", history).items()}
+        self.answers = _under("trials/", history)
+
+        self.stimulation: np.ndarray = protocol.get("stimulation", nothing)
+        self.rates: np.ndarray = protocol.get("rates", nothing)
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        """The journal is ahead of the other files if the run was killed, or is still going."""
+        result, journal = self.result, RunFolder(self.path).journal(self.rates.shape[1]).read()
+        n_channels = self.rates.shape[1] or self.settings.get("n_neurons")
+        if later := [trial.as_cycle(n_channels) for trial in journal.cycles[len(self.stimulation) :]]:
+            self.stimulation = np.vstack([*self.stimulation, *(sent for sent, _ in later)])
+            self.rates = np.vstack([*self.rates, *(recorded for _, recorded in later)])
+        if journal.probes and len(journal.cycles) == len(self.stimulation):  # or else the journal was cut
+            result["tissue_seconds"] = self.clock.seconds(len(self.stimulation), journal.probes)
+            result["idle_minutes"] = sum(trial.idle_seconds for trial in journal.trials) / 60
+        result |= {"cycles": len(self.stimulation), "tissue_minutes": result["tissue_seconds"] / 60}
 
     @cached_property
     def network(self) -> Network | None:
@@ -73,10 +106,6 @@ class StoredRun:
     def predict(self, features: ArrayLike) -> np.ndarray:
         """Return a classification's label for each row of `features`, by the network's mean rates."""
         return Result(self.result["status"], network=self.network, task=self.task).predict(features)
-
-    @property
-    def cycle_seconds(self) -> float:
-        return self.clock.cycle_seconds
 
     def trials(self) -> list[Trial]:
         """Return every exchange with an external tissue, in order, probes included.
@@ -92,57 +121,40 @@ def load_run(folder: str | Path) -> StoredRun:
     if not (path / "result.json").is_file():
         raise InputError(f"{path} is not the folder of a run: it has no result.json")
     RunFolder(path).refuse_links()
-    result, about = Result("").summary() | read_file(path / "result.json"), read_file(path / "run.json")
-    if result["status"] == "running" and not RunFolder(path).is_in_use():
-        result["status"] = "interrupted"
-    network, protocol, history, task = (
-        read_file(path / f"{name}.npz") for name in ("network", "protocol", "history", "task")
-    )
-    task = about.get("task", {"kind": "custom"}) | task
-    upgrade_run(result, about, network, task)
-    nothing = np.zeros((0, 0))
-    stimulation, rates = protocol.get("stimulation", nothing), protocol.get("rates", nothing)
-    clock, journal = Clock(**about.get("clock", {})), RunFolder(path).journal(rates.shape[1]).read()
-    # The journal is ahead of the other files if the run was killed, or is still going.
-    n_channels = rates.shape[1] or about.get("settings", {}).get("n_neurons")
-    if later := [trial.as_cycle(n_channels) for trial in journal.cycles[len(stimulation) :]]:
-        stimulation = np.vstack([*stimulation, *(sent for sent, _ in later)])
-        rates = np.vstack([*rates, *(recorded for _, recorded in later)])
-    if journal.probes and len(journal.cycles) == len(stimulation):  # or else the journal was cut
-        result["tissue_seconds"] = clock.seconds(len(stimulation), journal.probes)
-        result["idle_minutes"] = sum(trial.idle_seconds for trial in journal.trials) / 60
-    result |= {"cycles": len(stimulation), "tissue_minutes": result["tissue_seconds"] / 60}
-    low, high = about.get("stimulation_range", (0.0, 0.0))
-    return StoredRun(
-        path=path,
-        result=result,
-        settings=about.get("settings", {}),
-        overrides=about.get("overrides", []),
-        task=task,
-        activation=_activation(path, about),
-        stimulation_range=(low, high),
-        clock=clock,
-        bound=about.get("bound"),
-        estimate=network.get("estimate", nothing),
-        weights=network.get("weights"),
-        initial_weights=network.get("initial_weights"),
-        signs=network.get("signs", np.zeros(0)),
-        mask=network.get("mask", nothing),
-        stimulation=stimulation,
-        rates=rates,
-        scalars={
-            name: (pairs[:, 0].astype(int), pairs[:, 1])
-            for name, pairs in _under("scalars/", history).items()
-        },
-        snapshot_cycles=history.get("snapshot_cycles", np.zeros(0, int)),
-        snapshots=history.get("snapshots", np.zeros((0, 0, 0), np.float32)),
-        responses=history.get("responses"),
-        inner_objective={int(cycle): steps for cycle, steps in _under("inner_objective/", history).items()},
-        diagnostics=_under("diagnostics/", network),
-        electrode_count=about.get("electrode_count"),
-        answers=_under("trials/", history),
-        network_arrays=network,
-    )
+    return StoredRun(path)
+
+
+class TabulatedActivation(Activation):
+    """A user's own activation function as a table, so that a stored run needs none of their code.
+
+    It interpolates linearly between the `rates` [K, 1] or [K, N] of rising `currents` [K].
+    """
+
+    currents: Tensor
+    rates: Tensor
+
+    def __init__(self, currents: np.ndarray, rates: np.ndarray) -> None:
+        super().__init__()
+        self.register_buffer("currents", torch.tensor(currents))
+        self.register_buffer("rates", torch.tensor(rates))
+
+    def forward(self, current: Tensor) -> Tensor:
+        currents, rates = self.currents.to(current), self.rates.to(current)
+        below = torch.bucketize(current.detach().contiguous(), currents[1:-1])
+        column = torch.arange(rates.shape[1], device=current.device) if rates.shape[1] > 1 else 0
+        share = (current - currents[below]) / (currents[below + 1] - currents[below])
+        return rates[below, column].lerp(rates[below + 1, column], share)
+
+
+def tabulate(activation: Activation, n_neurons: int) -> dict[str, np.ndarray]:
+    """Return the arguments of a `TabulatedActivation` with the same curve."""
+    currents = FINEST * (math.asinh(REACH / FINEST) * torch.linspace(-1, 1, POINTS).double()).sinh()
+    with torch.no_grad():
+        rates = copy.deepcopy(activation).cpu().double()(currents[:, None].repeat(1, n_neurons))
+    finite = rates.isfinite().all(1)  # an exponential overflows
+    currents, rates = currents[finite], rates[finite]
+    is_shared = torch.allclose(rates, rates[:, :1], rtol=1e-12, atol=0)
+    return {"currents": currents.numpy(), "rates": (rates[:, :1] if is_shared else rates).numpy()}
 
 
 def _activation(path: Path, about: dict[str, Any]) -> Activation:

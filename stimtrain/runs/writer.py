@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from stimtrain.errors import WriteError
-from stimtrain.runs.activation_table import tabulate
 from stimtrain.runs.run_folder import RunFolder
+from stimtrain.runs.stored_run import tabulate
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result
 from stimtrain.training.run import Run

@@ -1,4 +1,4 @@
-import dataclasses
+import copy
 import shutil
 
 import matplotlib
@@ -48,7 +48,8 @@ class Rig:
 @pytest.fixture
 def redraw(read_page, tmp_path):
     def draw(run, **changes):
-        (tmp_path / "page.html").write_text(run_page(dataclasses.replace(run, **changes)), encoding="utf-8")
+        vars(run := copy.copy(run)).update(changes)
+        (tmp_path / "page.html").write_text(run_page(run), encoding="utf-8")
         return read_page(tmp_path / "page.html")
 
     return draw

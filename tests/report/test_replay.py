@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -39,6 +37,7 @@ def test_populations_cover_each_neuron_once(digits_run):
 
 def test_a_long_upkeep_does_not_crowd_out_the_training(digits_run):
     run = load_run(digits_run)
-    result = run.result | {"cycles": 1200, "upkeep_cycles": 1000}
-    replay = Replay(dataclasses.replace(run, result=result, snapshot_cycles=np.arange(0, 1201, 25)))
+    run.result |= {"cycles": 1200, "upkeep_cycles": 1000}
+    run.snapshot_cycles = np.arange(0, 1201, 25)
+    replay = Replay(run)
     assert replay.run.snapshot_cycles[replay.stages(4)].tolist() == [0, 100, 200, 1200]

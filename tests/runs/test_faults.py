@@ -14,7 +14,7 @@ from harness import assert_same_run, grow
 from stimtrain import Association, InputError, TissueError, load_run, train
 from stimtrain.errors import WriteError
 from stimtrain.model.activation import Activation
-from stimtrain.monitoring.tensorboard import Board
+from stimtrain.monitoring.tensorboard import RecordWriter
 from stimtrain.tasks.base import Physics
 
 LONG = {"stop_when_learned": False, "resume": True}
@@ -88,7 +88,7 @@ def test_a_full_disk_gives_one_error_and_a_run_that_resumes(tmp_path, monkeypatc
             if self.calls == 2:
                 monkeypatch.setattr(os, "fsync", fail)
                 if first_to_fail == "board":
-                    monkeypatch.setattr(Board, "_write", fail)
+                    monkeypatch.setattr(RecordWriter, "write", fail)
 
     dish = Dish() if first_to_fail == "journal" else None
     with pytest.raises(WriteError, match=r"^cannot write .*: No space left on device$") as failure:

@@ -60,7 +60,7 @@ def test_a_view_that_stays_held_stops_nothing_and_resuming_mends_it(tmp_path, he
 
 def test_a_checkpoint_that_cannot_be_written_does_stop_the_run(tmp_path, held):
     held["checkpoint.pt"] = 10**9
-    with pytest.raises(PermissionError, match=r"checkpoint\.pt"):
+    with pytest.raises(OSError, match=r"checkpoint\.pt: Access is denied"):
         grow(folder=tmp_path)
 
 
