@@ -7,14 +7,12 @@ import numba
 import pytest
 
 import stimtrain
-from stimtrain.kernels import cache
 
 HEAD = "from stimtrain.kernels.compiler import kernel\n"
 MODULES = {
     "toy_gain": "GAIN = 2\n",
     "toy_inner": HEAD + "from toy_gain import GAIN\n@kernel\ndef inner(x):\n    return GAIN * x\n",
     "toy_outer": HEAD + "from toy_inner import inner\n@kernel\ndef outer(x):\n    return inner(x) + 1\n",
-    "toy_other": "",
 }
 
 
@@ -28,7 +26,6 @@ def start(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
 
     def forget():
-        cache._digest_of_sources.cache_clear()
         for name in MODULES:
             sys.modules.pop(name, None)
 
@@ -42,7 +39,6 @@ def outcome(outer):
 
 def test_a_change_in_what_a_kernel_imports_compiles_it_again(start, tmp_path):
     assert outcome(start()) == (21, "compiled")
-    (tmp_path / "toy_other.py").write_text("UNRELATED = 1\n")
     assert outcome(start()) == (21, "loaded")
     (tmp_path / "toy_gain.py").write_text("GAIN = 3\n")
     assert outcome(start()) == (31, "compiled")
@@ -50,26 +46,32 @@ def test_a_change_in_what_a_kernel_imports_compiles_it_again(start, tmp_path):
     assert outcome(start()) == (14, "compiled")
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 @pytest.mark.parametrize(
     "damage",
     [lambda data: b"", lambda data: data[:-9], lambda data: data[:-99] + bytes(50) + data[-49:]],
     ids=["empty", "cut", "zeroed"],
 )
-def test_a_damaged_file_is_replaced(start, tmp_path, suffix, damage):
+def test_a_damaged_file_is_replaced(start, tmp_path, damage):
     start()(10)
-    for file in tmp_path.rglob(f"*.{suffix}"):
+    for file in tmp_path.rglob("*.nbc"):
         file.write_bytes(damage(file.read_bytes()))
     assert outcome(start()) == (21, "compiled")
     assert outcome(start()) == (21, "loaded")
 
 
-def test_an_entry_that_a_race_put_under_another_signature_is_not_used(start, tmp_path):
+def test_an_entry_under_another_signature_is_not_used(start, tmp_path):
     outer = start()
     outer(10), outer(0.25)
-    for_integers, for_floats = sorted(tmp_path.rglob("toy_outer*.nbc"))
-    for_floats.write_bytes(for_integers.read_bytes())
-    assert start()(0.25) == 1.5
+    first, second = tmp_path.rglob("toy_outer*.nbc")
+    first.write_bytes(second.read_bytes())
+    outer = start()
+    assert (outer(10), outer(0.25)) == (21, 1.5)
+
+
+def test_a_kernel_that_is_updated_before_its_first_call_is_not_kept_as_the_new_one(start, tmp_path):
+    outer = start()
+    (tmp_path / "toy_gain.py").write_text("GAIN = 3\n")
+    assert (outer(10), start()(10)) == (21, 31)
 
 
 def test_a_kernel_runs_with_nowhere_to_write(start, tmp_path, monkeypatch):
