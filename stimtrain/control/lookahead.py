@@ -185,7 +185,7 @@ class Lookahead(Controller):
     def _start(self, descent: Descent, cycles: float, top: float, by_rates: bool = False) -> Plan:
         """Return a plan of random controls up to `top`. Half are 0, so that the segments differ."""
         cycles, electrodes = min(math.ceil(cycles), descent.budget), self.bench.electrodes
-        segments, top = min(self._afforded(self.segments), cycles), min(top, electrodes.high)
+        segments = min(self._afforded(self.segments), cycles)
         controls = self.bench.uniform(segments, electrodes.n_electrodes, low=-top, high=top).relu()
         return Plan(controls.float(), torch.ones(segments, dtype=torch.long), by_rates).stretched(cycles)
 
@@ -194,17 +194,19 @@ class Lookahead(Controller):
         settings, is_first = self.settings, self._outcome is None
         by_rates = plans_rates(self.variables, self.bench.electrodes, descent.belief.network)
         nothing = self._start(descent, 1, 0)._replace(lengths=torch.zeros(1, dtype=torch.long))
-        present = descent.cost(replace(descent, history=[])(nothing, 0))
-        is_graded = all(criterion.is_graded for criterion in self.bench.criteria)
+        present = replace(descent, history=[])(nothing, 0)
+        # Under a high Hebbian threshold gentle stimuli only do harm, and descent from them ends in silence.
+        tops = sorted({min(settings.start, self.bench.electrodes.high), self.bench.electrodes.high})
         for share in (1.0,) if is_first else (settings.short_plan, 1.0):
-            plan = self._start(descent, share * descent.horizon, settings.start, by_rates)
             steps = self._afforded(self.steps * share**0.5)
-            plan = descent(plan, steps, borrow=share == 1).plan
+            starts = (self._start(descent, share * descent.horizon, top, by_rates) for top in tops)
+            found = [descent(plan, steps, borrow=share == 1) for plan in starts]
+            plan = min(found, key=lambda outcome: outcome.loss).plan
             finer = round(settings.search_share * steps), settings.search_share
             outcome = descent.resized(descent(plan, *finer), *finer, self._afforded(self.segments))
-            # A task that only passes or fails has nothing to lose by going on.
-            is_hopeful = outcome.works or (outcome.loss < settings.hopeless_loss and not is_graded)
-            self._improves = is_first or is_hopeful or descent.cost(outcome) < present
+            # A task that only passes or fails is not given up while it is near.
+            is_hopeful = outcome.works or (outcome.loss < settings.hopeless_loss and not descent.is_graded)
+            self._improves = is_first or is_hopeful or descent.is_better(outcome, present)
             if self._improves:
                 break
         return self._accepted(outcome, descent)

@@ -98,8 +98,9 @@ class Ring(Structure):
 
         def cost_with_drift(weights: Tensor) -> Tensor:
             cost = self.cost(weights)
-            way = LEARNED_COST / max(cost.item(), LEARNED_COST)  # weights further off may hold no bump
-            return cost + DRIFT_WEIGHT * drift(weights, way).square().mean()
+            # Weights beyond the mark may hold no bump. Within it, the drift is all that is left to mend.
+            room = LEARNED_COST / max(cost.item(), LEARNED_COST / 4)
+            return cost + DRIFT_WEIGHT * max(1, room**2) * drift(weights, min(1, room)).square().mean()
 
         return cost_with_drift
 

@@ -109,24 +109,29 @@ class Descent:
             if (cycles := min(max(cycles, 1), self.budget)) == plan.cycles:
                 break
             trial = self(plan.stretched(cycles).refined(segments), round(effort * steps), effort * share)
-            best = min(outcome, trial, key=self._rank)
+            best = trial if self.is_better(trial, outcome) else outcome
             if best is outcome and not self._is_sure(best):
                 break
             is_bracketed |= best is outcome or best.works != outcome.works
             outcome, effort = best, effort / 2**0.5 if is_bracketed else min(effort * 2**0.5, 1 / share)
         return outcome
 
-    def cost(self, outcome: Outcome) -> float:
-        """Return the logarithm of a plan's loss, plus the price of its time.
+    def is_better(self, new: Outcome, old: Outcome) -> bool:
+        """Prefer the shortest plan that is sure to work, and else weigh the loss against the time.
 
-        That price rises through the run, or under noise the end would be put off for ever.
+        The price of time rises through the run, or under noise the end would be put off for ever.
         """
-        end = (self.bench.cycles() + outcome.plan.cycles) / self.horizon
-        return math.log(outcome.loss + self.settings.loss_floor) + self.settings.time_price * end**2
+        if self._is_sure(new) or self._is_sure(old):
+            return not self._is_sure(old) or (new.works and new.plan.cycles < old.plan.cycles)
+        settings, now = self.settings, self.bench.cycles()
+        gain = math.log(old.loss + settings.loss_floor) - math.log(new.loss + settings.loss_floor)
+        delay = ((now + new.plan.cycles) ** 2 - (now + old.plan.cycles) ** 2) / self.horizon**2
+        is_worthless = not self.is_graded and old.loss > settings.hopeless_loss
+        return gain > settings.time_price * delay / (settings.patience if is_worthless else 1)
 
-    def _rank(self, outcome: Outcome) -> tuple[float, float]:
-        """The best plan is the shortest that is sure to work, or else the one of the lowest cost."""
-        return outcome.plan.cycles if self._is_sure(outcome) else math.inf, self.cost(outcome)
+    @property
+    def is_graded(self) -> bool:
+        return all(criterion.is_graded for criterion in self.bench.criteria)
 
     def _is_sure(self, outcome: Outcome) -> bool:
         """Under noise, a plan that is predicted to just work will just miss."""

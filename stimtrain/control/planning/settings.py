@@ -17,7 +17,7 @@ class Settings:
     checks: PositiveCount = 4  # of a kept task on the way, each for a solve; a rest gets twice as many
 
     # One descent.
-    start: Share = 0.2  # the largest control in a random plan, too weak to ignite the network
+    start: Share = 0.2  # the largest control in a gentle random plan, too weak to ignite the network
     amplitude_step: Positive = 8.0  # factor on the step size; good amplitudes lie at the ends of their range
     review_share: Share = 0.1  # of the step size, for a plan that is nearly right
     leak: Amount = 1.4  # of the gradient through synapses at zero; it fades as the descent ends
@@ -30,7 +30,8 @@ class Settings:
     stretch: Amount = 0.5  # the relative change in length that a descent at the full step size makes up for
     search_share: Share = 0.3  # of the step size and the steps, with which a new plan is first resized
     time_price: Amount = 1.2  # of one horizon's cycles, in the logarithm of the loss
-    hopeless_loss: Positive = 0.15  # from which a task that only passes or fails may be given up
+    hopeless_loss: Positive = 0.15  # from which a task that only passes or fails is far from passing
+    patience: Positive = 10.0  # time is then so many times cheaper, since stopping would leave nothing
     loss_floor: Positive = 0.005  # a loss below it is hardly worth lowering
 
     # Replanning.
