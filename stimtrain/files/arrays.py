@@ -3,23 +3,26 @@
 import io
 import math
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 
-from stimtrain.files.isolation import isolated, load_matlab, try_hdf5
+from stimtrain.files.isolation import isolated
 from stimtrain.files.source import MAX_BYTES, Source
 
 MAX_VALUES = MAX_BYTES // 8  # in one array
-_MOST_ARRAYS, _DEEPEST = 100_000, 8
+_MOST_ARRAYS, _MOST_TEXTS, _DEEPEST = 100_000, 10**6, 8
 
 _Found = Iterator[tuple[str, tuple[int, ...], Callable[[], Any]]]  # each array's name, shape and loader
 
@@ -99,8 +102,11 @@ def _in_matlab(source: Source) -> _Found:
                 if isinstance(item, np.ndarray) or scipy.sparse.issparse(item):
                     yield from walk(item, f"{name}{{{k}}}")
 
-    size = max(size, len(source.data))
-    for name, value in isolated(load_matlab, size, source.data, size).items():
+    def parse() -> dict[str, Any]:
+        with warnings.catch_warnings(action="ignore"):  # about the names of MATLAB's own objects
+            return scipy.io.loadmat(io.BytesIO(source.data))
+
+    for name, value in isolated(parse, max(size, len(source.data))).items():
         if not name.startswith("__"):
             yield from walk(value, name)
 
@@ -113,9 +119,26 @@ def open_hdf5(source: Source) -> Iterator[Any]:
     except ImportError:
         raise source.error("needs h5py: in a clone of stimtrain, run pip install '.[nwb]'") from None
     with source.parsing():
-        isolated(try_hdf5, source.path.stat().st_size, source.path.absolute())
+        isolated(partial(_try_hdf5, source.path.absolute()), source.path.stat().st_size)
         with h5py.File(source.path, "r") as file:
             yield file
+
+
+def _try_hdf5(path: Path) -> None:
+    """Read a file's attributes and texts, where damage is fatal. Other errors are left to the reader."""
+    import h5py
+
+    def visit(_: str, item: Any) -> None:
+        for name in item.attrs:
+            with suppress(Exception):
+                item.attrs[name]
+        with suppress(Exception):
+            if item.dtype.hasobject and item.size <= _MOST_TEXTS and not (item.external or item.is_virtual):
+                item[()]
+
+    with h5py.File(path, "r") as file:
+        visit("", file)
+        file.visititems(visit)
 
 
 def member(source: Source, group: Any, path: str) -> Any:

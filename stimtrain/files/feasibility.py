@@ -1,10 +1,8 @@
 """Requests that no protocol can meet, found before any stimulation."""
 
-import copy
 import logging
 
 import numpy as np
-import torch
 
 from stimtrain.errors import refuse
 from stimtrain.files.cells import listed, shown
@@ -12,11 +10,12 @@ from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Task
-from stimtrain.tasks.structure import LEARNED_COST, Structure
+from stimtrain.tasks.structure import Structure
 
 log = logging.getLogger(__name__)
 
 _MOST_PROBLEMS = 5
+_BEYOND = 2  # times a rule's soft bound, a weight is out of reach
 
 
 def refuse_impossible(task: Task, network: Network, rule: PlasticityRule | None = None) -> None:
@@ -30,8 +29,8 @@ def refuse_impossible(task: Task, network: Network, rule: PlasticityRule | None 
         problems = _out_of_reach(task, mask, excitatory) or _needing_inhibition(task, mask, excitatory)
     elif isinstance(task, Structure) and "target" in task.describe():
         problems = _unavailable_synapses(task, mask, excitatory)
-        if not problems:
-            _warn_if_too_strong(task, rule or task.physics.rule)
+        advice = "task.peak=0.1 scales it down."
+        warn_if_too_strong(task.target.cpu().numpy(), rule or task.physics.rule, "The target", advice)
     if len(problems) > _MOST_PROBLEMS:
         problems[_MOST_PROBLEMS:] = [f"and {len(problems) - _MOST_PROBLEMS} more like these"]
     refuse(problems)
@@ -98,35 +97,9 @@ def _unavailable_synapses(task: Structure, mask: np.ndarray, excitatory: np.ndar
     return problems
 
 
-def _warn_if_too_strong(task: Structure, rule: PlasticityRule) -> None:
-    """Only a warning: the ceiling is found on a grid, and `mismatch` moves it."""
-    target = task.target.cpu()
-    largest, rule = float(target.abs().max()), copy.deepcopy(rule).cpu()
-    try:
-        excitatory, inhibitory = (_ceiling(rule, sign, largest) for sign in (1.0, -1.0))
-    except (
-        RuntimeError,
-        IndexError,
-        ValueError,
-    ):  # a user's rule may keep a state that is sized for its network
-        return
-    if task.cost(target.clamp(-inhibitory, excitatory)) > LEARNED_COST:
-        log.warning(
-            "This target is out of reach: its strongest synapse is %.3g, but the rule cannot push one beyond "
-            "about %.2g (excitatory) or %.2g (inhibitory). task.peak=0.1 scales the target down.",
-            largest,
-            excitatory,
-            inhibitory,
-        )
-
-
-def _ceiling(rule: PlasticityRule, sign: float, largest: float) -> float:
-    """The size, up to `largest`, beyond which no pair of rates makes a synapse of this sign grow."""
-    rates = torch.linspace(0, 1, 21, dtype=torch.float64)
-
-    def grows(size: float) -> bool:
-        weights = rates.new_full((len(rates), len(rates)), sign * size)
-        return bool((sign * rule.fork().change(weights, rates, torch.full_like(rates, sign))).max() > 0)
-
-    sizes = np.geomspace(min(1e-3, largest), largest, 200)
-    return next((float(size) for size in sizes if not grows(size)), largest)
+def warn_if_too_strong(weights: np.ndarray, rule: PlasticityRule, what: object, advice: str) -> None:
+    """Only a warning, since a rule's bound is soft."""
+    bound, largest = getattr(rule, "bound", None), np.abs(weights).max()
+    if isinstance(bound, float) and largest > _BEYOND * bound:
+        message = "%s has a weight of size %.3g, where the rule keeps them below about %.2g. %s"
+        log.warning(message, what, largest, bound, advice)

@@ -11,8 +11,6 @@ from stimtrain.errors import InputError
 from stimtrain.files.cells import MISSING, counted, is_text, listed, name_key, number, shown, tidy
 from stimtrain.files.source import MAX_NEURONS, open_source
 from stimtrain.files.table import Row, Sheet
-from stimtrain.tasks.base import Physics
-from stimtrain.tasks.channels import ChannelList
 from stimtrain.tasks.classification import Classification
 from stimtrain.tasks.examples import ROW_NAMES, Columns, column_titles, is_kept
 
@@ -31,16 +29,9 @@ def classification_from_file(
     keep: Columns = None,
     classes: Sequence[Any] | None = None,
     test_file: str | Path | None = None,
-    test_share: float = 0.3,
-    split_seed: int = 0,
-    encoding: str = "tuning",
-    accuracy: float = 0.9,
-    lasts: float = 0.0,
-    input_channels: ChannelList = None,
-    output_channels: ChannelList = None,
     n_neurons: int | None = None,
     n_electrodes: int | None = None,
-    physics: Physics | None = None,
+    **options: Any,
 ) -> Classification:
     """The rows of a table or of a `dataset`. See `Classification` for the arguments that are not below.
 
@@ -78,21 +69,14 @@ def classification_from_file(
     test_features, test_labels = parts[1] if test_file is not None else (None, None)
     task = Classification(
         *parts[0],
-        test_share=test_share,
         test_features=test_features,
         test_labels=test_labels,
-        encoding=encoding,
-        accuracy=accuracy,
-        lasts=lasts,
-        split_seed=split_seed,
         names=names,
         titles=titles,
         keep=keep,
-        input_channels=input_channels,
-        output_channels=output_channels,
         n_neurons=n_neurons,
         n_electrodes=n_electrodes,
-        physics=physics,
+        **options,
     )
     if n_neurons is None and task.n_neurons > MAX_NEURONS:
         raise InputError(
@@ -114,9 +98,8 @@ def read_features(
     sheet = Sheet(open_source(path, entry))
     header = _header(sheet, label)
     below = [row.cells for row in sheet.top if row.line > header.line]
-    if {len(cells) for cells in below} == {len(header.cells) + 1} and len({c[0] for c in below}) == len(
-        below
-    ):
+    names = {cells[0] for cells in below}
+    if {*map(len, below)} == {len(header.cells) + 1} and len(names) == len(below):
         header = Row(header.line, ["", *header.cells])  # R gives the rows' names no title
     table = sheet.table(header)
     table.source.limit(len(table.titles), MAX_NEURONS, "columns")

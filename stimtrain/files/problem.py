@@ -11,6 +11,7 @@ import torch
 
 from stimtrain.errors import InputError
 from stimtrain.files.cells import listed, name_key
+from stimtrain.files.feasibility import warn_if_too_strong
 from stimtrain.files.source import log as reader_log
 from stimtrain.files.wiring.connectome import Wiring, read_weights
 from stimtrain.model.network import Network
@@ -64,15 +65,8 @@ def started_from(make_task: Callable[..., Task], path: str | Path, **options: An
     order = _order_of_target(task, wiring)
     if not all(map(str.isdigit, wiring.names)):
         task.cell_names = [wiring.names[cell] for cell in order]
-    bound, largest = getattr(task.physics.rule, "bound", None), np.abs(weights).max()
-    if isinstance(bound, float) and largest > 2 * bound:
-        log.warning(
-            "%s has a weight of size %.3g, where this task's rule keeps them below about %.2g. "
-            "If these are counts of synapses, use wiring=FILE.",
-            wiring.path,
-            largest,
-            bound,
-        )
+    advice = "If these are counts of synapses, use wiring=FILE."
+    warn_if_too_strong(weights, task.physics.rule, wiring.path, advice)
     ordered = torch.as_tensor(weights[np.ix_(order, order)], dtype=torch.float64)
     return task, Network(ordered, ordered != 0, _signs(task, wiring, order), task.physics.activation)
 

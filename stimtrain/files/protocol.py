@@ -5,18 +5,15 @@ import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stimtrain.errors import InputError
 from stimtrain.files.export import nwb
-from stimtrain.files.export.nwb_session import dandi_note
-from stimtrain.files.source import open_source
+from stimtrain.files.export.reader import read_export
+from stimtrain.files.source import Source, open_source
 from stimtrain.files.table import Sheet
-
-if TYPE_CHECKING:
-    from stimtrain.runs.stored_run import StoredRun
+from stimtrain.runs.stored_run import StoredRun, load_run
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +27,9 @@ def export_protocol(
     """Write the stimulation and recorded rates of the run in `folder` to a .csv or .nwb file.
 
     An NWB file also gets an external tissue's probes.
-    `session` holds what only the user knows for an NWB file: see `nwb_session.SESSION_FACTS`.
+    `session` holds what only the user knows for an NWB file: see `nwb.SESSION_FACTS`.
     A warning lists what the DANDI archive would miss.
     """
-    from stimtrain.runs.stored_run import load_run
-
     target = Path(to)
     suffix = target.suffix.lower()
     if suffix not in (".csv", ".nwb"):
@@ -60,23 +55,26 @@ def export_protocol(
     finally:
         if draft.exists():
             draft.unlink()
-    if suffix == ".nwb" and (note := dandi_note(session or {})):
-        log.warning("%s", note)
+    if suffix == ".nwb" and (faults := nwb.dandi_faults(session or {})):
+        log.warning("For the DANDI archive:\n  %s", "\n  ".join(faults))
     return target
 
 
 def read_stimulation(path: str | Path) -> np.ndarray:
     """The stimulation [cycles, E] in an exported file, to replay row by row through `Tissue.stimulate`."""
-    is_nwb = Path(path).suffix.lower() == ".nwb"
-    version, stimulation = nwb.read_nwb(Path(path)) if is_nwb else _read_csv(path)
-    if version > (latest := nwb.FORMAT_VERSION if is_nwb else FORMAT_VERSION):
-        raise InputError(
-            f"{path} has format {version}, and this release reads up to {latest}: upgrade stimtrain"
-        )
+    if (source := open_source(path)).format == "hdf5":
+        latest, (version, tables, *_) = nwb.FORMAT_VERSION, read_export(source)
+        if "trials" not in tables:
+            raise source.error("holds probes, and no cycles")
+        stimulation = tables["trials"].stimulation
+    else:
+        latest, (version, stimulation) = FORMAT_VERSION, _read_csv(source)
+    if version > latest:
+        raise source.error(f"has format {version}, and this release reads up to {latest}: upgrade stimtrain")
     return stimulation
 
 
-def _write_csv(run: "StoredRun", names: list[str], path: Path) -> None:
+def _write_csv(run: StoredRun, names: list[str], path: Path) -> None:
     # A prefix keeps a name from starting a formula, and quotes keep it in one cell whatever the separator.
     electrodes = map(str, range(run.electrode_count)) if run.electrode_count else names
     columns = [_STIMULATION + name for name in electrodes] + [_RATE + name for name in names]
@@ -94,8 +92,8 @@ def _write_csv(run: "StoredRun", names: list[str], path: Path) -> None:
             writer.writerow([*timing, *stimulation.tolist(), *rates.tolist(), *pause, FORMAT_VERSION])
 
 
-def _read_csv(path: str | Path) -> tuple[int, np.ndarray]:
-    sheet = Sheet(open_source(path))
+def _read_csv(source: Source) -> tuple[int, np.ndarray]:
+    sheet = Sheet(source)
     table = sheet.table(
         sheet.header(lambda cells: {"cycle", "format_version"} <= {*map(str.casefold, cells)})
     )
@@ -107,5 +105,5 @@ def _read_csv(path: str | Path) -> tuple[int, np.ndarray]:
     # The version comes last, so its presence also shows that each row is whole.
     cycles, versions = table.numbers([table.column("cycle"), table.column("format_version")]).T
     for row in np.flatnonzero(cycles != np.arange(len(cycles)) + 1):
-        raise table.source.error(f"expected cycle {row + 1}, found {cycles[row]:g}", table.frame.index[row])
+        raise source.error(f"expected cycle {row + 1}, found {cycles[row]:g}", table.frame.index[row])
     return int(versions[-1]), table.numbers(columns)

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import logging
 import lzma
 import zipfile
@@ -12,8 +13,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path, PurePath
 from typing import Any
-
-from charset_normalizer import from_bytes
 
 from stimtrain.errors import InputError
 from stimtrain.files.cells import listed
@@ -25,16 +24,10 @@ MAX_CELLS = 17_000_000  # that are kept of a table: the largest matrix, with its
 MAX_NEURONS = 4000
 ARRAY_FORMATS = ("npy", "npz", "mat", "hdf5")
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
 _HDF5, _ZIP = (b"\x89HDF\r\n", b"MATLAB 7.3"), b"PK\x03\x04"
 _FORMATS = {b"\x93NUMPY": "npy", b"MATLAB 5.0": "mat", b"\xd0\xcf\x11\xe0": "xls"}
 _COMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _COMPRESSORS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
-_REFUSED = {
-    (*_COMPRESSORS, *_HDF5, _ZIP): "is packed in a way that is not read; unpack it first",
-    (b"PAR1\x15", b"ARROW1\0"): "is a Parquet or Feather file; save the table as CSV",
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "is a pickle, which could run code; save it as CSV",
-}
 
 
 @dataclass(frozen=True)
@@ -50,12 +43,14 @@ class Source:
     @cached_property
     def text(self) -> str:
         """The content, with every line ending in a newline alone."""
-        # Its threshold and ranking look for prose, and take a lone minus sign in UTF-8 for three letters.
-        matches = from_bytes(self.data, cp_isolation=_ENCODINGS, threshold=1e9, preemptive_behaviour=False)
-        ranked = sorted(matches, key=lambda match: (match.encoding != "utf_8", match.encoding != "cp1252"))
-        text = next((text for text in map(str, ranked) if 4 * text.count("\0") <= len(text)), "\0")
+        try:
+            text = self.data.decode(json.detect_encoding(self.data))  # UTF-8, -16 or -32, marked or not
+        except UnicodeDecodeError:
+            text = self.data.decode("cp1252", "backslashreplace")
         if "\0" in text:
-            raise self.error("has binary bytes: it is neither text nor .xlsx, .xls, .npy, .npz or .mat")
+            raise self.error(
+                "is neither text nor .xlsx, .xls, .npy, .npz or .mat; unpack it, or save it as CSV"
+            )
         return text.replace("\r\n", "\n").replace("\r", "\n")
 
     def error(self, cause: str, row: int | None = None) -> InputError:
@@ -144,9 +139,6 @@ def _zipped_format(source: Source) -> str | None:
 def _format(source: Source) -> str:
     if source.data.startswith(_ZIP) and (zipped := _zipped_format(source)):
         return zipped
-    for magic, cause in _REFUSED.items():
-        if source.data.startswith(magic):
-            raise source.error(cause)
     if source.suffix == ".mat" and b"\0" in source.data[:4]:  # version 4 has no mark
         return "mat"
     return next((name for magic, name in _FORMATS.items() if source.data.startswith(magic)), "text")

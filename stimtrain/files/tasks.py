@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from stimtrain.files.source import MAX_NEURONS, open_source
 from stimtrain.files.wiring.connections import read_connections
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Physics
-from stimtrain.tasks.channels import ChannelList
 from stimtrain.tasks.structure import Structure
 
 
@@ -24,12 +24,8 @@ def association_from_file(
     copies: int | None = None,
     n_neurons: int | None = None,
     picture_shape: tuple[int, int] | None = None,
-    loss: str = "hinge",
-    physics: Physics | None = None,
-    input_channels: ChannelList = None,
-    output_channels: ChannelList = None,
     n_electrodes: int | None = None,
-    lasts: float = 0.0,
+    **options: Any,
 ) -> Association:
     """The pairs in a table; `entry` is its sheet. See `Association` for the other arguments."""
     if file is None:
@@ -47,12 +43,8 @@ def association_from_file(
             copies=copies,
             n_neurons=n_neurons,
             picture_shape=_picture_shape(picture_shape, pairs.outputs.shape[1]),
-            loss=loss,
-            physics=physics,
-            input_channels=input_channels,
-            output_channels=output_channels,
             n_electrodes=n_electrodes,
-            lasts=lasts,
+            **options,
         )
         if n_neurons is None and task.n_neurons > MAX_NEURONS:
             raise InputError(

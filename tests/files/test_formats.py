@@ -90,7 +90,7 @@ def test_compressed_files_keep_the_limit(tmp_path, monkeypatch, pack):
     monkeypatch.setattr(source, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="bytes when unpacked"):
         read_wiring(write(tmp_path, pack(CSV + b"\n" * 10_000)))
-    with pytest.raises(InputError, match="unpack it first"):
+    with pytest.raises(InputError, match="unpack it"):
         read_wiring(write(tmp_path, pack(pack(CSV))))
 
 

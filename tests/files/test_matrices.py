@@ -133,7 +133,7 @@ def test_nothing_is_unpickled(tmp_path, save):
         def __reduce__(self):
             return Path.touch, (tmp_path / "trace",)
 
-    with pytest.raises(InputError, match="pickle"):
+    with pytest.raises(InputError, match=r"allow_pickle|neither text"):
         read(tmp_path, saved(save, np.full((2, 2), LeavesATrace())))
     assert not (tmp_path / "trace").exists()
 

@@ -108,12 +108,11 @@ def test_nwb_reads_back_in_seconds_with_no_critical_finding(result, tmp_path):
     assert [finding.message for finding in critical] == []
 
 
-def test_facts_about_the_subject_come_from_the_user(result, tmp_path):
+def test_facts_about_the_subject_come_from_the_user(result, tmp_path, caplog):
     pynwb = pytest.importorskip("pynwb")
     worm = ["--species", "Caenorhabditis elegans"]
-    with pytest.raises(SystemExit, match=r"--sex must be.*\n--age must be"):
-        export(result, tmp_path / "a.nwb", *worm, "--age", "3 days")
-    assert not list(tmp_path.iterdir())
+    export(result, tmp_path / "b.nwb", *worm, "--sex", "U", "--age", "3 days")
+    assert "--sex must be" in caplog.text and "--age must be" in caplog.text
     with pynwb.NWBHDF5IO(export(result, tmp_path / "a.nwb", *worm, "--sex", "XX", "--age", "P3D")) as file:
         subject = file.read().subject
         assert (subject.species, subject.sex, subject.age) == ("Caenorhabditis elegans", "XX", "P3D")
@@ -142,21 +141,21 @@ def test_a_described_subject_passes_dandis_checks_and_what_would_not_is_listed(t
     assert exported(RAT) == ([], "")
     findings, note = exported({})
     assert findings == ["check_subject_species_exists"]
-    assert "--species must be" in note and "unknown: --subject-id, --sex, --age" in note
-    wrong = {"--species": "rat", "--subject-id": "7/2", "--age": "P1M/P3W"}
+    assert all(f"{option} must" in note for option in RAT)
+    wrong = {"--species": "rat", "--subject-id": "7/2", "--age": "3 weeks"}
     findings, note = exported(RAT | wrong)
-    assert {"check_subject_species_form", "check_subject_proper_age_range"} <= set(findings)
+    assert {"check_subject_species_form", "check_subject_age"} <= set(findings)
     assert all(f"{option} must" in note for option in wrong)
 
 
 @pytest.mark.parametrize(
     ("failure", "message"),
     [
-        ("PermissionError(13, 'denied', '/home/.cache')", r"cache folder: /home/\.cache"),
-        ("EOFError()", "damaged"),
+        ("PermissionError(13, 'denied', '/home/.cache')", r"cannot import pynwb.*/home/\.cache"),
+        ("EOFError()", "cannot import pynwb.*EOFError"),
     ],
 )
-def test_pynwbs_cache_is_blamed_for_its_own_faults(result, tmp_path, monkeypatch, failure, message):
+def test_pynwb_is_blamed_for_its_own_faults(result, tmp_path, monkeypatch, failure, message):
     (tmp_path / "pynwb.py").write_text(f"raise {failure}")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "pynwb", raising=False)

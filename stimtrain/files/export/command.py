@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from stimtrain.errors import InputError
-from stimtrain.files.export.nwb_session import SESSION_FACTS, option
+from stimtrain.files.export.nwb import SESSION_FACTS, option
 from stimtrain.files.protocol import export_protocol
 
 

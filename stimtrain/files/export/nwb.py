@@ -2,33 +2,61 @@
 
 import json
 import math
-import pickle
+import re
 import uuid
 from collections.abc import Mapping
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from stimtrain.errors import InputError, refuse
-from stimtrain.files.export.nwb_session import PLACEHOLDERS, bad_facts
-from stimtrain.files.export.reader import read_export
-from stimtrain.files.source import open_source
 from stimtrain.rig.trial import Trial
-
-if TYPE_CHECKING:
-    from stimtrain.runs.stored_run import StoredRun
+from stimtrain.runs.stored_run import StoredRun
 
 FORMAT_VERSION = 3
 UNIT = "r_max"
+SESSION_FACTS = {  # which only the user knows
+    "experimenter": "who ran it, as 'Last, First'",
+    "institution": "where it was run",
+    "subject_id": "the lab's name for the tissue, without a slash",
+    "species": "a Latin binomial, such as 'Rattus norvegicus', or an NCBI taxonomy link",
+    "sex": "M, F, O or U (unknown); for Caenorhabditis elegans, XX or XO",
+    "age": "an ISO 8601 duration, such as P21D, or a rising range, such as P14D/P21D",
+}
+_PLACEHOLDERS = {"subject_id": "unspecified", "sex": "U", "age": "P0D/"}  # P0D/ is any age
+_DURATION = r"P(?=.*\d)([\d.]+Y)?([\d.]+M)?([\d.]+W)?([\d.]+D)?(T(?=\d)([\d.]+H)?([\d.]+M)?([\d.]+S)?)?"
 
 
-def write_nwb(run: "StoredRun", names: list[str], path: Path, facts: Mapping[str, str]) -> None:
-    pynwb = _pynwb()
-    refuse(bad_facts(facts))
-    facts = {**PLACEHOLDERS, **facts}
+def option(fact: str) -> str:
+    return f"--{fact.replace('_', '-')}"
+
+
+def dandi_faults(facts: Mapping[str, str]) -> list[str]:
+    """Return what the DANDI archive would miss in the description of the subject."""
+    forms = {
+        "subject_id": r"[^/\\]+",
+        "species": r"[A-Z][a-z]* [a-z]+|http://purl\.obolibrary\.org/obo/NCBITaxon_\d+",
+        "sex": "X[XO]" if facts.get("species") == "Caenorhabditis elegans" else "[MFOU]",
+        "age": f"{_DURATION}(/({_DURATION})?)?",
+    }
+    return [
+        f"{option(fact)} must be {SESSION_FACTS[fact]}; got {facts.get(fact, 'none')}"
+        for fact, form in forms.items()
+        if not re.fullmatch(form, facts.get(fact, ""))
+    ]
+
+
+def write_nwb(run: StoredRun, names: list[str], path: Path, facts: Mapping[str, str]) -> None:
+    try:
+        import pynwb
+    except Exception as error:  # importing it also reads and writes a cache
+        advice = "if it is missing, run pip install '.[nwb]' in a clone of stimtrain"
+        raise InputError(f"cannot import pynwb ({type(error).__name__}: {error}); {advice}") from error
+    refuse([f"{key!r} is not one of {', '.join(SESSION_FACTS)}" for key in facts.keys() - SESSION_FACTS])
+    facts = {**_PLACEHOLDERS, **facts}
     about = {"settings": run.settings, "clock": asdict(run.clock), "result": run.result}
     nwb = pynwb.NWBFile(
         session_description=f"Training by stimulation, task {run.settings.get('task', run.task['kind'])}",
@@ -65,22 +93,16 @@ def write_nwb(run: "StoredRun", names: list[str], path: Path, facts: Mapping[str
         file.write(nwb)
 
 
-def read_nwb(path: Path) -> tuple[int, np.ndarray]:
-    """Return the format version, and the cycles' stimulation [cycles, electrodes]."""
-    version, tables, *_ = read_export(source := open_source(path))
-    if "trials" not in tables:
-        raise source.error("holds probes, and no cycles")
-    return version, tables["trials"].stimulation
-
-
 def _add_trials(
-    nwb: Any, run: "StoredRun", trials: list[Trial], starts: np.ndarray, back_to_back: bool
+    nwb: Any, run: StoredRun, trials: list[Trial], starts: np.ndarray, back_to_back: bool
 ) -> None:
     """Add trials of one kind: what was sent, what was recorded, and a table of each row's times.
 
     `starts` holds the time at which each trial of the run began, pauses included, by its number.
     """
-    pynwb, seconds = _pynwb(), trials[0].seconds
+    import pynwb
+
+    seconds = trials[0].seconds
     prefix, table, row = (
         ("probe_", "probes", "probe") if trials[0].kind == "probe" else ("", "trials", "cycle")
     )
@@ -141,26 +163,7 @@ def _add_trials(
         nwb.add_time_intervals(intervals)
 
 
-def _pynwb() -> Any:
-    try:
-        import pynwb
-    except ImportError:
-        raise InputError("NWB files need pynwb: in a clone of stimtrain, run pip install '.[nwb]'") from None
-    except OSError as error:
-        if error.filename is None:
-            raise
-        raise InputError(
-            f"pynwb cannot make its cache folder: {error.filename}: {error.strerror}. "
-            "Set XDG_CACHE_HOME to a folder that can be written"
-        ) from error
-    except (EOFError, pickle.UnpicklingError) as error:
-        raise InputError(
-            f"pynwb's cache is damaged ({error}). Set PYNWB_NO_CACHE_DIR=1 to do without it"
-        ) from error
-    return pynwb
-
-
-def _start(run: "StoredRun") -> datetime:
+def _start(run: StoredRun) -> datetime:
     if started := run.result.get("started_at"):
         return datetime.fromisoformat(started)
     ended = (run.path / "result.json").stat().st_mtime
