@@ -58,7 +58,7 @@ TABLES = [
     "trial,stim_1,channel,bin,count\n1,1,A,0,2\n1,1,A,1,0\n1,1,B,0,1\n2,0,B,0,4\n",
     "Investigator,,Time (s),Electrode\nPlate,1,1.1,A1_11\n,,2.2,A1_12\nWell Information\nWell,A1\n",
     STIMULI := "time (ms),electrode,uA\n1000,1,2\n1000,2,1\n2000,1,1\n",
-    SPIKES := "time,channel,unit\ns,,\n1.1,1,1\n1.2,1,2\n2.1,2,1\n",
+    SPIKES := "time (s),channel,unit\n1.1,1,1\n1.2,1,2\n2.1,2,1\n",
 ]
 WORDS = [
     *(

@@ -10,7 +10,7 @@ import numpy as np
 
 from stimtrain.errors import InputError
 from stimtrain.files.export import nwb
-from stimtrain.files.export.reader import read_export
+from stimtrain.files.recordings.runs import read_export
 from stimtrain.files.source import Source, open_source
 from stimtrain.files.table import Sheet
 from stimtrain.runs.stored_run import StoredRun, load_run

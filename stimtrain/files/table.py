@@ -1,8 +1,8 @@
-"""A table's header and its rows, told apart from the titles, units, notes and totals around them."""
+"""A table's header and its rows, told apart from the titles, notes and totals around them."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stimtrain.errors import InputError
-from stimtrain.files.cells import MISSING, is_text, listed, number, numbers, shown, squashed, tidy
+from stimtrain.files.cells import is_text, listed, number, numbers, shown, squashed, tidy
 from stimtrain.files.grids import read_grid
 from stimtrain.files.source import MAX_CELLS, Source
 
@@ -34,8 +34,7 @@ class Table:
     frame: pd.DataFrame
     titles: list[str]  # of every column in the file, and "" where there is none
     header_line: int = 0  # 0 if there is no header
-    units: list[str] = field(default_factory=list)  # a row of units beneath the header
-    skipped: list[int] = field(default_factory=list)  # the rows of units, notes and totals
+    skipped: list[int] = field(default_factory=list)  # the rows of notes and totals
 
     def error(self, cause: str) -> InputError:
         return self.source.error(cause, self.header_line)
@@ -118,7 +117,7 @@ class Sheet:
         return best
 
     def table(self, header: Row | None) -> Table:
-        """Return the rows beneath `header` without units, notes and totals, or all rows if there is none."""
+        """Return the rows beneath `header` without notes and totals, or all rows if there is none."""
         parts, size = [], 0
         for chunk in self._chunks:
             parts.append(chunk[chunk.index > header.line] if header else chunk)
@@ -137,38 +136,18 @@ class Sheet:
     def _table(self, frame: pd.DataFrame, header: Row | None) -> Table:
         line, titles = header or (0, [])
         width = max([len(titles), *(_filled(frame) + 1)])
-        table = Table(self.source, frame.iloc[:, :width], titles + [""] * (width - len(titles)), line)
-        if header:
-            table = _without_margins(table)
-            if (overhangs := (table.frame.iloc[:, len(titles) :] != "").any(axis=1)).any():
-                cause = f"has more cells than the header in row {line}; is a separator not in quotes?"
-                raise self.source.error(cause, overhangs.idxmax())
-        return table
+        frame, end = frame.iloc[:, :width], len(frame)
+        while header and end > max(1, len(frame) - TOP_ROWS) and _is_footer(frame.to_numpy()[:end]):
+            end -= 1
+        if header and (overhangs := (frame.iloc[:end, len(titles) :] != "").any(axis=1)).any():
+            cause = f"has more cells than the header in row {line}; is a separator not in quotes?"
+            raise self.source.error(cause, overhangs.idxmax())
+        titles = titles + [""] * (width - len(titles))
+        return Table(self.source, frame.iloc[:end], titles, line, [*frame.index[end:]])
 
 
 def _filled(frame: pd.DataFrame) -> pd.Index:
     return frame.columns[(frame.to_numpy() != "").any(axis=0)]
-
-
-def _without_margins(table: Table) -> Table:
-    """Leave out a row of units beneath the header, and notes and totals at the end."""
-    cells, lines = table.frame.to_numpy(), table.frame.index
-    start, end = int(len(cells) > 1 and _is_units(cells[0], cells[1])), len(cells)
-    while end > max(start + 1, len(cells) - TOP_ROWS) and _is_footer(cells[start:end]):
-        end -= 1
-    units = table.frame[:start].reindex(columns=range(len(table.titles)), fill_value="").to_numpy().ravel()
-    return replace(
-        table, frame=table.frame[start:end], units=[*units], skipped=[*lines[:start], *lines[end:]]
-    )
-
-
-def _is_units(row: np.ndarray, below: np.ndarray) -> bool:
-    """Whether a row has words above numbers, and nothing that could be a value or a name."""
-    pairs = [(cell, under) for cell, under in zip(row, below, strict=True) if cell.casefold() not in MISSING]
-    return bool(pairs) and all(
-        re.fullmatch(r"(?i)-+|units?|text|[(\[].*", cell) or (is_text(cell) and not is_text(under))
-        for cell, under in pairs
-    )
 
 
 def _is_footer(rows: np.ndarray) -> bool:

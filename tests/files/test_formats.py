@@ -71,9 +71,12 @@ def test_a_graph_keeps_its_lone_cells_their_attributes_and_its_lack_of_direction
     assert (links(wiring), wiring.names, wiring.inhibitory) == ("A>B B>A", ["A", "B", "C"], [2])
 
 
-def test_d3_links_go_by_position(tmp_path):
-    data = {"nodes": [{"name": "A"}, {"name": "B"}], "links": [{"source": 1, "target": 0}]}
+def test_a_json_graph_is_directed_by_default_and_its_links_go_by_id(tmp_path):
+    data = {"nodes": [{"id": "A"}, {"id": "B"}], "links": [{"source": "B", "target": "A"}]}
     assert links(read_wiring(write(tmp_path, json.dumps(data)))) == "B>A"
+    for link in ({"source": 1, "target": 0}, {"from": "A", "to": "B"}, {"source": "A", "target": ["B"]}):
+        with pytest.raises(InputError, match="must be a node's id"):
+            read_wiring(write(tmp_path, json.dumps(data | {"links": [link]})))
 
 
 def test_an_entry_chooses_among_the_files_of_an_archive(tmp_path):
@@ -122,6 +125,5 @@ def test_json_has_no_comments_and_one_cell_at_each_end(tmp_path):
     with pytest.raises(InputError, match="row 1: is not valid JSON"):
         read_wiring(write(tmp_path, f"// edges\n{json.dumps(RECORDS)}", "a.json"))
     several = [{"pre": "A", "post": ["B", "C"]}, {"pre": "B", "post": "C"}]
-    for data in (several, {"nodes": [*"ABC"], "edges": several}):
-        with pytest.raises(InputError, match="is a list or a formula, not the name of one cell"):
-            read_wiring(write(tmp_path, json.dumps(data)))
+    with pytest.raises(InputError, match="is a list or a formula, not the name of one cell"):
+        read_wiring(write(tmp_path, json.dumps(several)))

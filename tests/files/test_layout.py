@@ -13,8 +13,6 @@ FORMULAS = xlsx([["pre/post", "A", "B"], ["A", None, "=1+1"], ["B", 1, '=""']])
 
 LAYOUTS = {
     "units": "pre/post,A,B,C\n-,nS,nS,nS\n" + CHAIN,
-    "decorated labels": "pre/post,cell A,cell B,cell C\n" + CHAIN,
-    "decorated and reordered": "pre/post,to C,to A,to B\nA,0,0,2\nB,3,0,0\nC,0,0,0\n",
     "counted columns": "pre/post,V1,V2,V3\n" + CHAIN,
     "orientation in a title": "Rows are presynaptic\n,A,B,C\n" + CHAIN,
     "pandas pivot": "bodyId_pre,A,B,C\n" + CHAIN,
@@ -70,20 +68,19 @@ def test_grouped_headers_with_the_labels_repeated_on_the_far_sides(tmp_path, cap
     )
 
 
-@pytest.mark.parametrize("labels", [("P1", "P2", "K1", "K2"), ("11", "12", "21", "22")])
-def test_rows_and_columns_may_name_different_cells(tmp_path, labels):
-    p1, p2, k1, k2 = labels
-    wiring = read_wiring(write(tmp_path, f"pre/post,{k1},{k2}\n{p1},1\n{p2},4,3\n"))
-    assert links(wiring) == f"{p1}>{k1} {p2}>{k1} {p2}>{k2}"
+@pytest.mark.parametrize(
+    "text", [",K1,K2\nP1,1,0\nP2,0,3\n", "pre/post,21,22,23\n11,1\n12,4,3,1\n", ",to B,to A\nA,2,0\nB,0,0\n"]
+)
+def test_sides_with_different_labels_are_refused(tmp_path, text):
+    with pytest.raises(InputError, match="label the same cells alike on both sides"):
+        read_wiring(write(tmp_path, text), rows="pre")
 
 
-def test_different_cells_need_an_orientation_and_a_target_cannot_have_them(tmp_path):
-    path = write(tmp_path, ",K1,K2\nP1,1,0\nP2,0,3\n")
-    assert links(read_wiring(path, rows="post")) == "K1>P1 K2>P2"
-    with pytest.raises(InputError, match=r"if they are different cells, set connectome\.rows"):
-        read_wiring(path)
-    with pytest.raises(InputError, match="same cells on both sides"):
-        read_connections(open_source(path), "pre")
+def test_only_a_connectome_may_have_cells_on_one_side_alone(tmp_path):
+    path = write(tmp_path, "pre/post,A,B,C\nA,0,2,0\nB,0,0,3\n")
+    assert links(read_wiring(path)) == "A>B B>C"
+    with pytest.raises(InputError, match="'C' label only a row or only a column"):
+        read_connections(open_source(path))
 
 
 def test_a_cell_may_be_called_sum(tmp_path):

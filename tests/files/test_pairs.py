@@ -69,7 +69,6 @@ def test_a_single_letter_of_utf_8_among_numbers_is_no_code_page(tmp_path, name):
     [
         CLEAN.replace("0.25", "\uff10\uff0e\uff12\uff15"),
         CLEAN.replace("right", "\x1b[32mright\x1b[0m"),
-        CLEAN.replace("\n", "\n,-,-,-,-\n", 1),
         f"```csv\n{CLEAN}```\n",
     ],
 )

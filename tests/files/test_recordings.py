@@ -54,7 +54,7 @@ def test_arrays_in_cells_and_structs_are_named_as_in_matlab(tmp_path):
     "lines",
     [
         [HEADER, *ROWS],
-        ["Culture 3, day 21", "", HEADER, "uA,uA,n,n,n", *ROWS, "Total,24,1,2,3", "Recorded on Monday"],
+        ["Culture 3, day 21", "", HEADER, *ROWS, "Total,24,1,2,3", "Recorded on Monday"],
         [line.replace(",", ";").replace(".", ",") for line in [HEADER, *ROWS]],
         [f"trial,stimOnset,{HEADER},Spike total", *(f"{k},9,{row},7" for k, row in enumerate(ROWS))],
     ],

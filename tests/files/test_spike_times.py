@@ -65,7 +65,7 @@ def test_two_tables_of_events_end_in_one_line(stimuli, spikes, caplog):
     [
         ("Spike time (ms),Unit", lambda t, c: (round(1000 * t, 6), c)),
         ("cluster_id,timestamp_\N{MICRO SIGN}s,amplitude", lambda t, c: (c, round(1e6 * t), -40)),
-        ("Day 21\nSampling rate,20000\n\nt,electrode\nms,-", lambda t, c: (round(1000 * t, 6), f"ch{c}")),
+        ("Day 21\nSampling rate,20000\n\nt (ms),electrode", lambda t, c: (round(1000 * t, 6), f"ch{c}")),
         ("time,channel,block,trial", lambda t, c: (t, c, 1, int(t) if 0.01 < t % 1 < 0.305 else "")),
         ("sample,time_s,channel", lambda t, c: (round(2e4 * t), t, f"{c}.0")),
         ("channel,unit,time", lambda t, c: (c // 50, c, t)),
@@ -144,9 +144,9 @@ def test_limits_apply_to_the_counts_and_not_to_the_spikes(stimuli, phy, tmp_path
     for module in ("table", "recordings.spikes"):
         monkeypatch.setattr(f"stimtrain.files.{module}.MAX_CELLS", 100)
     monkeypatch.setattr("stimtrain.files.grids._CHUNK_CELLS", 300)
-    monkeypatch.setattr("stimtrain.files.recordings.spike_lists._BLOCK", 16)
+    monkeypatch.setattr("stimtrain.files.recordings.spikes._BLOCK", 16)
     rows = [(round(1000 * t, 6), f"{well}_{c}") for t, c in SPIKES for well in ("A1", "A2", "A3", "A4")]
-    plate = table(tmp_path / "a.csv", "time,electrode\nms,-", rows)  # the unit holds for every part
+    plate = table(tmp_path / "a.csv", "time_ms,electrode", rows)
     assert_whole(stimuli, plate, counts="A2")
     refused("over 8 channels", stimuli, plate)
     assert_whole(stimuli, phy)
@@ -206,7 +206,8 @@ def test_a_unit_of_time_that_is_not_stated_is_not_guessed(stimuli, spikes, tmp_p
     [
         ("sample,channel", SPIKES, "counts samples"),
         ("frameno,channel", SPIKES, "'frameno' counts samples.*convert it to seconds"),
-        ("time,channel\nsamples,-", SPIKES, "counts samples"),
+        ("time (samples),channel", SPIKES, "counts samples"),
+        ("time,channel\nms,-", SPIKES, "row 2: column 'time' holds 'ms'"),
         ("time,source", SPIKES, "read as counts.*Give spike times"),
         ("time,channel", [*SPIKES[:3], ("x", 9), *SPIKES], "row 5: column 'time' holds 'x'"),
         ("time,channel", [(1.1, ""), *SPIKES], "row 2: column 'channel' has no value"),

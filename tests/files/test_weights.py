@@ -77,11 +77,7 @@ def test_an_edge_list_gives_signed_weights_in_the_order_of_a_labelled_target():
         read_weights("edges.csv")
 
 
-def test_synapses_that_are_listed_one_by_one_are_summed():
-    edges = '[{"pre": "P", "post": "Q", "syn": [1]}, {"pre": "Q", "post": "R", "syn": [%s]}]'
-    Path("edges.json").write_text(edges % "0.5, 2")
-    assert read_weights("edges.json")[0].tolist() == [[0, 0, 0], [1, 0, 0], [0, 2.5, 0]]
-    for wrong in ('"many"', "1, -1"):
-        Path("edges.json").write_text(edges % wrong)
-        with pytest.raises(InputError, match="not a finite number"):
-            read_weights("edges.json")
+def test_a_list_is_no_weight():
+    Path("edges.json").write_text('[{"pre": "P", "post": "Q", "syn": [0.5, 2]}]')
+    with pytest.raises(InputError, match=r"column 'syn' holds .* not a finite number"):
+        read_weights("edges.json")

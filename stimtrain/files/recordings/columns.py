@@ -109,9 +109,9 @@ class Columns:
         return pd.DataFrame(self.table.numbers(columns, GAPS if gaps else ()), self.table.frame.index, titles)
 
     def unit(self, column: int) -> str | None:
-        """Return the unit of time that a column's title, the row beneath it or the user states."""
-        beneath = self.table.units[column] if self.table.units else ""
-        return unit_of_time(self.titles[column]) or unit_of_time(beneath) or self.reading.time_unit
+        """Return the unit of time that a column's title, the format or the user states."""
+        usual = "s" if self.table.source.format == "nwb" else self.reading.time_unit
+        return unit_of_time(self.titles[column]) or usual
 
     def seconds(self, column: int) -> pd.Series:
         title, unit = self.titles[column], self.unit(column)

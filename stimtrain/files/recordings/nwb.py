@@ -76,7 +76,7 @@ def read_intervals(source: Source, reading: Reading) -> Table:
         frame = frame[~is_invalid]
     if frame.empty:
         raise source.error(f"the table {name!r} has no valid rows")
-    return Table(source, as_grid(frame), [*columns], units=["s"] * len(columns))
+    return Table(source, as_grid(frame), [*columns])
 
 
 def _column(source: Source, table: Any, title: str) -> np.ndarray:

@@ -13,15 +13,19 @@ from stimtrain.errors import InputError
 from stimtrain.estimation.recordings.trials import Recordings
 from stimtrain.files.arrays import open_hdf5
 from stimtrain.files.cells import counted, natural, shown
-from stimtrain.files.export.reader import is_export
+from stimtrain.files.recordings import spikes
 from stimtrain.files.recordings.columns import Columns, Reading, open_sheet
-from stimtrain.files.recordings.named_arrays import NEUROCONV, SPIKE_TABLE, read_arrays
 from stimtrain.files.recordings.nwb import IMAGING, read_intervals, read_invalid_times, read_units
-from stimtrain.files.recordings.runs import read_run
-from stimtrain.files.recordings.spike_lists import PHY_FILES, is_spike_list, read_phy, read_spike_list
-from stimtrain.files.recordings.spikes import Train, Window, count_spikes
+from stimtrain.files.recordings.runs import is_export, read_run
 from stimtrain.files.recordings.titles import WELL
-from stimtrain.files.recordings.trials import read_both, read_counts, read_stimuli
+from stimtrain.files.recordings.trials import (
+    NEUROCONV,
+    SPIKE_TABLE,
+    read_arrays,
+    read_both,
+    read_counts,
+    read_stimuli,
+)
 from stimtrain.files.source import ARRAY_FORMATS, Source, open_source
 from stimtrain.ranges import Positive, checked
 from stimtrain.rig.clock import is_number
@@ -109,10 +113,10 @@ def read_recordings(
 
 def _open(path: Path, entry: str | None) -> Source:
     """Open a file or a folder. Recordings have four more formats: run, export, nwb and phy."""
-    if path.name in PHY_FILES:
+    if path.name in spikes.PHY_FILES:
         raise InputError(f"{path} is part of a phy folder; give a table of stimulus times, then that folder")
     if path.is_dir():
-        for name, kind in (("result.json", "run"), (PHY_FILES[0], "phy")):
+        for name, kind in (("result.json", "run"), (spikes.PHY_FILES[0], "phy")):
             if (path / name).is_file():
                 return Source(path, format=kind, entry=entry)
         is_suite2p = any((path / name).exists() for name in ("F.npy", "plane0", "suite2p"))
@@ -132,7 +136,7 @@ def _open(path: Path, entry: str | None) -> Source:
     return source
 
 
-def _read(sources: list[Source], window: Window | None, reading: Reading) -> Sequence[Any]:
+def _read(sources: list[Source], window: spikes.Window | None, reading: Reading) -> Sequence[Any]:
     """Return the stimulation and the counts, each as an array or a frame."""
     first, last = sources[0], sources[-1]
     if first.format == "phy" or last.format in ("run", "export"):
@@ -152,17 +156,17 @@ def _read(sources: list[Source], window: Window | None, reading: Reading) -> Seq
     if window is None:
         raise last.error("spike times need a counting window after each onset, such as --window 0.01 0.31")
     invalid = [read_invalid_times(source) for source in sources if source.format == "nwb"]
-    return sent, count_spikes(recorded, sent.index.to_numpy(), window, invalid, reading)
+    return sent, spikes.count_spikes(recorded, sent.index.to_numpy(), window, invalid, reading)
 
 
-def _responses(source: Source, reading: Reading) -> Iterator[Train] | np.ndarray | pd.DataFrame:
+def _responses(source: Source, reading: Reading) -> Iterator[spikes.Train] | np.ndarray | pd.DataFrame:
     if source.format in ("phy", "nwb"):
-        return read_phy(source.path, reading) if source.format == "phy" else read_units(source, reading)
+        return (spikes.read_phy if source.format == "phy" else read_units)(source, reading)
     if source.format in ARRAY_FORMATS:
         return read_arrays(source, ["counts"], reading)[0]
     sheet, header = open_sheet(source)
-    if is_spike_list(header.cells):
-        return read_spike_list(sheet, header, reading)
+    if spikes.is_spike_list(header.cells):
+        return spikes.read_spike_list(sheet, header, reading)
     return read_counts(Columns(sheet.table(header), reading))
 
 
@@ -173,7 +177,7 @@ def _columns(source: Source, reading: Reading) -> Columns:
     return Columns(sheet.table(header), reading)
 
 
-def _matched(sent: Any, counts: Any, window: Window | None, reading: Reading) -> tuple[Any, Any]:
+def _matched(sent: Any, counts: Any, window: spikes.Window | None, reading: Reading) -> tuple[Any, Any]:
     """Sort the columns of frames by name, and match their rows if both call their trials by name."""
     files, frames = reading.files, [part for part in (sent, counts) if isinstance(part, pd.DataFrame)]
     sent, counts = (

@@ -1,12 +1,24 @@
-"""Tables of trials. Their counts come wide, with a column for each channel, or long, with a row for each."""
+"""Trials in arrays or tables. A table has a column of counts for each channel, or a row for each."""
 
+import math
+import re
+
+import numpy as np
 import pandas as pd
 
-from stimtrain.files.cells import number
-from stimtrain.files.recordings.columns import Columns
+from stimtrain.files.arrays import open_arrays
+from stimtrain.files.cells import number, squashed
+from stimtrain.files.recordings.columns import Columns, Reading
 from stimtrain.files.recordings.stimuli import Stimuli
 from stimtrain.files.recordings.titles import LABELS
-from stimtrain.files.source import MAX_CELLS
+from stimtrain.files.source import MAX_CELLS, Source
+
+SPIKE_TABLE = "Give spike times as a table with the columns 'time (s)' and 'channel'"
+NEUROCONV = "Convert a rig's or a vendor's file to NWB with NeuroConv (https://neuroconv.readthedocs.io)"
+_ARRAY_NAMES = {
+    "stimulation": "stim(s|ulation|ulus|uli)?|inputs?",
+    "counts": "(spike)?counts?|spikes|responses?|dff",
+}
 
 
 def read_stimuli(columns: Columns, timed: bool) -> pd.DataFrame:
@@ -91,3 +103,31 @@ def _counts(columns: Columns, trials: pd.Series, channel: list[int], wide: list[
     columns.reading.understood.append(f"{'channels and ' * bool(channel)}counts from {used}")
     columns.reading.ignored += columns.table.ignored(columns.used)
     return counts
+
+
+def read_arrays(source: Source, roles: list[str], reading: Reading) -> list[np.ndarray]:
+    """Return the array of each role: the one that was named, has a usual name, or is alone in its file."""
+    read = {}
+    with open_arrays(source) as arrays:
+        shapes, is_vendors = arrays.shapes, source.format == "hdf5" and source.suffix != ".mat"
+        for role in roles:
+            found = [n for n in shapes if re.fullmatch(_ARRAY_NAMES[role], squashed(n.rpartition(".")[2]))]
+            if role in reading.named:
+                found = [name for name in shapes if name == reading.named[role]]
+            elif len(shapes) == len(roles) == 1 and not is_vendors:
+                found = [*shapes]
+            if len(found) != 1 or found[0] in read:
+                largest = sorted((found[1:] and found) or shapes, key=lambda name: -math.prod(shapes[name]))
+                among = ", ".join(f"{name[:200]!r} {list(shapes[name])}" for name in largest[:12])
+                raise source.error(
+                    f"has no one array for the {role}; choose with --{role} NAME among {among or 'none'}"
+                    f"{' and more' * (len(largest) > 12)}. {NEUROCONV if is_vendors else SPIKE_TABLE}"
+                )
+            reading.understood.append(f"{role} from {found[0]!r}")
+            read[found[0]] = values = arrays.load(found[0])
+            if role == "counts" and values.ndim == 3:
+                # A bin may be blanked in all trials, for the stimulus's artefact.
+                is_recorded = ~np.isnan(values).all((0, 1))
+                read[found[0]] = values[..., is_recorded].sum(2, dtype=float) if is_recorded.any() else values
+                reading.understood.append("summed over a third axis of bins")
+    return [*read.values()]

@@ -4,13 +4,13 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from stimtrain.errors import InputError
-from stimtrain.files.cells import counted, listed, name_key, shown, squashed
+from stimtrain.files.cells import counted, listed, name_key, shown
 from stimtrain.files.source import ARRAY_FORMATS, MAX_NEURONS, Source
 from stimtrain.files.table import Sheet, Table
 from stimtrain.files.wiring import edges as edge_list
@@ -18,11 +18,6 @@ from stimtrain.files.wiring.graphs import read_graph
 from stimtrain.files.wiring.matrices import Matrix, is_index, matrix_in_arrays, matrix_in_table
 
 log = logging.getLogger(__name__)
-
-# What marks a label's side, as in "to A", and what R puts before a number, as in X101.
-_DECORATION = re.compile(
-    r"^((pre|post)(synaptic)?|from|to|source|target|cell|neuron|(x|v|var)(?=\d))|(pre|post)$"
-)
 
 
 @dataclass(frozen=True)
@@ -70,7 +65,7 @@ def read_connections(
     why = "as set" if rows else "as the file says" if matrix.rows else "by default"
     why += ", though the file says otherwise" * ({rows, matrix.rows} == {"pre", "post"})
     rows = rows or matrix.rows
-    values, names = _square(source, replace(matrix, rows=rows), use != "target")
+    values, names = _square(source, matrix, use != "target")
     _report(source, values, f"rows {rows or 'post'}synaptic ({why})", matrix.ignored)
     return Connections(values.T.copy() if rows == "pre" else values, names, is_matrix=True, rows=rows)
 
@@ -130,12 +125,11 @@ def _square(source: Source, matrix: Matrix, is_sparse: bool) -> tuple[np.ndarray
             raise source.error(f"two neurons are labelled {shown(name)}" if name else "a neuron has no label")
     if blanks := np.isnan(values).sum():
         log.warning("%s: empty cells (%d) count as no synapse.", source.path, blanks)
-    stems = [[_DECORATION.sub("", squashed(name)) for name in side] for side in (beside, above)]
-    if set(beside) != set(above) and len(beside) == len(above):
-        if sorted(stems[0]) == sorted(set(stems[1])):
-            above = [beside[stems[0].index(stem)] for stem in stems[1]]
-        elif set(beside).isdisjoint(above) and any(map(is_index, stems)):
-            above = beside = above if is_index(stems[0]) else beside
+    if len(beside) == len(above) and set(beside).isdisjoint(above):
+        # pandas and R number a side that has no names, as 0, 1, 2 or V1, V2, V3.
+        numbered = [is_index([re.sub("^(X|V|Var)", "", name) for name in side]) for side in (beside, above)]
+        if any(numbered):
+            above = beside = above if numbered[0] else beside
     if not (beside and above):
         source.limit(max(values.shape), MAX_NEURONS, "neurons")
         if len(values) != values.shape[1] or not values.size:
@@ -145,16 +139,10 @@ def _square(source: Source, matrix: Matrix, is_sparse: bool) -> tuple[np.ndarray
             )
         return values, beside or above or None
     if lone := [name for name in beside + above if name not in (set(beside) & set(above))]:
-        cause, is_disjoint = (
-            f"{listed(lone, 4)} label only a row or only a column",
-            len(lone) == len(beside + above),
-        )
-        if not is_sparse:
-            raise source.error(f"{cause}; expected a square matrix, with the same cells on both sides")
-        if not is_disjoint and len(beside) == len(above):
-            raise source.error(f"{cause}; is a label misspelt?")
-        if is_disjoint and matrix.rows is None:
-            raise source.error(f"{cause}; if they are different cells, set connectome.rows")
+        cause = f"{listed(lone, 4)} label only a row or only a column"
+        # A connectome may have muscles, which only receive.
+        if not is_sparse or len(beside) == len(above) or set(beside).isdisjoint(above):
+            raise source.error(f"{cause}; label the same cells alike on both sides, or give an edge list")
         log.warning("%s: %s, so those cells only send or only receive.", source.path, cause)
     names = list(dict.fromkeys(beside + above))
     frame = pd.DataFrame(np.nan_to_num(values), beside, above)

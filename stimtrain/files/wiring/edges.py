@@ -89,7 +89,7 @@ def read_edges(
     edges = pd.DataFrame(
         {end: table.texts(columns[end]) for end in ("pre", "post")}, table.frame.index, dtype=object
     )
-    edges["weight"] = _weights(table, columns["weight"]) if "weight" in columns else 1.0
+    edges["weight"] = table.numbers([columns["weight"]])[:, 0] if "weight" in columns else 1.0
     edges["wanted"] = True
     if "kind" not in columns:
         if kinds is not None:
@@ -116,18 +116,6 @@ def read_edges(
     }
     phrases = [f"{counted(int(rows.sum()), 'row')} {what}" for what, rows in dropped.items() if rows.any()]
     return edges[~np.any([*dropped.values()], axis=0)], phrases
-
-
-def _weights(table: Table, column: int) -> np.ndarray:
-    """In JSON, a weight may be a list of single synapses, which add up."""
-    cells = table.frame[column]
-    lists = [cell for cell in cells.unique() if re.fullmatch(r"\[[0-9.', ]+\]", cell)]
-    sums = {
-        cell: str(numbers(np.array(cell[1:-1].replace("'", "").split(", "), object)).sum()) for cell in lists
-    }
-    return replace(table, frame=cells.map(lambda cell: sums.get(cell, cell)).to_frame()).numbers([column])[
-        :, 0
-    ]
 
 
 def sign_column(table: Table, columns: dict[str, int]) -> int | None:

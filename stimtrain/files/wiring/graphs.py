@@ -18,7 +18,7 @@ def read_graph(source: Source) -> tuple[Table, dict[str, set[str]]] | None:
     if source.format != "text":
         return None
     with source.parsing():
-        if (graph := _json_graph(read_json(source)) or _parsed(source)) is None:
+        if (graph := _json_graph(source, read_json(source)) or _parsed(source)) is None:
             return None
         edges = list(graph.to_directed().edges(data=True))
         defaults = {"weight": 1} if any("weight" in data for _, _, data in edges) else {}
@@ -76,7 +76,7 @@ def _pajek(source: Source, text: str) -> Any:
     return graph
 
 
-def _json_graph(data: Any) -> Any:
+def _json_graph(source: Source, data: Any) -> Any:
     """Return the graph in networkx's node-link, adjacency or Cytoscape form, or None."""
     if not isinstance(data, dict) or not {"nodes", "elements"} & data.keys():
         return None
@@ -84,21 +84,11 @@ def _json_graph(data: Any) -> Any:
         return nx.adjacency_graph(data)
     if "elements" in data:
         nodes, edges = ([item["data"] for item in data["elements"][part]] for part in ("nodes", "edges"))
+        nodes = [node | {"id": node.get("value", node.get("id"))} for node in nodes]
     else:
         nodes, edges = data["nodes"], data["links" if "links" in data else "edges"]
-    # networkx's own reader takes a graph that does not say so for undirected, and knows only one spelling.
-    graph = nx.MultiDiGraph() if data.get("directed", True) else nx.MultiGraph()
-    nodes = [node if isinstance(node, dict) else {"id": node} for node in nodes]
-    names = [str(node.get("id", node.get("name", k))) for k, node in enumerate(nodes)]
-    graph.add_nodes_from(zip(names, nodes, strict=True))
-    # D3 gives a link's ends by their positions among the nodes.
-    positions = {} if any(map(str.isdigit, names)) else dict(enumerate(names))
-    for edge in edges:
-        ends = (
-            ("from", "to") if "from" in edge else ("pre", "post") if "pre" in edge else ("source", "target")
-        )
-        pre, post = (
-            positions[end] if positions and type(end) is int else str(end) for end in map(edge.pop, ends)
-        )
-        graph.add_edges_from([(pre, post, edge)])
-    return graph
+    ids = {repr(node["id"]) for node in nodes if isinstance(node, dict) and "id" in node}
+    if not {repr(edge.get(end)) for edge in edges for end in ("source", "target")} <= ids:
+        raise source.error("each edge needs a source and a target, and each of those must be a node's id")
+    graph = {"directed": data.get("directed", True), "nodes": nodes, "edges": edges}
+    return nx.node_link_graph(graph, edges="edges")

@@ -103,7 +103,7 @@ def matrix_in_table(table: Table, extra_rows: int = 0, is_sparse: bool = False) 
         titles=[by_position.get(column, "") for column in range(len(table.titles))],
         skipped=[*frame.index[start:].difference(frame.index[rows])],
     )
-    heading = " ".join(cells[: rows[0]].ravel()) if len(rows) else ""
+    heading = " ".join(cells[: rows[0]].ravel())
     return Matrix(
         body.numbers([*frame.columns[columns]], gaps=[""] if is_sparse and both else []),
         [] if label is None else [*labels[rows]],
