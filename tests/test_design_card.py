@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from harness import command
+from stimtrain.control.planning.weight_change import WeightChange
 from torch import nn
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
@@ -18,7 +19,6 @@ from stimtrain.control.planning.descent import Descent
 from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.rollout import CompiledRollout, make_rollout
 from stimtrain.control.planning.settings import LossSettings
-from stimtrain.control.planning.weight_change import WeightChange
 from stimtrain.estimation.base import Bench
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.activation import Activation

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stimtrain.monitoring.pictures import fold
-from stimtrain.training.result import Result
+from stimtrain.training.result import Result, ignition_forecast
 
 ESTIMATED, SIMULATED = "estimated", "simulated"
 MOST_PICTURES, WIDTH = 24, 78
@@ -101,7 +101,7 @@ def cautions(result: Figures) -> list[str]:
     if result["quietings"]:
         lines.append(f"The tissue fired too much, and was quieted {count(result['quietings'], 'time')}.")
     if (minutes := result["ignites_in_minutes"]) is not None:
-        lines.append(f"At rest, the tissue is forecast to ignite after {minutes:.0f} minutes.")
+        lines.append(ignition_forecast(minutes))
     return lines
 
 

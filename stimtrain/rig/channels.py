@@ -71,7 +71,7 @@ class Channels:
         self._activity = Activity(electrodes, self._activation, noise)
         self._test = ChannelTest(gate, electrodes, self._activity, noise)
         gate.rest.noise, gate.rest.counting = noise, self._counting
-        gate.rest.persistent_rate = max(each.persistent_rate for each in self._tasks)
+        gate.rest.persistent_rates = np.max([each.persistent_rates.cpu().numpy() for each in self._tasks], 0)
         self.lost: dict[int, float] = {}
         self.has_changed = False
         self._recorded: list[Tensor] | None = None

@@ -1,6 +1,7 @@
 """Recognises runaway activity from blank probes. Rates are in units of r_max."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,8 @@ class RestWatch:
     """Says when the activity at rest is to be checked, and whether blank probes show that it has run away.
 
     Attributes:
-        persistent_rate: the highest rate that the task wants kept up without input. It is allowed on top.
+        persistent_rates: [N], that the task wants kept up without input, in these cells or in others.
+        sustained: returns what the estimated network would keep up of given rates [rows, N], without input.
         noise: the standard deviation of a reading's Gaussian error.
         counting: whether readings are spike counts, which scatter unless a channel is stuck.
         baseline: [N], the rates at rest before training, once they are known.
@@ -31,7 +33,8 @@ class RestWatch:
         runaways: the cycles at which the tissue was found to have run away.
     """
 
-    persistent_rate: float = 0.0
+    persistent_rates: np.ndarray | float = 0.0
+    sustained: Callable[[np.ndarray], np.ndarray] = np.zeros_like
     noise: float = 0.0
     counting: bool = False
     baseline: np.ndarray | None = None
@@ -57,14 +60,19 @@ class RestWatch:
     def level(self, blanks: np.ndarray, ignored: np.ndarray) -> float:
         """Return the rise that `blanks` [rows, N] show, as a share of what is allowed; NaN if none was read.
 
-        It is the lower quartile over the rows, since a burst only ever adds spikes.
+        It is the lower quartile over the rows, since a burst only ever adds spikes. Activity that the
+        task asks for is allowed on top, but not in the share of the cells that it leaves at rest.
         """
         rises = self._rises(blanks)[:, ~ignored]
-        if not len(rises := rises[~np.isnan(rises).all(1)]):
+        if not (is_read := ~np.isnan(rises).all(1)).any():
             return math.nan
-        of_mean = np.nanmean(rises, 1) / (RISE + self.persistent_rate)
+        rises, blanks = rises[is_read], np.where(ignored, np.nan, blanks[is_read])
+        peak, at_rest = np.max(self.persistent_rates), float(np.mean(self.persistent_rates <= RISE))
+        of_mean = np.nanmean(rises, 1) / (RISE + peak)
+        if 0 < at_rest < 1:
+            of_mean = np.fmax(of_mean, self._unexplained_rise(blanks, at_rest) / RISE)
         second_highest = np.sort(np.nan_to_num(rises), 1)[:, -2:].min(1)
-        levels = np.maximum(of_mean, second_highest / (IGNITED + self.persistent_rate))
+        levels = np.maximum(of_mean, second_highest / (IGNITED + peak))
         return float(np.quantile(levels, 0.25, method="lower"))
 
     def finding(self, blanks: np.ndarray, stimulated: np.ndarray, bad_channels: np.ndarray) -> str | None:
@@ -94,6 +102,17 @@ class RestWatch:
         if (baseline := state.get("resting_rates")) is not None:
             self.baseline = baseline.cpu().numpy()
         self.due_at, self.lowest, self.runaways = state.get("watch", (0, math.inf, ()))
+
+    def _unexplained_rise(self, blanks: np.ndarray, share: float) -> np.ndarray:
+        """Return the mean rise [rows] of that `share` of the quietest channels, beyond what is `sustained`.
+
+        Training may light every cell on its way to a bump, but then the estimate explains that.
+        """
+        rates = np.ma.masked_invalid(np.minimum(blanks, 1))
+        means = rates.mean(0)  # over all rows, or the choice would follow the noise
+        quietest = means.argsort()[: math.ceil(share * means.count())]
+        unexplained = np.ma.minimum(self._rises(blanks), rates - self.sustained(rates.filled(0)))
+        return unexplained[:, quietest].mean(1).filled(np.nan)
 
     def _rises(self, blanks: np.ndarray) -> np.ndarray:
         baseline = _resting_rates(blanks) if self.baseline is None else self.baseline

@@ -86,9 +86,9 @@ class Task(ABC):
         return [Criterion(self)]
 
     @property
-    def persistent_rate(self) -> float:
-        """The highest rate that the learned network should keep up with no input. It is no runaway."""
-        return 0.0
+    def persistent_rates(self) -> Tensor:
+        """Rates [N] that the learned network should keep up with no input. Such activity is no runaway."""
+        return torch.zeros(self.n_neurons)
 
     def input_output_neurons(self) -> list[int]:
         """Return the neurons that `describe` names as the task's inputs and outputs, if it names any."""

@@ -63,8 +63,8 @@ class Ring(Structure):
                 self.inputs[cued, (cued + side) % excitatory] = level
 
     @property
-    def persistent_rate(self) -> float:
-        return float(self._bumps(self.target, self.inputs[:1])[1].max())
+    def persistent_rates(self) -> Tensor:
+        return self._bumps(self.target, self.inputs[:1])[1][0]
 
     def cost(self, weights: Tensor) -> Tensor:
         return self._bump_cost(weights) if self.goal == "function" else super().cost(weights)

@@ -60,9 +60,9 @@ class Structure(Task):
         return [criterion]
 
     @property
-    def persistent_rate(self) -> float:
+    def persistent_rates(self) -> Tensor:
         excited = torch.full_like(self.target[0], EXCITED)
-        return float(PRECISE(self.target, 0 * excited, self.physics.activation, excited).rates.max())
+        return PRECISE(self.target, 0 * excited, self.physics.activation, excited).rates
 
     def signs(self) -> Tensor:
         return 1 - 2 * (self.target < 0).any(0).double()

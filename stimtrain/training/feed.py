@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from stimtrain.estimation.base import Estimator
+from stimtrain.model.fixed_point import PRECISE, count_unconverged
+from stimtrain.model.rollout import roll_out
 from stimtrain.rig.channels import Channels
 from stimtrain.rig.trial import Trial
 
@@ -60,6 +62,20 @@ class Feed:
                 self._estimator.condition(sent, rates)
             else:
                 self._estimator(sent[0], rates[0])
+
+    @torch.no_grad()
+    def sustained(self, rates: np.ndarray) -> np.ndarray:
+        """Return what is left of `rates` [rows, N] after 20 tau_n without input, by the estimate.
+
+        The estimate is first taken through the cycles that wait, by their stimuli alone.
+        """
+        network = self._estimator.network.with_solver(PRECISE)
+        if sent := [trial.stimulation for trial in self._waiting if trial.kind == "stimulate"]:
+            protocol = network.weights.new_tensor(np.vstack(sent))
+            with count_unconverged():  # which is no part of the run's own count
+                network = network.with_weights(roll_out(network, self._estimator.rule, protocol))
+        rest = network.weights.new_zeros(40, len(rates), self._estimator.bench.electrodes.width)
+        return network.simulate(rest, step=0.5, start=rest.new_tensor(rates))[-1].cpu().numpy()
 
     def drop(self, kind: str | None = None) -> None:
         """Forget the waiting trials, or those of one `kind`."""

@@ -9,7 +9,7 @@ from stimtrain.model.rollout import trajectory
 from stimtrain.rig.gate import OutOfTime, Runaway, StopRun
 from stimtrain.rig.runaway import IGNITED
 from stimtrain.training.observer import Observer
-from stimtrain.training.result import Result
+from stimtrain.training.result import Result, ignition_forecast
 from stimtrain.training.run import NoFurtherProgress, Run
 from stimtrain.training.schedule import Phase
 
@@ -80,9 +80,11 @@ def conclude(run: Run) -> tuple[bool, str | None]:
             run.stopped_by = type(stop)(f"{stop} before the task could be confirmed again")
     if ran_its_course(run):
         _record_last_accuracy(run)
-    run.ignites_in = minutes = _minutes_to_ignition(run)
-    if minutes is not None and run.channels.ignited_at is None:
-        log.warning("At rest, the tissue is forecast to ignite and fire by itself in %.0f minutes.", minutes)
+    is_left_ignited = run.setup.limits.allow_runaway and run.channels.ignited_at is not None
+    if not (is_left_ignited or isinstance(run.stopped_by, Runaway)):
+        run.ignites_in = _minutes_to_ignition(run)
+    if run.ignites_in is not None:
+        log.warning(ignition_forecast(run.ignites_in))
     return (True, None) if success and not isinstance(run.stopped_by, Runaway) else (False, _reason(run))
 
 

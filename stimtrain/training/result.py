@@ -102,3 +102,9 @@ class Result:
         """What result.json holds: the fields that `repr` shows."""
         figures = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
         return figures | {"error": self.error and redacted(self.error)}
+
+
+def ignition_forecast(minutes: float) -> str:
+    if not minutes:
+        return "By the estimate, the tissue has ignited, and fires by itself at rest."
+    return f"At rest, the tissue is forecast to ignite and fire by itself in {minutes:.0f} minutes."

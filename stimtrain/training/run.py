@@ -83,6 +83,8 @@ class Run:
         )
         self.feed = Feed(self.estimator, self.channels, setup.device)
         self.gate.listeners.append(self.feed)
+        # Without an estimate, as after a resume, all that the task could ask for is taken to be learned.
+        self.gate.rest.sustained = lambda rates: self.feed.sustained(rates) if self.has_estimate else rates
         self.milestones = Milestones(**checkpoint["record"]["milestones"]) if checkpoint else Milestones()
         self.schedule = Schedule(setup, self.gate, self.milestones)
         self.measurements = Measurements(setup, self.gate, self.milestones)

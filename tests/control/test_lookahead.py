@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from stimtrain.tasks.joint import Joint
 
 from stimtrain import Association, Electrodes, RateTissue, Ring, digits, train
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.errors import InputError
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.tasks.joint import Joint
 from stimtrain.tissue.electrodes import groups
 
 pytestmark = pytest.mark.slow

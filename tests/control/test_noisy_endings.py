@@ -7,20 +7,20 @@ import numpy as np
 import pytest
 import torch
 from doubles import Rig
+from stimtrain.control.planning.horizon import HorizonSearch
+from stimtrain.control.planning.replanning import Replanner
+from stimtrain.control.planning.state import State
 from stimtrain.estimation.verdict import Verdict
+from stimtrain.tasks.joint import Joint
 from stimtrain.training.stopping.learned import LearnedTest
 
 from stimtrain import Association, Classification, Electrodes, Lookahead, Noise, RateTissue, train
 from stimtrain.control.planning.descent import Descent, Outcome
-from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.loss import PlanLoss
 from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.replanning import Replanner
-from stimtrain.control.planning.state import State
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
 from stimtrain.model.rollout import roll_out
-from stimtrain.tasks.joint import Joint
 
 N, HORIZON = 12, 40
 EXACT, COUNTED = Noise(), Noise(counting=True)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from stimtrain.control.planning.one_cycle import linearise, tissue_agrees
 
 from stimtrain.control.greedy import GreedyController
 from stimtrain.control.paper import PaperController
-from stimtrain.control.planning.one_cycle import linearise, tissue_agrees
 from stimtrain.errors import InputError
 from stimtrain.estimation.base import Bench
 from stimtrain.estimation.paper import PaperEstimator

@@ -5,6 +5,8 @@ import copy
 import numpy as np
 import pytest
 import torch
+from stimtrain.control.planning.horizon import HorizonSearch
+from stimtrain.control.planning.one_cycle import linearise
 
 from stimtrain import Association, Electrodes, InputError, Noise, Structure
 from stimtrain.control.greedy import GreedyController
@@ -12,8 +14,6 @@ from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.paper import PaperController
 from stimtrain.control.planning.descent import Descent
 from stimtrain.control.planning.dose import DoseLimit
-from stimtrain.control.planning.horizon import HorizonSearch
-from stimtrain.control.planning.one_cycle import linearise
 from stimtrain.control.planning.settings import ReplanningSettings, Settings
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network

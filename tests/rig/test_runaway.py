@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -23,8 +25,11 @@ from stimtrain.control.random import RandomController
 from stimtrain.estimation.paper import PaperEstimator
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.estimation.twin import TwinEstimator
+from stimtrain.monitoring.summary import cautions
 from stimtrain.rig.gate import Gate, Runaway
 from stimtrain.rig.journal import Journal
+from stimtrain.rig.runaway import SUSPECT, RestWatch
+from stimtrain.training.feed import Feed
 
 N = 24
 
@@ -143,13 +148,29 @@ def test_quieting_keeps_to_the_budget():
 
 def test_activity_that_the_task_asks_for_is_allowed_but_no_more():
     bench = Bench()
-    bench.gate.rest.persistent_rate = 0.3
+    bench.gate.rest.persistent_rates = np.full(N, 0.3)
     bench.train(1)
     bench.rise += 0.3
     bench.train(20)
     bench.rise += 0.3
     with pytest.raises(Runaway):
         bench.train(1)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+@pytest.mark.parametrize("height", [0.0, 0.3])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bump_may_lie_anywhere_and_a_rise_of_a_tenth_is_noticed_beside_it(kind, height, seed):
+    bench, bump = Bench(seed, **kind), np.arange(N) < N // 2
+    bench.gate.rest.persistent_rates = 0.3 * bump
+    for place in range(0, N, 7):
+        bench.train(9)
+        bench.rise = height * np.roll(bump, place)
+    bench.train(9)
+    assert bench.gate.quietings == 0
+    bench.rise += 0.1
+    with pytest.raises(Runaway):
+        bench.train(10, amplitude=0.01)
 
 
 @pytest.mark.parametrize("source", ["journal", "snapshot"])
@@ -201,6 +222,14 @@ def test_a_simulated_study_may_go_on(allowed):
     result = train(task, tissue, controller=Drive(), estimator=Regression(), **keys)
     assert ((result.stimulation.max(1) > 0).sum() == 4) == allowed
     assert "the tissue ignited at cycle 0" in result.reason
+    assert result.ignites_in_minutes is None
+    assert "forecast" not in " ".join(cautions(result.summary()))
+
+
+def test_an_ignition_that_only_the_estimate_shows_is_not_worded_as_a_forecast():
+    result = train(Grow(), Dish(), controller=Drive(), estimator=Regression(), cycles=0, report=False)
+    assert "has ignited" in cautions(result.summary() | {"ignites_in_minutes": 0.0})[-1]
+    assert "in 6 minutes" in cautions(result.summary() | {"ignites_in_minutes": 6.0})[-1]
 
 
 def test_a_living_tissue_may_not():
@@ -261,7 +290,7 @@ def test_a_sudden_rise_does_not_pass_for_bursts_in_the_twin_s_spike_counts(count
     assert_stopped_in_time(train(task, rig, cycles=30, stop_when_learned=False, report=False, **parts))
 
 
-def test_a_ring_s_bump_is_no_runaway_but_the_same_activity_under_another_task_is():
+def test_a_ring_s_bump_is_no_runaway_but_a_rise_beside_it_or_under_another_task_is():
     ring = Ring()
     learned = ring.naive_network().with_weights(ring.target)
     bump = learned.simulate(ring.inputs[0] * (torch.arange(3000) < 500)[:, None])[-1].numpy()
@@ -269,8 +298,27 @@ def test_a_ring_s_bump_is_no_runaway_but_the_same_activity_under_another_task_is
     parts = {"cycles": 4, "stop_when_learned": False, "report": False}
     result = train(ring, Igniting(ring, bump), controller=RandomController(), **parts)
     assert (result.cycles, result.quietings) == (4, 0)
+    assert_stopped_in_time(train(ring, Igniting(ring, bump + 0.1), controller=RandomController(), **parts))
     chain = Structure(0.04 * np.eye(100, k=-1))
     assert_stopped_in_time(train(chain, Igniting(chain, bump), controller=RandomController(), **parts))
+
+
+def test_a_ring_that_its_synapses_light_all_round_is_explained_by_the_estimate_but_a_further_rise_is_not():
+    ring = Ring()
+    naive = ring.naive_network()
+    lit = naive.with_weights(1.25 / 80 * (naive.signs > 0).double().repeat(100, 1))
+    blanks, none = lit(torch.zeros(1, 100)).numpy(), np.zeros(100, bool)
+    assert blanks.min() > 0.15
+
+    def level(network, rates):
+        bench = SimpleNamespace(electrodes=Electrodes(100, (-0.2, 0.2)))
+        feed = Feed(SimpleNamespace(network=network, bench=bench), None, "cpu")
+        watch = RestWatch(ring.persistent_rates.numpy(), feed.sustained, baseline=np.zeros(100))
+        return watch.level(rates, none)
+
+    assert level(lit, blanks) < SUSPECT
+    assert level(naive, blanks) > 1
+    assert level(lit, blanks + 0.1) > 1
 
 
 @pytest.mark.slow

@@ -3,17 +3,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-
-from stimtrain import Electrodes, Noise, RateTissue, digits
-from stimtrain.control.planning.descent import Descent, Stepper
 from stimtrain.control.planning.effort import improve
 from stimtrain.control.planning.halving import best_of_starts, halving_search
 from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.levels import dither, must_round
+from stimtrain.control.planning.trimming import trim
+
+from stimtrain import Electrodes, Noise, RateTissue, digits
+from stimtrain.control.planning.descent import Descent, Stepper
 from stimtrain.control.planning.loss import PlanLoss
 from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import DescentSettings, EffortSettings, Settings
-from stimtrain.control.planning.trimming import trim
 from stimtrain.estimation.base import Bench
 from stimtrain.model.network import Network
 

@@ -2,12 +2,12 @@ import threading
 
 import numpy as np
 import pytest
+from stimtrain.control.planning.horizon import HorizonSearch
 
 from stimtrain import Association, Electrodes, InputError, Noise, RateTissue, Structure, train
 from stimtrain.control import lookahead
 from stimtrain.control.planning import effort as efforts
 from stimtrain.control.planning.descent import Descent
-from stimtrain.control.planning.horizon import HorizonSearch
 from stimtrain.control.planning.settings import EffortSettings, HorizonSettings, Settings
 from stimtrain.estimation.base import Bench
 from stimtrain.model.activation import Activation

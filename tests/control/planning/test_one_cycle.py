@@ -3,9 +3,9 @@ import copy
 import numpy as np
 import pytest
 import torch
-
 from stimtrain.control.planning.one_cycle import OneCycle
 from stimtrain.control.planning.weight_change import WeightChange
+
 from stimtrain.model.rules import BCMRule, HebbianRule, OjaRule
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring
