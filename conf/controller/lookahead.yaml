@@ -8,4 +8,4 @@ segments: 40 # different stimuli in a plan
 steps: 900 # of the optimiser, on the first plan
 step_size: 0.025 # scales the learning rate; under Adam, about the first moves of a planned rate, and amplitudes move 8 times as far
 review_steps: 40 # of the optimiser, when a plan that is nearly right is revised
-upkeep_effort: 0.03 # the price of stimulation while a learned task is held
+upkeep_effort: 0.01 # the price of stimulation while a learned task is held

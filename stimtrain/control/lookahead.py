@@ -54,7 +54,7 @@ class Lookahead(Controller):
         steps: PositiveCount = 900,
         step_size: Positive = 0.025,
         review_steps: Count = 40,
-        upkeep_effort: Positive = 0.03,
+        upkeep_effort: Positive = 0.01,
         optimizer: OptimizerFactory = torch.optim.Adam,
         settings: Settings = DEFAULTS,
         variables: Literal["stimulation", "rates", "auto"] = "stimulation",
@@ -239,7 +239,7 @@ class Lookahead(Controller):
         if (outcome := descent(rest, 0)).works:
             return outcome._replace(plan=rest.stretched(math.ceil(rest.cycles / 2)))
         bout = self._start(descent, settings.short_plan * descent.horizon, 0)
-        return descent(bout, self._afforded(self.steps * settings.short_plan), settings.search_share)
+        return descent(bout, self._afforded(self.steps * settings.search_share), settings.search_share)
 
     def _follow(self, outcome: Outcome, descent: Descent) -> Tensor:
         """Return the amplitudes of the plan's first cycle, and keep the rest of it."""
