@@ -4,15 +4,18 @@ import logging
 import math
 import sys
 import time
-from typing import TYPE_CHECKING, NamedTuple, Self, TextIO
+from typing import NamedTuple, Self, TextIO
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
 
 from stimtrain.rig.trial import Trial
 from stimtrain.training.observer import Observer
 from stimtrain.training.run import Run
 from stimtrain.training.schedule import Phase
-
-if TYPE_CHECKING:
-    from rich.console import RenderableType
 
 log = logging.getLogger("stimtrain")
 
@@ -101,9 +104,6 @@ class Bars(LogLines):
     """A bar for the run, a line of figures, and a second bar during a long computation."""
 
     def __init__(self) -> None:
-        from rich.console import Console
-        from rich.live import Live
-
         self._phase, self._outlook = "surveying", Outlook(None, "", "")
         self._step = ("", 0, 0)
         self._awaited = ("", -math.inf)  # the text, and when it was last true
@@ -134,12 +134,7 @@ class Bars(LogLines):
     def waiting(self, seconds: float, trial: Trial | None) -> None:
         self._awaited = (awaited(seconds, trial), time.monotonic())
 
-    def _draw(self) -> "RenderableType":
-        from rich.console import Group
-        from rich.progress_bar import ProgressBar
-        from rich.table import Table
-        from rich.text import Text
-
+    def _draw(self) -> Group:
         (share, position, details), (label, done, total) = self._outlook, self._step
         bars = Table.grid(padding=(0, 1))
         bar = ProgressBar(None if share is None else 1, share or 0, width=16)

@@ -80,11 +80,6 @@ class Channels:
             self._watch(trial)
         gate.listeners.append(self._watch)
 
-    @property
-    def ignited_at(self) -> int | None:
-        """The cycle at which the tissue was first found to fire on by itself, or None."""
-        return min(self._gate.rest.runaways, default=None)
-
     def probe(self, stimulation: Tensor, silence: bool = True) -> Tensor:
         """Return the rates [probes, N]. Without `silence`, lost neurons get their stimulus like any other."""
         while True:

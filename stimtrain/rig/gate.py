@@ -50,30 +50,13 @@ class Runaway(RecordingFault):
     """The tissue fires on by itself, and quieting does not end that."""
 
 
-class Caller:
-    """Performs a trial by calling a tissue's methods."""
-
-    def __init__(self, tissue: Tissue) -> None:
-        self._tissue = tissue
-        self.highest_rate = math.inf if isinstance(tissue, SimulatedTissue) else HIGHEST_RATE
-
-    def __call__(self, trial: Trial) -> Any:
-        sent = trial.stimulation.copy()
-        return self._tissue.probe(sent) if trial.kind == "probe" else self._tissue.stimulate(sent[0])
-
-
-def perform_on(tissue: Tissue | Handover) -> Callable[[Trial], Any]:
-    """Return what performs a trial: a call of the tissue's methods, or the handover to a rig that asks."""
-    return tissue if isinstance(tissue, Handover) else Caller(tissue)
-
-
 class Gate:
     """Holds each trial to the limits and the budget, journals it, has it performed and checks the answer.
 
     It also watches the activity at rest, and raises `Runaway` if it rises and cannot be quieted.
 
     Args:
-        perform: carries out a trial and returns its rates. It may block for as long as the rig needs.
+        tissue: one to call, or the handover to a rig that asks. It may block for as long as the rig needs.
         electrodes: already narrowed to the limits. Their lowest amplitude is what quiets the tissue.
         minutes: the budget of tissue time. A trial that would exceed it raises `OutOfTime` and is not sent.
         missing: whether a reading may be NaN.
@@ -94,7 +77,7 @@ class Gate:
 
     def __init__(
         self,
-        perform: Callable[[Trial], Any],
+        tissue: Tissue | Handover,
         electrodes: Electrodes,
         clock: Clock,
         limits: Limits,
@@ -104,7 +87,7 @@ class Gate:
         *,
         missing: bool = False,
     ) -> None:
-        self._perform, self._electrodes, self._journal, self._device = perform, electrodes, journal, device
+        self._tissue, self._electrodes, self._journal, self._device = tissue, electrodes, journal, device
         self._clock, self._limits, self._budget = clock, limits, 60 * (minutes or math.inf)
         self.rest = RestWatch()
         self._stimulated = self._at_rest = np.zeros((0, electrodes.n_neurons))  # the latest such rates
@@ -117,7 +100,8 @@ class Gate:
         self.seconds_by_phase: dict[str, float] = {}
         self._phase: str | None = None
         self._has_clipped = False
-        self._handover = perform if isinstance(perform, Handover) else None
+        self._highest_rate = math.inf if isinstance(tissue, SimulatedTissue) else HIGHEST_RATE
+        self._handover = tissue if isinstance(tissue, Handover) else None
         if self._handover:
             self._handover.missing = missing
         self.earlier: list[Trial] = []
@@ -253,15 +237,18 @@ class Gate:
 
     def _collect(self, trial: Trial) -> np.ndarray:
         call = f"at cycle {self.cycles}, the tissue's {trial.kind}()"
+        tissue, sent, answer = self._tissue, trial.stimulation.copy(), None
         try:
-            answer = self._perform(trial)
+            if isinstance(tissue, Handover):  # which checks the answer itself, to let the rig try again
+                trial = tissue(trial)
+            else:
+                answer = tissue.probe(sent) if trial.kind == "probe" else tissue.stimulate(sent[0])
         except Exception as error:
             raise TissueError(f"{call} raised {type(error).__name__}: {error}") from error
         try:
-            within = -math.inf, getattr(self._perform, "highest_rate", math.inf)
-            if not self._handover:  # which has checked it, to let the rig try again
-                answer = trial.answered(answer, len(self.bad_channels), missing=self._missing, within=within)
-            trial = answer
+            if not self._handover:
+                within = -math.inf, self._highest_rate
+                trial = trial.answered(answer, len(self.bad_channels), missing=self._missing, within=within)
         except ValueError as error:
             raise TissueError(f"{call} returned {error}") from error
         if self._journal:

@@ -109,10 +109,11 @@ class Handover:
         """Wait until the rig asks, so that no trial counts as sent while nobody is there to take it."""
         self._wait(lambda: self._askers > 0, None)
 
-    def __call__(self, trial: Trial) -> Trial | None:
+    def __call__(self, trial: Trial) -> Trial:
         """Give out `trial`, and return it with its rates when they come."""
         self.recall([trial])
         self._wait(lambda: self._answer is not None, trial)
+        assert self._answer
         return self._answer
 
     def _answered(self, trial: Trial, rates: Any, idle_seconds: Any) -> Trial:

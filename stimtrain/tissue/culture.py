@@ -30,7 +30,7 @@ class Culture(RateTissue):
     """The neurons of `network` among others unseen, stimulated by light or through an array of electrodes.
 
     The traits of a young culture are on by default, at a mild strength. With all of them off it is
-    `RateTissue`. Those of a mature one are off, and `**MATURE` switches them on.
+    `RateTissue`. Those of a mature one are off, and conf/tissue/mature.yaml has their usual values.
 
     Args:
         task_cells: the task's input and output neurons, as `Task.input_output_neurons` gives them.

@@ -17,19 +17,6 @@ CELL_SPREAD, BURST_SPREAD = 0.5, 0.4  # of the logarithm of those spikes, from c
 DRIFT_SECONDS = HOUR  # the time constant with which a threshold returns to its own mean
 FULL_AMPLITUDE = 0.2  # at which `bleaching` is stated
 
-# The values of conf/tissue/mature.yaml, as arguments of `Culture`.
-MATURE: dict[str, Any] = {
-    "grown": 0.5,
-    "density": 1.2,
-    "shuffled": True,
-    "spontaneous": 0.004,
-    "bursts": 7.0,
-    "drift": 0.003,
-    "bleaching": 0.03,
-    "readout": 0.2,
-    "blanking": None,
-}
-
 
 @checked("tissue")
 @dataclass(frozen=True)

@@ -80,7 +80,7 @@ def conclude(run: Run) -> tuple[bool, str | None]:
             run.stopped_by = type(stop)(f"{stop} before the task could be confirmed again")
     if ran_its_course(run):
         _record_last_accuracy(run)
-    is_left_ignited = run.setup.limits.allow_runaway and run.channels.ignited_at is not None
+    is_left_ignited = run.setup.limits.allow_runaway and run.gate.rest.runaways
     if not (is_left_ignited or isinstance(run.stopped_by, Runaway)):
         run.ignites_in = _minutes_to_ignition(run)
     if run.ignites_in is not None:
@@ -138,6 +138,6 @@ def _reason(run: Run) -> str:
         reason += f": {run.objection}"
     if measurements.lasting[0] is not None:
         reason += f"; it lasts for only {measurements.lasting[0]:g} minutes of rest"
-    if run.channels.ignited_at is not None:
-        reason += f"; the tissue ignited at cycle {run.channels.ignited_at}"
+    if runaways := run.gate.rest.runaways:
+        reason += f"; the tissue ignited at cycle {runaways[0]}"
     return reason

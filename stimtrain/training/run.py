@@ -15,7 +15,7 @@ from stimtrain.estimation.bench import Bench
 from stimtrain.model.fixed_point import ROUGH
 from stimtrain.randomness import stream
 from stimtrain.rig.channels import Channels, describe_lost
-from stimtrain.rig.gate import Gate, RecordingFault, StopRun, perform_on
+from stimtrain.rig.gate import Gate, RecordingFault, StopRun
 from stimtrain.rig.journal import Journal
 from stimtrain.tasks.sequential import RISK
 from stimtrain.training.feed import Feed
@@ -57,9 +57,9 @@ class Run:
         self.objection: str | None = None  # the latest reason for which the task was not confirmed
         self._confirmed_at: int | None = None  # the cycle of the latest test, if it passed
 
-        perform, electrodes = perform_on(setup.tissue), copy.deepcopy(setup.electrodes).to(setup.device)
+        electrodes = copy.deepcopy(setup.electrodes).to(setup.device)
         self.gate = Gate(
-            perform,
+            setup.tissue,
             electrodes,
             setup.clock,
             setup.limits,

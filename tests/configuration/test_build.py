@@ -7,7 +7,7 @@ import pytest
 import torch
 import yaml
 from doubles import Dish, Grow, Regression
-from harness import DISH, GROW, command
+from harness import DISH, GROW, MATURE, command
 from hydra import compose, initialize_config_module
 from served import client, serving
 
@@ -16,7 +16,6 @@ from stimtrain.configuration.build import build_setup
 from stimtrain.configuration.overrides import to_run_config
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.tissue.culture import Culture
-from stimtrain.tissue.maturity import MATURE
 
 
 class OnElectrodes(Grow):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from doubles import Dish, Grow, Regression, Watched
+from doubles import Answering, Dish, Grow, Regression, Watched
 from harness import grow
 
 from stimtrain import Clock, Electrodes, Limits, TissueError, load_run
-from stimtrain.rig.gate import Gate, perform_on
+from stimtrain.rig.gate import Gate
 
 LIMITS = Limits(min=-0.1, rate=0.5)
 
@@ -80,7 +80,7 @@ def test_time_for_quieting_is_kept_back_from_the_budget():
 
 def test_listeners_hear_what_was_really_sent_and_can_excuse_a_stuck_channel():
     gate = Gate(
-        lambda trial: trial.stimulation + np.array([0, 0.9]),
+        Answering(lambda trial: trial.stimulation + np.array([0, 0.9])),
         Electrodes(2, (0, 0.2)),
         Clock(),
         Limits(0, 0.2, 0.5),
@@ -97,7 +97,7 @@ def test_listeners_hear_what_was_really_sent_and_can_excuse_a_stuck_channel():
 
 def test_a_stimulus_of_the_wrong_size_is_neither_sent_nor_counted():
     rig = Watched(Dish())
-    gate = Gate(perform_on(rig), Electrodes(6, Grow().physics.stimulation_range), Clock(), Limits())
+    gate = Gate(rig, Electrodes(6, Grow().physics.stimulation_range), Clock(), Limits())
     with pytest.raises(ValueError, match="needs 6 numbers"):
         gate.probe(torch.zeros(2, 5))
     assert (rig.calls, gate.seconds) == ([], 0)

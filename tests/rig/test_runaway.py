@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from doubles import Dish, Drive, Grow, Regression, simulated
+from doubles import Answering, Dish, Drive, Grow, Regression, simulated
 from harness import command
 
 from stimtrain import (
@@ -42,7 +42,7 @@ class Bench:
         self.rise, self.stuck, self.cured_by, self.trials = np.zeros(N), {}, cured_by, []
         self.electrodes = Electrodes(N, (-0.2, 0.2), count=8 if array else None, positive_only=array)
         limits = keys.pop("limits", Limits())
-        self.gate = Gate(self._perform, self.electrodes, Clock(), limits, missing=True, **keys)
+        self.gate = Gate(Answering(self._perform), self.electrodes, Clock(), limits, missing=True, **keys)
         self.gate.rest.counting = not exact
         self.gate.open()
 

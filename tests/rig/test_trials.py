@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 import pytest
 import torch
-from doubles import Drive, Grow, Regression
+from doubles import Answering, Drive, Grow, Regression
 
 from stimtrain import Association, Clock, ClosedLoop, Electrodes, InputError, Limits, Noise, load_run
 from stimtrain.api.routes import read_answer
@@ -135,7 +135,9 @@ def test_electrodes_keep_to_the_total_and_to_their_levels(reach, options):
 
 
 def test_the_gate_holds_every_row_to_the_total_and_tells_its_caller():
-    gate = Gate(lambda trial: trial.stimulation, Electrodes(20, (0, 0.2)), Clock(), Limits(total=2))
+    gate = Gate(
+        Answering(lambda trial: trial.stimulation), Electrodes(20, (0, 0.2)), Clock(), Limits(total=2)
+    )
     stimuli = torch.tensor([[0.2], [0.1], [0.05]], dtype=torch.float64).repeat(1, 20)
     sent = gate.probe(stimuli)
     assert max(sum(row) for row in sent.tolist()) <= 2

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from doubles import Grow, Rig, simulated
+from doubles import Answering, Grow, Rig, simulated
 
 from stimtrain import Association, Clock, Electrodes, Limits, Noise, train
 from stimtrain.control.random import RandomController
@@ -28,7 +28,7 @@ class Bench:
         limits = Limits(total=total)
         keys = {"positive_only": positive_only or array, "count": E if array else None}
         self.electrodes = limits.narrow(Electrodes(N, (-0.2, 0.2), **keys))
-        self.gate = Gate(self._perform, self.electrodes, Clock(), limits, missing=True)
+        self.gate = Gate(Answering(self._perform), self.electrodes, Clock(), limits, missing=True)
         counts = Noise(counting=True).observation()
         self.channels = Channels(self.gate, Grow(N), self.electrodes, True, counts)
 

@@ -12,6 +12,7 @@ from stimtrain.control.base import Controller
 from stimtrain.estimation.base import Estimator
 from stimtrain.model.network import Network
 from stimtrain.model.rules import HebbianRule
+from stimtrain.rig.trial import Trial
 from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tissue.rate import RateTissue
 
@@ -239,3 +240,16 @@ class LockedDish(Dish):
         if self.fault and len(self.received) == 2:
             raise OSError(f"the rig rejected {self.key}")
         return super().stimulate(stimulation)
+
+
+class Answering:
+    """A tissue whose rates [rows, N] are what `answer` returns for each `Trial`."""
+
+    def __init__(self, answer):
+        self._answer = answer
+
+    def probe(self, stimulation):
+        return self._answer(Trial("probe", stimulation, None, 0.5))
+
+    def stimulate(self, stimulation):
+        return self._answer(Trial("stimulate", stimulation[None], None, 30.0))

@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import yaml
 from doubles import Drive, Grow, Regression, simulated
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
@@ -19,6 +20,10 @@ CONFIG_DIR = ["--config-dir", str(SUPPORT / "conf")]
 DOUBLES = ["controller=drive", "estimator=regression", "report=false"]
 GROW = ["task=grow", *DOUBLES]
 DISH = ["tissue=external", "tissue._target_=doubles.Dish"]
+MATURE = yaml.safe_load(
+    (SUPPORT.parents[1] / "conf/tissue/mature.yaml").read_bytes()
+)  # traits of a `Culture`
+del MATURE["defaults"]
 TIMES = ("wall_seconds", "separated_seconds", "started_at")
 
 

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 import torch
 from fake_gpu import fake_gpu, is_on_gpu
-from harness import command
+from harness import MATURE, command
 
 from stimtrain import Noise, RateTissue, digits
 from stimtrain.tissue.culture import Culture
-from stimtrain.tissue.maturity import MATURE
 
 BRIEF = "controller.steps=2 controller.review_steps=1 controller.segments=2"
 TWIN = "tissue=mature tissue.hidden=4 estimator=twin"

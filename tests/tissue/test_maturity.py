@@ -1,14 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from harness import assert_same_run, command
-from hydra import compose, initialize_config_module
+from harness import MATURE, assert_same_run, command
 
 from stimtrain import InputError, Noise, digits
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tissue.culture import Culture
-from stimtrain.tissue.maturity import MATURE
 
 TASK = digits()
 YOUNG_OFF = dict.fromkeys(("opsin", "deaf", "crosstalk", "cells", "hidden"), 0)
@@ -25,12 +23,6 @@ def culture(task=TASK, seed=100, **traits):
 def mature(seed=100, **options):
     options = MATURE | {"task_cells": TASK.input_output_neurons()} | options
     return Culture(TASK.naive_network(seed), TASK.physics.rule, seed=seed, **options)
-
-
-def test_the_commands_mature_culture_is_the_librarys():
-    with initialize_config_module("stimtrain.conf", version_base="1.3"):
-        chosen = compose("config", ["tissue=mature"]).tissue
-    assert {name: chosen[name] for name in MATURE} == MATURE
 
 
 @pytest.mark.parametrize("density", [0.6, 1, 1.5])

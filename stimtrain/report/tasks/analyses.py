@@ -48,11 +48,7 @@ def mean_mode(amplitudes: np.ndarray) -> np.ndarray:
 
 def carried_forward(cycles: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
     """`values` [len(cycles), ...] interpolated `at` other cycles; a run that has ended keeps its last."""
-    position = np.interp(at, cycles, np.arange(len(cycles)))
-    before, after = np.floor(position).astype(int), np.ceil(position).astype(int)
-    share = (position - before).reshape(-1, *[1] * (values.ndim - 1))
-    with np.errstate(invalid="ignore"):
-        return values[before] + share * (values[after] - values[before])
+    return np.apply_along_axis(lambda series: np.interp(at, cycles, series), 0, values)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from doubles import Rig
-from harness import assert_same_run
+from harness import MATURE, assert_same_run
 
 from stimtrain import (
     Association,
@@ -25,7 +25,6 @@ from stimtrain.estimation.twin import TwinEstimator
 from stimtrain.model.rollout import roll_out
 from stimtrain.tasks.base import Physics
 from stimtrain.tissue.culture import Culture
-from stimtrain.tissue.maturity import MATURE
 from stimtrain.training.stopping import LearnedTest
 
 N = 50
