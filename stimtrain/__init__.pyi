@@ -20,8 +20,8 @@ from .model.plasticity import PlasticityRule as PlasticityRule
 from .model.plasticity import PolynomialRule as PolynomialRule
 from .model.rollout import roll_out as roll_out
 from .model.rules import HebbianRule as HebbianRule
-from .rig.clock import Clock as Clock
 from .rig.limits import Limits as Limits
+from .rig.trial import Clock as Clock
 from .rig.trial import Trial as Trial
 from .runs.stored_run import load_run as load_run
 from .tasks.association import Association as Association
@@ -32,7 +32,7 @@ from .tasks.classification import Classification as Classification
 from .tasks.digits import digits as digits
 from .tasks.ring import Ring as Ring
 from .tasks.structure import Structure as Structure
+from .tissue.base import Noise as Noise
 from .tissue.electrodes import Electrodes as Electrodes
-from .tissue.noise import Noise as Noise
 from .tissue.rate import RateTissue as RateTissue
 from .training.result import Result as Result

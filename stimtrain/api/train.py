@@ -15,16 +15,15 @@ from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.monitoring.progress import LogLines, for_terminal
 from stimtrain.monitoring.tensorboard import Board
-from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.limits import Limits
+from stimtrain.rig.trial import Clock
 from stimtrain.runs import resuming
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.writer import RunWriter
 from stimtrain.tasks.base import Task
-from stimtrain.tissue.base import Tissue
+from stimtrain.tissue.base import Noise, Tissue
 from stimtrain.tissue.electrodes import Electrodes
-from stimtrain.tissue.noise import Noise
 from stimtrain.training.loop import run_loop
 from stimtrain.training.observer import Interruption, Observer, Observers
 from stimtrain.training.result import Result

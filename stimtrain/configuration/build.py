@@ -26,16 +26,15 @@ from stimtrain.files.problem import started_from, wired
 from stimtrain.files.wiring.connectome import read_wiring
 from stimtrain.model.network import Network
 from stimtrain.ranges import PositiveCount, problems
-from stimtrain.rig.clock import Clock
 from stimtrain.rig.limits import Limits
+from stimtrain.rig.trial import Clock
 from stimtrain.runs.resuming import stored_plasticity_seconds, stored_rows
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.classification import Classification
 from stimtrain.tasks.contradictions import contradictions
 from stimtrain.tasks.digits import digits
-from stimtrain.tissue.base import SimulatedTissue
-from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.base import Noise, SimulatedTissue
 from stimtrain.training.setup import Setup, device_problems, limit_problems, tissue_problems
 
 Part = TypeVar("Part")

@@ -13,12 +13,12 @@ from torch import Tensor
 from stimtrain.model.belief import Belief
 from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import PlasticityRule
-from stimtrain.rig.clock import Clock
 from stimtrain.rig.limits import Limits
+from stimtrain.rig.trial import Clock
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.criterion import Criterion
+from stimtrain.tissue.base import Noise
 from stimtrain.tissue.electrodes import Electrodes
-from stimtrain.tissue.noise import Noise
 
 
 def _no_belief() -> Belief:

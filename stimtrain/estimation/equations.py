@@ -13,7 +13,7 @@ from stimtrain.estimation.bench import Bench
 from stimtrain.model.activation import Activation
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.observation import NEGLIGIBLE, Observation
-from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.base import Noise
 
 NUMERICAL_NOISE = 1e-10  # what is left of a recording's error when there is no noise
 TYPICAL_RATE = 0.1

@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from stimtrain.errors import TissueError
-from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.journal import Journal
 from stimtrain.rig.limits import Limits
 from stimtrain.rig.runaway import INTERVAL, REPEATS, SUSPECT, RestWatch
-from stimtrain.rig.trial import HIGHEST_RATE, Kind, Trial
+from stimtrain.rig.trial import HIGHEST_RATE, Clock, Kind, Trial
 from stimtrain.tissue.base import SimulatedTissue, Tissue
 from stimtrain.tissue.electrodes import ROUNDING, Electrodes, within_total
 

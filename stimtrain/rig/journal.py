@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stimtrain.errors import InputError
-from stimtrain.rig.clock import Clock
 from stimtrain.rig.durable import replacing, writing
-from stimtrain.rig.trial import Kind, Trial
+from stimtrain.rig.trial import Clock, Kind, Trial
 
 FORMAT_VERSION = 3
 MAGIC = b"TRIALS\xff\xff"  # as a double it is NaN, so no journal of format 1 begins with it

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stimtrain.rig.clock import Clock
+from stimtrain.rig.trial import Clock
 
 Content = dict[str, Any]
 

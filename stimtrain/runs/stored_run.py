@@ -14,8 +14,7 @@ from torch import Tensor
 from stimtrain.errors import InputError
 from stimtrain.model.activation import REACH, Activation
 from stimtrain.model.network import Network
-from stimtrain.rig.clock import Clock
-from stimtrain.rig.trial import Trial
+from stimtrain.rig.trial import Clock, Trial
 from stimtrain.runs.migration import upgrade_run
 from stimtrain.runs.run_folder import RunFolder, read_file
 from stimtrain.training.result import Result

@@ -1,5 +1,6 @@
-"""All that the training loop knows of the thing that it trains."""
+"""All that the training loop knows of the thing that it trains: its methods, and its noise."""
 
+from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from stimtrain.errors import InputError
 from stimtrain.kernels.dispatch import overrides
 from stimtrain.model.network import Network
+from stimtrain.model.observation import Observation
+from stimtrain.ranges import Amount, Switch, checked
 
 # The probes of a simulator that counts spikes, unless it says otherwise.
 COUNTING_TIMING = {"probe_seconds": 0.5, "settling_seconds": 0.0, "max_hertz": 200.0}
@@ -41,6 +44,35 @@ class SimulatedTissue(Tissue, Protocol):
     def state_dict(self) -> dict[str, Any]: ...
 
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+@checked("noise")
+@dataclass(frozen=True)
+class Noise:
+    """Standard deviations of independent Gaussian errors, and whether spikes are counted.
+
+    Attributes:
+        recording: on each recorded rate, which is then clipped at 0; in units of r_max.
+        stimulation: on what each neuron receives, in probes and in training; in units of r_max.
+        synaptic: on each existing synapse's change in a cycle; in units of weight.
+        counting: whether a recording is a count of spikes over the stimulus's duration, divided by the
+            count that the maximal rate would give.
+        missing: whether a reading may be NaN, which stands for not recorded.
+    """
+
+    recording: Amount = 0.0
+    stimulation: Amount = 0.0
+    synaptic: Amount = 0.0
+    counting: Switch = False
+    missing: Switch = False
+
+    def observation(self, max_hertz: float = 200.0) -> Observation:
+        """Return how rates become readings under this noise."""
+        return Observation(self.recording, self.counting, max_hertz)
+
+    def on_stimulation(self, sent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return what a simulator's neurons receive of the stimulation that was `sent`."""
+        return sent + rng.normal(0, self.stimulation, sent.shape) if self.stimulation else sent
 
 
 def refuse_own_response(network: Network) -> None:

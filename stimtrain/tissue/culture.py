@@ -17,10 +17,9 @@ from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.rollout import advance
 from stimtrain.randomness import stream
 from stimtrain.ranges import Positive, PositiveCount, Probability, Switch, checked
-from stimtrain.tissue.base import COUNTING_TIMING, refuse_own_response
+from stimtrain.tissue.base import COUNTING_TIMING, Noise, refuse_own_response
 from stimtrain.tissue.cells import array_reach, draw_cells, light_reach, own_channels
 from stimtrain.tissue.maturity import Fluctuations, Maturity
-from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.tissue.wiring import grown, shuffled, with_density, with_hidden
 

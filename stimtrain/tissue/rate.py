@@ -16,8 +16,7 @@ from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule, clip_signs
 from stimtrain.model.rollout import advance
 from stimtrain.randomness import stream
 from stimtrain.ranges import Probability, checked
-from stimtrain.tissue.base import COUNTING_TIMING, checked_stimulation
-from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.base import COUNTING_TIMING, Noise, checked_stimulation
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.randomness import stream
 from stimtrain.ranges import checked
-from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.base import Noise
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.tissue.spiking_circuit import MAX_RATE, Circuit, import_brian
 from stimtrain.tissue.stdp import Settling, STDPTissue, Window, refuse_for_spiking

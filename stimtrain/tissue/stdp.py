@@ -12,8 +12,7 @@ from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import USUAL_SECONDS
 from stimtrain.randomness import stream
 from stimtrain.ranges import Probability, checked, number
-from stimtrain.tissue.base import checked_stimulation, refuse_own_response
-from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.base import Noise, checked_stimulation, refuse_own_response
 
 Window = Annotated[float, number("from 0.005 to 30 seconds", ge=kernels.REFRACTORY, le=30)]
 Settling = Annotated[float, number("from 0 to 30 seconds", ge=0, le=30)]

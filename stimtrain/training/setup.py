@@ -15,14 +15,13 @@ from stimtrain.estimation.base import Estimator
 from stimtrain.memory import memory_problems
 from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule
 from stimtrain.ranges import Count, Positive, PositiveCount, Switch, problems
-from stimtrain.rig.clock import Clock
 from stimtrain.rig.handover import Handover
 from stimtrain.rig.limits import Limits
+from stimtrain.rig.trial import Clock
 from stimtrain.tasks.base import Task
 from stimtrain.tasks.criterion import Criterion, Probing
-from stimtrain.tissue.base import SimulatedTissue, Tissue
+from stimtrain.tissue.base import Noise, SimulatedTissue, Tissue
 from stimtrain.tissue.electrodes import Electrodes
-from stimtrain.tissue.noise import Noise
 
 
 @dataclass(frozen=True)

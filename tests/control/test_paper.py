@@ -19,8 +19,8 @@ from stimtrain.model.rules import BCMRule, HebbianRule, OjaRule
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring
+from stimtrain.tissue.base import Noise
 from stimtrain.tissue.electrodes import Electrodes, array, groups
-from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.training.loop import cycle
 from stimtrain.training.run import Run

@@ -8,8 +8,8 @@ from stimtrain.estimation.paper import DETECTABLE_RATE, PaperEstimator, cycle_pr
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring
+from stimtrain.tissue.base import Noise
 from stimtrain.tissue.electrodes import Electrodes, groups
-from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 
 

@@ -15,8 +15,8 @@ from stimtrain.model.network import Network
 from stimtrain.model.rules import HebbianRule
 from stimtrain.rig.runaway import REPEATS
 from stimtrain.tasks.digits import digits
+from stimtrain.tissue.base import Noise
 from stimtrain.tissue.electrodes import Electrodes, array, groups
-from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 
 N = 40

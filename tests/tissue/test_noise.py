@@ -1,7 +1,7 @@
 import pytest
 
 from stimtrain.errors import InputError
-from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.base import Noise
 
 
 @pytest.mark.parametrize("level", [-0.1, float("nan"), float("inf"), "0.1", None])

@@ -9,8 +9,7 @@ from stimtrain.model.activation import Activation
 from stimtrain.model.network import Network
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tasks.digits import digits
-from stimtrain.tissue.base import SimulatedTissue
-from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.base import Noise, SimulatedTissue
 from stimtrain.tissue.rate import RateTissue
 
 N = 40

@@ -16,8 +16,7 @@ from stimtrain.model.rules import HebbianRule
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.structure import Structure
 from stimtrain.tissue import spiking
-from stimtrain.tissue.base import SimulatedTissue
-from stimtrain.tissue.noise import Noise
+from stimtrain.tissue.base import Noise, SimulatedTissue
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.tissue.spiking import SpikingTissue
 from stimtrain.tissue.spiking_circuit import MAX_RATE, Circuit, import_brian

@@ -15,8 +15,8 @@ from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.network import Network
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.association import Association
+from stimtrain.tissue.base import Noise
 from stimtrain.tissue.electrodes import Electrodes
-from stimtrain.tissue.noise import Noise
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.training.loop import run_loop
 from stimtrain.training.observer import Observer

@@ -12,7 +12,7 @@ from stimtrain.estimation.recordings.trainability import Proposal
 from stimtrain.estimation.recordings.trials import Patterns, Recordings, as_matrix
 from stimtrain.estimation.recordings.validation import Predictor, Split, cross_validate, r_squared
 from stimtrain.randomness import stream
-from stimtrain.rig.clock import Clock
+from stimtrain.rig.trial import Clock
 
 PENALTY = 0.25  # on |R| at level 0, times the root of the number of patterns
 LEVELS = 5  # of it on either side, a factor of 3 apart

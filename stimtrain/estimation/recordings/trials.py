@@ -9,7 +9,7 @@ import torch
 from stimtrain.errors import InputError
 from stimtrain.estimation.recordings import gaps
 from stimtrain.model.observation import Observation
-from stimtrain.rig.clock import Clock, is_number
+from stimtrain.rig.trial import Clock, is_number
 
 LEAST_TRIALS = 20
 MOST_COLUMNS = 1024  # electrodes, or channels

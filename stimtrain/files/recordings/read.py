@@ -28,7 +28,7 @@ from stimtrain.files.recordings.trials import (
 )
 from stimtrain.files.source import ARRAY_FORMATS, Source, open_source
 from stimtrain.ranges import Positive, checked
-from stimtrain.rig.clock import is_number
+from stimtrain.rig.trial import is_number
 
 
 @checked()

@@ -10,7 +10,7 @@ from stimtrain.files.arrays import load, member, open_hdf5, text
 from stimtrain.files.cells import counted
 from stimtrain.files.recordings.columns import Reading
 from stimtrain.files.source import MAX_CELLS, Source
-from stimtrain.rig.clock import Clock
+from stimtrain.rig.trial import Clock
 from stimtrain.runs.migration import exported_clock
 from stimtrain.runs.stored_run import load_run
 
