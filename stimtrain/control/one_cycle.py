@@ -13,7 +13,7 @@ from stimtrain.control.planning.rollout import Rollout
 from stimtrain.estimation.bench import Bench
 from stimtrain.model.belief import Belief
 from stimtrain.model.bursts import in_burst
-from stimtrain.model.fixed_point import ROUGH, count_unconverged
+from stimtrain.model.fixed_point import PRECISE, count_unconverged
 from stimtrain.model.network import DEAF, Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.rollout import roll_out
@@ -21,7 +21,7 @@ from stimtrain.tasks.criterion import Objective
 from stimtrain.tissue.electrodes import Electrodes
 
 SETTLED = 1e-4  # a stimulus whose rates move faster than this is no candidate
-_SOLVER = replace(ROUGH, tolerance=SETTLED / 10)
+_SOLVER = replace(PRECISE, tolerance=1e-6)  # in float32; near ignition, rates settle slowly
 CURVATURE_MEMORY = 0.8  # per cycle
 GUARD_PROBES, GUARD_ERRORS = 3, 4.0  # the most probes, if bursts fall into them; standard errors allowed
 

@@ -86,7 +86,9 @@ class Descent:
                 self.bench.progress(f"planning {plan.cycles} cycles", step + 1, steps)
             ramp = min((step + 1) / settings.warm_up_steps, left)
             optimizer.step(loss, lambda: loss_of(controls), share * ramp)
-        works = math.isfinite(lowest) and all(
+        if math.isinf(lowest):  # no step could be judged, but the next descent may go on from here
+            return Outcome(plan._replace(controls=calm), lowest, False, network.weights)
+        works = all(
             criterion.clears(self.belief, weights.double())
             for weights in path
             for criterion in self.bench.criteria
