@@ -56,7 +56,7 @@ def main() -> None:
     for place, drift in enumerate(np.linspace(-MOST_DRIFT, MOST_DRIFT, options.runs)):
         name, seed = options.tasks[place % len(options.tasks)], options.first_seed + place
         rig = DriftingRig(task := TASKS[name](), drift, options.side, seed)
-        controller = Lookahead(steps=60, search_rounds=0, review_steps=5) if len(task.inputs) else Lookahead()
+        controller = Lookahead(steps=60, review_steps=5) if len(task.inputs) else Lookahead()
         result = stimtrain.train(task, rig, controller=controller, noise=NOISE, cycles=400, seed=seed)
         truth = task.assess(torch.as_tensor(rig.tissue.true_weights()))
         outcome = ("true success" if truth.learned else "FALSE SUCCESS") if result.success else "no success"

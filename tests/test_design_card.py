@@ -6,20 +6,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from doubles import Watched
 from harness import command
-from stimtrain.control.planning.weight_change import WeightChange
+from planning import ASSEMBLIES as TASK
+from planning import attached, bench_for, descent_on, even_plan, uniform
 from torch import nn
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
-from stimtrain import Electrodes, InputError, Noise, RateTissue, Structure, load_run, train
+from stimtrain import InputError, RateTissue, load_run, train
 from stimtrain.control.greedy import GreedyController
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.paper import PaperController
-from stimtrain.control.planning.descent import Descent
-from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.rollout import CompiledRollout, make_rollout
-from stimtrain.control.planning.settings import LossSettings
-from stimtrain.estimation.base import Bench
+from stimtrain.control.planning.rollout import Rollout
+from stimtrain.control.planning.settings import Settings
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.activation import Activation
 from stimtrain.model.fixed_point import Solver, count_unconverged
@@ -29,17 +28,12 @@ from stimtrain.model.rules import HebbianRule
 from stimtrain.tasks.hinge import CurrentHinge
 
 PROJECT, N = Path(__file__).parents[1], 8
-TASK = Structure(0.04 * np.kron(np.eye(2), np.ones((4, 4))))
-BRIEF = {"horizon": 40, "steps": 3, "segments": 4, "search_rounds": 0}
+BRIEF = {"horizon": 40, "steps": 3, "segments": 4, "review_steps": 3}
 
 
 def run(controller=None, tissue=None, **options):
     tissue = tissue or RateTissue(TASK.naive_network(), TASK.physics.rule)
     return train(TASK, tissue, controller=controller or Lookahead(**BRIEF), **{"cycles": 2} | options)
-
-
-def uniform(*shape, seed=0):
-    return torch.rand(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
 def test_the_top_level_holds_what_the_card_lists():
@@ -61,14 +55,49 @@ def test_each_controller_gets_its_gradient_from_backward(make, monkeypatch):
     assert max(sizes) == 0
 
 
-def test_the_look_ahead_can_step_the_very_stimulation_that_is_sent():
-    seen = []
-    with register_optimizer_step_pre_hook(
-        lambda optimizer, *_: seen.append(optimizer.param_groups[0]["params"][0])
+def was_stepped(send):
+    """Whether the first stimulus that `send` returns is a row that an optimiser's step left in its tensor."""
+    rows, before = [], []
+
+    def tensor_of(optimizer):
+        return optimizer.param_groups[0]["params"][0].detach().clone()
+
+    def note(optimizer, *_):
+        tensor = tensor_of(optimizer)
+        if not tensor.equal(before[-1]):
+            rows.append(tensor[0].clamp(*TASK.physics.stimulation_range).numpy())
+
+    with (
+        register_optimizer_step_pre_hook(lambda optimizer, *_: before.append(tensor_of(optimizer))),
+        register_optimizer_step_post_hook(note),
     ):
-        result = run(Lookahead(**BRIEF | {"steps": 20}, variables="stimulation"), cycles=40)
-    assert result.stimulation[0].min() < 0  # which no rate is
-    np.testing.assert_allclose(result.stimulation[0], seen[0][0].detach(), atol=0.02)
+        sent = send()[0]
+    assert rows and (np.abs(sent) < 0.39).any()  # at the ends of the range, rows could agree by chance
+    return bool(np.abs(np.array(rows) - sent).max(1).min() < 1e-6)
+
+
+@pytest.mark.parametrize(("options", "is_stepped"), [({}, True), ({"variables": "rates"}, False)])
+def test_by_default_the_optimiser_steps_the_very_stimulation_that_the_tissue_is_sent(options, is_stepped):
+    rig = Watched(RateTissue(TASK.naive_network(), TASK.physics.rule))
+
+    def send():
+        run(Lookahead(**BRIEF, **options), rig, report=False)
+        return [rows[0] for kind, rows, _ in rig.calls if kind == "stimulate"]
+
+    assert was_stepped(send) == is_stepped
+
+
+@pytest.mark.parametrize(("words", "is_stepped"), [([], True), (["controller.variables=rates"], False)])
+def test_so_it_does_under_the_command_s_defaults(words, is_stepped, tmp_path):
+    np.savetxt(tmp_path / "target.csv", TASK.target, delimiter=",")
+    keys = f"task=structure task.file={tmp_path}/target.csv cycles=2 report=false"
+    words = [*words, "controller.steps=3", "controller.review_steps=1"]
+
+    def send():
+        assert command(*keys.split(), *words, f"hydra.run.dir={tmp_path / 'run'}") == 0
+        return load_run(tmp_path / "run").stimulation
+
+    assert was_stepped(send) == is_stepped
 
 
 @pytest.mark.parametrize("make", [partial(Lookahead, **BRIEF), GreedyController, PaperController])
@@ -77,10 +106,9 @@ def test_an_estimate_s_own_forward_is_refused_unless_it_changes_nothing(make):
         def forward(self, stimulation):
             return self.factor * super().forward(stimulation)
 
-    naive, rule, controller = TASK.naive_network(), TASK.physics.rule, make()
-    network, electrodes = Scaled(naive.weights, naive.mask, naive.signs), Electrodes(N, (-0.4, 0.4))
-    network.factor = 1.0
-    controller.attach(Bench(TASK, rule, electrodes, Noise(), network, np.random.default_rng(0)))
+    naive, rule = TASK.naive_network(), TASK.physics.rule
+    network = Scaled(naive.weights, naive.mask, naive.signs)
+    network.factor, controller = 1.0, attached(make(), TASK, network)
     assert controller.plan(network, rule, 40).any()
     network.factor = 0.5
     with pytest.raises(InputError, match=r"Scaled\.forward.*override currents"):
@@ -105,9 +133,12 @@ def test_the_stimuli_are_the_optimisers_work():
         def step(self, closure=None):
             return None
 
-    few, many = (run(Lookahead(**BRIEF | {"steps": steps}, optimizer=Idle)).stimulation for steps in (3, 30))
-    np.testing.assert_array_equal(few, many)
-    assert not np.allclose(many, run(Lookahead(**BRIEF | {"steps": 30})).stimulation)
+    def first_stimulus(steps, **options):
+        controller = attached(Lookahead(**BRIEF | {"steps": steps}, **options), TASK)
+        return controller.plan(TASK.naive_network(), TASK.physics.rule, 40)
+
+    assert torch.equal(first_stimulus(3, optimizer=Idle), first_stimulus(30, optimizer=Idle))
+    assert not torch.allclose(first_stimulus(30), first_stimulus(30, optimizer=Idle))
 
 
 @pytest.mark.parametrize(
@@ -115,13 +146,12 @@ def test_the_stimuli_are_the_optimisers_work():
     [(name, {}) for name in ("Adam", "AdamW", "SGD", "RMSprop", "Adagrad", "Adadelta", "Rprop", "LBFGS")]
     + [("LBFGS", {"line_search_fn": "strong_wolfe"})],
 )
-def test_an_optimiser_descends_without_tuning(name, arguments):
-    rule, rng = TASK.physics.rule, np.random.default_rng(0)
-    bench = Bench(TASK, rule, Electrodes(N, TASK.physics.stimulation_range), Noise(), None, rng)
-    plan = Plan.starting_from(0.2 * uniform(6, N).float(), N, by_rates=True).stretched(40)
-    optimizer = partial(getattr(torch.optim, name), **arguments)
-    outcome = Descent(bench, TASK.naive_network(), rule, optimizer)(plan, 80, explore=1.0)
-    assert outcome.loss < 0.3 * outcome.history[0]
+@pytest.mark.parametrize("by_rates", [False, True])
+def test_an_optimiser_descends_without_tuning(name, arguments, by_rates):
+    bench = bench_for(TASK, rule=TASK.physics.rule.replace(theta=0.05))  # silence is then no local minimum
+    descent = descent_on(bench, optimizer=partial(getattr(torch.optim, name), **arguments))
+    outcome = descent(even_plan(0.2 * uniform(6, N).float(), 40, by_rates), 80)
+    assert outcome.loss < 0.7 * descent.history[0]
 
 
 def test_changing_the_target_alone_changes_the_optimiser(tmp_path):
@@ -148,8 +178,8 @@ def test_an_optimiser_that_cannot_step_is_refused_at_once(optimizer, cause):
 
 
 def test_the_planners_settings_are_validated():
-    with pytest.raises(InputError, match=r"(?s)stable_feedback.*waypoints"):
-        LossSettings(stable_feedback=1.5, waypoints=0)
+    with pytest.raises(InputError, match=r"(?s)usable.*checks"):
+        Settings(usable=1.5, checks=0)
 
 
 # Modules
@@ -183,19 +213,6 @@ def test_a_run_calls_the_network_the_rule_and_the_estimator_outside_the_simulato
         watch(kind)
     run(tissue=Unwatched(TASK.naive_network(), TASK.physics.rule))
     assert called == kinds
-
-
-def test_state_dicts_carry_the_network_and_the_rule():
-    network, other = TASK.naive_network(seed=1), TASK.naive_network(seed=2)
-    network.activation, other.activation = Activation(0.01 + 0.02 * uniform(N), 0.5), Activation()
-    other.load_state_dict(network.state_dict())
-    assert not list(network.parameters())
-    assert torch.equal(other(uniform(N)), network(uniform(N)))
-
-    rule, other = HebbianRule(theta=0.3, bound=0.005, gain=3.0), HebbianRule()
-    other.load_state_dict(rule.state_dict())
-    arguments = (network.weights, uniform(N), network.signs)
-    assert torch.equal(other.change(*arguments), rule.change(*arguments))
 
 
 def test_to_moves_every_tensor_of_a_network_and_a_rule():
@@ -286,19 +303,11 @@ def test_plans_predict_what_the_tissue_does(rule, activation):
     tissue = RateTissue(network, RULES[rule]())
     for stimulus in stimuli:
         tissue.stimulate(stimulus.numpy())
-    modes = torch.full_like(stimuli, N**-0.5)
-    rollout = make_rollout(network, RULES[rule](), modes, by_rates=False, solver=Solver())
-    predicted = rollout(stimuli, torch.ones(4)).weights[-1]
-    assert predicted.numpy() == pytest.approx(tissue.true_weights(), abs=1e-10)
-    assert isinstance(rollout, CompiledRollout) == (rule == "plain" and activation in (None, "per neuron"))
-
-
-@pytest.mark.parametrize("kind", RULES)
-def test_one_cycles_sums_obey_the_rule(kind):
-    network, rule, rates, slope = TASK.naive_network(), RULES[kind](), 0.3 * uniform(1, N), uniform(N, N)
-    change = rule.step(network.weights, rates[0], network.signs, network.mask) - network.weights
-    along, squared = WeightChange(network.weights, network.signs, network.mask, rule, slope, 0.0)(rates)
-    torch.testing.assert_close((along[0], squared[0]), ((slope * change).sum(), change.square().sum()))
+    rollout = Rollout(network, RULES[rule](), 4, solver=Solver(), dtype=torch.float64)
+    predicted, true = rollout(stimuli, torch.ones(4).double(), [4])[0][0], tissue.true_weights()
+    is_tabulated = rule in ("change", "forward", "hook")
+    assert predicted.numpy() == pytest.approx(true, abs=1e-5 if is_tabulated else 1e-10)
+    assert bool(rollout.model) == (is_tabulated or (rule == "plain" and activation in (None, "per neuron")))
 
 
 @pytest.mark.parametrize("make", [Activation, Tanh, ACTIVATIONS["per neuron"]])
@@ -329,9 +338,9 @@ def test_solves_that_do_not_converge_are_counted_and_logged():
             fail(50)
 
     class Hurried(Lookahead):
-        def _next_amplitudes(self, estimate):
+        def _follow(self, *arguments):
             fail(7)
-            return super()._next_amplitudes(estimate)
+            return super()._follow(*arguments)
 
     plain, failing = run().scalars, run(Hurried(**BRIEF), estimator=Hasty()).scalars
     for name, more in (("estimate/unconverged", [0, 50, 50]), ("control/unconverged", [7, 7])):

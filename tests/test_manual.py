@@ -26,7 +26,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FEW_NEURONS = 20
 SHORT = {"cycles": 2, "report": "false"}
-HASTY = {"controller.steps": 4, "controller.search_rounds": 0, "controller.segments": 4}
+HASTY = {"controller.steps": 4, "controller.review_steps": 2, "controller.segments": 4}
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +97,7 @@ def serve(arguments, perform, rig_file):
 
 @pytest.mark.slow
 def test_the_readme_s_example_learns_iris(monkeypatch, capsys):
-    hasty = stimtrain.Lookahead(steps=100, search_rounds=0, segments=8, review_steps=5, horizon=100)
+    hasty = stimtrain.Lookahead(steps=100, segments=8, review_steps=5, horizon=100)
     monkeypatch.setattr(stimtrain, "train", partial(stimtrain.train, controller=hasty, cycles=100))
     ((_, example),) = blocks("README.md", "python")
     exec(example, {})

@@ -27,7 +27,6 @@ CLASSES, IRIS = "task=classification", "task.dataset=iris"
 TWIN = "estimator=twin minutes=240"
 MATURE = f"{CLASSES} task.accuracy=0.92 tissue=mature {TWIN}"
 ARRAY = "electrodes=mea electrodes.count=32 minutes=300"
-ONE_PLAN = "controller.horizon=600 controller.search_rounds=0"  # a search would take far longer
 SITES = "task.file=examples/two_sites.csv task.label=site task.encoding=direct task.test_share=0"
 
 # The most important come first, and are run first.
@@ -46,7 +45,7 @@ CASES = (
     Case("digits-stimulation", ("tasks",), "task=digits controller.variables=stimulation", seeds=5),
     Case("iris-lasting", ("rest",), f"{IRIS} task.lasts=30", CLASSES, seeds=3),
     Case("handwritten-4", ("data",), "task.dataset=digits task.classes=[0,1,2,3]", CLASSES),
-    Case("handwritten-10", ("data",), f"task.dataset=digits {ONE_PLAN}", CLASSES),
+    Case("handwritten-10", ("data",), "task.dataset=digits controller.horizon=600", CLASSES),
     Case("noise", ("harder",), "noise.recording=0.002", "cycles=800"),
     Case("wrong-rule", ("harder",), "true_rule=anti_hebbian rule=hebbian learn_rule=true", "cycles=800"),
 )

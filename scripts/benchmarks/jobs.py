@@ -109,7 +109,7 @@ class Workspace:
 def shrunk(words: Sequence[str]) -> list[str]:
     """The same overrides for a run that is soon over."""
     is_planned = not any(word.startswith("controller=") for word in words)
-    return last_of_each(*words, *QUICK, *["controller.steps=4", "controller.search_rounds=0"] * is_planned)
+    return last_of_each(*words, *QUICK, *["controller.steps=4", "controller.review_steps=2"] * is_planned)
 
 
 def hardware() -> str:

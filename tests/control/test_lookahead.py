@@ -1,98 +1,85 @@
+import io
+import threading
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
-from stimtrain.tasks.joint import Joint
+from doubles import Watched
+from planning import GROWTH, attached, fewest_cycles_of_growth, follow, two_pairs
 
-from stimtrain import Association, Electrodes, RateTissue, Ring, digits, train
+from stimtrain import Classification, Electrodes, InputError, Noise, RateTissue, Ring, digits, train
 from stimtrain.control.lookahead import Lookahead
-from stimtrain.errors import InputError
+from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.rules import HebbianRule
+from stimtrain.tasks.sequential import Verdict
 from stimtrain.tissue.electrodes import groups
-
-pytestmark = pytest.mark.slow
-
-
-class Rig:
-    """Offers nothing but the protocol, and keeps what it was sent."""
-
-    def __init__(self, tissue):
-        self.n_neurons, self._tissue = tissue.n_neurons, tissue
-        self.stimuli, self.probes = [], [[]]
-
-    def probe(self, stimulation):
-        self.probes[-1].extend(stimulation)
-        return self._tissue.probe(stimulation)
-
-    def stimulate(self, stimulation):
-        self.stimuli.append(stimulation)
-        self.probes.append([])
-        return self._tissue.stimulate(stimulation)
+from stimtrain.training.loop import cycle, run_loop
+from stimtrain.training.observer import Observer
+from stimtrain.training.run import Run
+from stimtrain.training.schedule import Phase
+from stimtrain.training.setup import Setup
+from stimtrain.training.stopping import LearnedTest
 
 
-def two_pairs(inputs=((1, 0), (0, 1))):
-    return Association(inputs, [[1, 0], [0, 1]], n_neurons=70, copies=6)
-
-
-def tissue_for(task, rule=None):
-    return RateTissue(task.naive_network(seed=21), rule or task.physics.rule)
+def tissue_for(task, rule=None, kind=RateTissue, **options):
+    return kind(task.naive_network(seed=100), rule or task.physics.rule, **options)
 
 
 def quick(**options):
-    return Lookahead(**{"horizon": 120, "steps": 200, "segments": 12, "search_rounds": 2} | options)
+    return Lookahead(**{"horizon": 120, "steps": 200, "segments": 12, "review_steps": 10} | options)
+
+
+def brief(kind=Lookahead, **options):
+    return kind(**{"horizon": 30, "steps": 60, "segments": 6, "review_steps": 5} | options)
 
 
 def assessment(task, tissue):
     return task.assess(torch.as_tensor(tissue.true_weights()))
 
 
+def sent(rig, kind):
+    return np.concatenate([rows for name, rows, _ in rig.calls if name == kind])
+
+
+def run_for(task, tissue, controller, levels=None, **options):
+    electrodes = Electrodes(task.n_neurons, task.physics.stimulation_range, levels=levels)
+    parts = task, tissue, controller, TrackingEstimator(), task.physics.rule, electrodes, Noise()
+    return Run(Setup(*parts, 500, **options))
+
+
+# Learning
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("make_task", "most_cycles"), [(digits, 350), (Ring, 80)])
 def test_the_papers_tasks_are_learned_through_the_protocol_alone(make_task, most_cycles):
     task = make_task()
-    rig = Rig(tissue := tissue_for(task))
-    train(task, rig, cycles=most_cycles)
-    assert assessment(task, tissue).learned
-    assert np.abs(rig.stimuli).max() <= task.physics.stimulation_range[1]
-    assert len(rig.probes[0]) <= 3 * task.n_neurons
-    assert np.mean([len(probes) for probes in rig.probes[1:]]) <= 14
+    rig = Watched(tissue := tissue_for(task))
+    result = train(task, rig, cycles=most_cycles)
+    assert result.success and assessment(task, tissue).learned
+    assert np.abs(sent(rig, "stimulate")).max() <= task.physics.stimulation_range[1]
+    assert result.first_probes <= 3 * task.n_neurons
+    assert len(sent(rig, "probe")) <= result.first_probes + 14 * result.cycles
 
 
-def test_a_plan_that_runs_out_is_followed_by_another():
-    task = two_pairs()
-    result = train(task, tissue_for(task), controller=quick(horizon=35, search_rounds=0), cycles=400)
-    assert result.success
-    assert result.cycles > 35
-
-
-def test_near_its_end_a_plan_that_no_longer_works_is_revised_though_its_loss_has_not_risen():
-    class Watching(Rig):
-        def stimulate(self, stimulation):
-            task.is_learned = lambda weights: False
-            revised[controller.diagnostics()["control/planned_cycles"]] = bool(controller.inner_objective())
-            return super().stimulate(stimulation)
-
-    task, controller, revised = two_pairs(), quick(horizon=100, search_rounds=0, segments=40), {}
-    train(task, Watching(tissue_for(task)), controller=controller, cycles=100)
-    reviews = range(2, 100, 3)
-    assert all(revised[left] for left in reviews if left < 25)
-    assert not all(revised[left] for left in reviews if 25 < left < 50)
-
-
+@pytest.mark.slow
 def test_stimuli_and_probes_obey_shared_on_off_electrodes():
     task = two_pairs()
-    electrodes = Electrodes(70, (-0.2, 0.2), reach=groups(70), positive_only=True, levels=2)
-    rig = Rig(tissue := tissue_for(task))
+    electrodes = Electrodes(40, (-0.2, 0.2), reach=groups(40), positive_only=True, levels=2)
+    rig = Watched(tissue := tissue_for(task))
     train(task, rig, controller=quick(), electrodes=electrodes, cycles=200)
-    probes = [
-        probe for batch in rig.probes for probe in batch if not (probe == task.inputs.numpy()).all(1).any()
-    ]
-    sent = np.array(rig.stimuli + probes)
-    assert set(np.unique(sent)) == {0.0, 0.2}
-    assert (sent[:, ::2] == sent[:, 1::2]).all()
+    probes = [probe for probe in sent(rig, "probe") if not (probe == task.inputs.numpy()).all(1).any()]
+    rows = np.concatenate([sent(rig, "stimulate"), probes])
+    assert set(np.unique(rows)) == {0.0, 0.2}
+    assert (rows[:, ::2] == rows[:, 1::2]).all()
     assert assessment(task, tissue).metrics["margin"] > 0
 
 
-def test_it_plans_through_a_rule_that_has_no_fast_path():
+@pytest.mark.slow
+def test_it_plans_through_a_user_s_rule():
     class Saturating(PlasticityRule):
         def forward(self, weights, post, pre, signs):
             return signs * torch.tanh(5 * (post - 0.08)) * pre / 5 - 0.1 * weights**3
@@ -101,29 +88,191 @@ def test_it_plans_through_a_rule_that_has_no_fast_path():
     assert train(task, tissue_for(task, rule), controller=quick(segments=6), rule=rule, cycles=400).success
 
 
+def test_it_trains_with_a_rule_whose_constants_require_gradients_and_leaves_them_alone():
+    eta = torch.tensor([1.0, -1.2], dtype=torch.float64, requires_grad=True)
+    rule = HebbianRule(eta=eta, theta=0)
+    assert train(GROWTH, tissue_for(GROWTH, rule), controller=brief(), rule=rule).success
+    assert (eta.tolist(), eta.grad) == ([1.0, -1.2], None)
+
+
+@pytest.mark.slow
 def test_upkeep_holds_a_task_that_rest_would_lose():
     task, learned = two_pairs(), {}
     for stimulated in (True, False):
         tissue = tissue_for(task)
-        train(task, tissue, controller=quick(), upkeep=250, upkeep_stimulation=stimulated)
+        train(task, tissue, controller=quick(), upkeep=100, upkeep_stimulation=stimulated)
         learned[stimulated] = assessment(task, tissue).learned
     assert learned == {True: True, False: False}
 
 
+@pytest.mark.slow
 def test_a_second_task_is_learned_while_the_first_is_kept():
-    first, second = two_pairs([[1, 0, 0, 0], [0, 1, 0, 0]]), two_pairs([[0, 0, 0, 1], [0, 0, 1, 0]])
+    first, second = (two_pairs(np.eye(4)[rows], n_neurons=70) for rows in ([0, 1], [3, 2]))
     tissue = tissue_for(first)
     assert train(first, tissue, controller=quick()).success
-    train(Joint(second, first), tissue, controller=quick(), cycles=500)
+    run_loop(run_for(second, tissue, quick(), kept=[first]), Observer())
     assert assessment(second, tissue).learned
     assert assessment(first, tissue).learned
 
 
-def test_a_network_without_synapses_is_stimulated_safely_and_reported_as_not_learned():
-    task, nothing = two_pairs(), torch.zeros(70, 70, dtype=torch.float64)
-    rig = Rig(RateTissue(Network(nothing, nothing, task.signs()), task.physics.rule))
-    assert not train(task, rig, controller=quick(steps=10), cycles=5).success
-    assert np.abs(rig.stimuli).max() <= 0.2
+# Replanning
+
+
+@pytest.mark.parametrize(("horizon", "excess"), [(15, 1.2), (100, 2)])
+def test_a_poor_guess_at_the_horizon_is_corrected(horizon, excess):
+    result = train(GROWTH, tissue_for(GROWTH), controller=brief(horizon=horizon))
+    assert result.success
+    assert result.cycles <= excess * fewest_cycles_of_growth(GROWTH.naive_network(100))
+
+
+def test_a_plan_that_falls_behind_grows_until_it_works():
+    controller = attached(brief(), GROWTH)
+    network = follow(controller, GROWTH.naive_network(), 100, until=3)[2]
+    stimuli, _, network = follow(controller, network.with_weights(0.8 * network.weights), 100)
+    assert len(stimuli) > 3
+    assert GROWTH.is_learned(network.weights)
+
+
+def test_a_plan_that_runs_out_is_followed_by_another():
+    controller = attached(brief(), GROWTH)
+    network = follow(controller, GROWTH.naive_network(), 100)[2]
+    setback = network.with_weights(0.8 * network.weights)
+    assert not GROWTH.is_learned(setback.weights)
+    assert GROWTH.is_learned(follow(controller, setback, 100)[2].weights)
+
+
+def test_a_plan_is_fitted_into_a_budget_that_shrinks():
+    network, controller = GROWTH.naive_network(), attached(brief(), GROWTH)
+    controller.plan(network, controller.bench.rule, 100)
+    assert controller.forecast().cycles_left > 3
+    controller.plan(network, controller.bench.rule, 3)
+    assert controller.forecast().cycles_left == 2
+
+
+# Ending when no plan helps
+
+
+def on_rigid_tissue(**options):
+    channels = {"input_channels": "0-1", "output_channels": "2-3", "n_neurons": 12, "encoding": "direct"}
+    task = Classification(np.eye(2), ["a", "b"], test_features=[[0.9, 0.1]], test_labels=["a"], **channels)
+    rule, noise = task.physics.rule.replace(gain=1e-9), Noise(counting=True)
+    rig = Watched(tissue_for(task, rule, noise=noise, seed=100))
+    controller = Lookahead(horizon=4, segments=2, steps=2, review_steps=1)
+    return train(task, rig, controller=controller, rule=rule, noise=noise, cycles=9, seed=100, **options)
+
+
+def test_a_classification_that_no_plan_improves_ends_unlearned_and_is_still_scored():
+    result = on_rigid_tissue()
+    assert (result.status, result.success, result.learned_at) == ("finished", False, None)
+    assert result.cycles < 9
+    assert "is predicted to raise the accuracy" in result.reason
+    assert result.metrics["accuracy"] < 0.7
+    assert "test_accuracy" in result.metrics
+
+
+def test_it_gets_a_last_look_which_may_still_confirm_it():
+    with mock.patch.object(LearnedTest, "__call__", lambda _, last, **__: Verdict(last)):
+        result = on_rigid_tissue()
+    assert result.success
+    assert result.learned_at == result.cycles < 9
+
+
+def test_it_spends_its_whole_budget_if_asked_to():
+    assert on_rigid_tissue(stop_when_learned=False).cycles == 9
+
+
+def test_a_network_without_synapses_is_stimulated_safely_and_given_up_early():
+    task, nothing = two_pairs(), torch.zeros(40, 40, dtype=torch.float64)
+    rig = Watched(RateTissue(Network(nothing, nothing, task.signs()), task.physics.rule))
+    result = train(task, rig, controller=brief(horizon=5, steps=10), cycles=50)
+    assert not result.success and result.cycles < 25
+    assert "no further plan is predicted" in result.reason
+    assert np.abs(result.stimulation).max() <= 0.2
+
+
+# Resuming
+
+
+@pytest.mark.parametrize(
+    ("controller", "options", "phase"),
+    [
+        ({}, {}, "training"),
+        ({"variables": "rates"}, {}, "training"),
+        ({}, {"levels": 3}, "training"),
+        ({}, {"effort": "thorough"}, "training"),
+        ({}, {}, "upkeep"),
+    ],
+    ids=["mid-plan", "rates", "levels", "thorough", "upkeep"],
+)
+def test_a_restored_run_goes_on_exactly(controller, options, phase):
+    def start():
+        tissue, planner = tissue_for(task := two_pairs(), mismatch=0.2), brief(steps=10, **controller)
+        return run_for(task, tissue, planner, stop_when_learned=False, **options)
+
+    first = start()
+    first.survey()
+    for name in ("training", phase, phase):
+        cycle(first, Phase(name, 12))
+    assert first.controller.diagnostics()["control/planned_cycles"] > 0
+    torch.save(first.snapshot(), file := io.BytesIO())
+    second = Run(start().setup, checkpoint=torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    for left in range(12, 0, -1):  # through the reviews, to the plan's end
+        for run in (first, second):
+            cycle(run, Phase(phase, left))
+        assert first.controller.diagnostics() == second.controller.diagnostics()
+        assert first.controller.forecast() == second.controller.forecast()
+    np.testing.assert_array_equal(first.gate.arrays(), second.gate.arrays())
+
+
+# Effort
+
+
+def thorough(controller=Lookahead, tissue=RateTissue, **options):
+    parts = {"controller": brief(controller, steps=10), "effort": "thorough", "cycles": 8}
+    return train(task := two_pairs(), tissue_for(task, kind=tissue), **parts | options)
+
+
+def test_planning_goes_on_during_the_stimulus_and_its_timing_changes_nothing():
+    held, improved, waits = threading.Semaphore(0), threading.Semaphore(0), []
+
+    class Late(Lookahead):
+        def work_while_held(self, *arguments):
+            def once_held():
+                assert held.acquire(timeout=60)
+                work()
+                improved.release()
+
+            return (work := super().work_while_held(*arguments)) and once_held
+
+    class Idle(Lookahead):
+        def work_while_held(self, *arguments):
+            return None
+
+    class Slow(RateTissue):
+        def stimulate(self, stimulation):
+            assert threading.current_thread() is threading.main_thread()
+            held.release()
+            waits.append(len(waits) >= 3 or improved.acquire(timeout=60))
+            return super().stimulate(stimulation)
+
+    instant = thorough().stimulation
+    np.testing.assert_array_equal(thorough(Late, Slow).stimulation, instant)
+    assert all(waits)
+    assert not np.array_equal(thorough(Idle).stimulation, instant)
+
+
+def test_an_error_on_the_planners_thread_ends_the_run():
+    class Failing(Lookahead):
+        def work_while_held(self, *arguments):
+            return lambda: 1 / 0
+
+    with pytest.raises(ZeroDivisionError):
+        thorough(Failing)
+
+
+def test_an_unknown_effort_is_refused():
+    with pytest.raises(InputError, match=r"effort must be.*quick.*thorough"):
+        thorough(effort="slow")
 
 
 def test_bad_settings_are_all_named():

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from stimtrain.control.planning.one_cycle import linearise, tissue_agrees
+from planning import bench_for as bench_on
+from stimtrain.tissue.noise import Noise
 
 from stimtrain.control.greedy import GreedyController
+from stimtrain.control.one_cycle import OneCycle, tissue_agrees
 from stimtrain.control.paper import PaperController
 from stimtrain.errors import InputError
-from stimtrain.estimation.base import Bench
 from stimtrain.estimation.paper import PaperEstimator
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.plasticity import PlasticityRule
@@ -19,7 +20,6 @@ from stimtrain.model.rules import BCMRule, HebbianRule, OjaRule
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring
-from stimtrain.tissue.base import Noise
 from stimtrain.tissue.electrodes import Electrodes, array, groups
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.training.loop import cycle
@@ -36,13 +36,9 @@ class Covariance(PlasticityRule):
         return (post - 0.05) * (pre - 0.05) * signs
 
 
-def bench_for(task, tissue, rule=None, noise=None, **limits):
-    def probe(stimulation):
-        return torch.as_tensor(tissue.probe(stimulation.numpy()))
-
-    electrodes = Electrodes(task.n_neurons, task.physics.stimulation_range, **limits)
-    return Bench(
-        task, rule or task.physics.rule, electrodes, noise or Noise(), probe, np.random.default_rng(0)
+def bench_for(task, tissue, rule=None, noise=None):
+    return bench_on(
+        task, rule=rule, noise=noise, probe=lambda rows: torch.as_tensor(tissue.probe(rows.numpy()))
     )
 
 
@@ -70,7 +66,7 @@ def test_the_and_gate_is_learned_from_a_silent_output(controller):
     assert true_cost(task, tissue) == 0.25
     for _ in range(700):
         cycle(trainer, Phase("training", 1))
-        if trainer.confirmation().learned:
+        if trainer.confirm():
             break
     assert true_cost(task, tissue) < 1e-3
     assert tissue.true_weights()[3] == pytest.approx([1, 1, -1, 0], abs=0.12)
@@ -205,13 +201,14 @@ def test_the_start_is_chosen_by_its_product_with_the_gradient(level, is_kept):
             return 9 - weights[:16, :16].sum()
 
     task = Growing(20)
-    rule, network = task.physics.rule.replace(theta=0.0), task.naive_network(0)
+    rule = task.physics.rule.replace(theta=0.0)
     controller = PaperController(wake=False, guard=None)
-    controller.attach(bench_for(task, None))
+    controller.attach(bench_for(task, None, rule))
     previous = torch.full((20,), level)
-    controller.restore({"previous": previous})
+    controller.restore({"previous": previous, "curvature": 0.0})
     assert (
-        torch.equal(controller._start(controller._linearise(network, rule)).amplitudes, previous) == is_kept
+        torch.equal(controller._start(controller._linearise(controller.bench.belief())).amplitudes, previous)
+        == is_kept
     )
 
 
@@ -236,7 +233,7 @@ def test_the_guard_accepts_a_true_prediction_despite(fault):
         bench = replace(
             bench, probe=lambda rows, probe=bench.probe: probe(rows).index_fill(1, torch.arange(5), np.nan)
         )
-    planned = linearise(bench, task.naive_network(0), bench.rule, 0, 0).score(torch.full((1, 20), 0.3))[0]
+    planned = OneCycle(bench.belief(), bench.electrodes, task.cost, 0).score(torch.full((1, 20), 0.3))[0]
     assert all(tissue_agrees(bench, planned, 0.05) for _ in range(20))
     assert not tissue_agrees(bench, replace(planned, rates=planned.rates * (torch.arange(20) != 9)), 0.05)
 

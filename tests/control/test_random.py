@@ -18,7 +18,9 @@ WHOLE_BUDGET = {"stop_when_learned": False}
 def plans(controller, electrodes, cycles):
     """With no task, estimate, rule or probe to look at."""
     sent, rng = [], np.random.default_rng(100)
-    controller.attach(Bench(None, None, electrodes, None, None, rng, cycles=lambda: len(sent)))
+    controller.attach(
+        Bench(None, None, electrodes, None, None, rng, criteria=[None], cycles=lambda: len(sent))
+    )
     for cycle in range(cycles):
         sent.append(controller.plan(None, None, cycles - cycle))
     return torch.stack(sent).numpy()

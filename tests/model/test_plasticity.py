@@ -56,11 +56,11 @@ def test_weights_of_the_wrong_sign_become_zero():
 
 
 @pytest.mark.parametrize("sign", [1.0, -1.0])
-@pytest.mark.parametrize("revival", [0.0, 0.25])
-def test_revival_passes_only_the_gradient_that_would_regrow_a_synapse(sign, revival):
+@pytest.mark.parametrize("leak", [0.0, 0.25])
+def test_the_leak_passes_only_the_gradient_that_would_regrow_a_synapse(sign, leak):
     weights = (sign * torch.tensor([1.0, 1.0, -1.0, -1.0])).requires_grad_()
-    clip_signs(weights, torch.tensor(sign), revival).backward(sign * torch.tensor([2.0, -2.0, 2.0, -2.0]))
-    assert (sign * weights.grad).tolist() == [2, -2, 0, -2 * revival]
+    clip_signs(weights, torch.tensor(sign), leak).backward(sign * torch.tensor([2.0, -2.0, 2.0, -2.0]))
+    assert (sign * weights.grad).tolist() == [2, -2, 0, -2 * leak]
 
 
 def test_mismatch_is_per_synapse_for_eta_and_the_thresholds_and_shared_for_the_betas():

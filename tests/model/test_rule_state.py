@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from planning import attached
 
-from stimtrain import ClosedLoop, Electrodes, InputError, Noise, RateTissue, Structure, train
+from stimtrain import ClosedLoop, InputError, Noise, RateTissue, Structure, train
 from stimtrain.control.greedy import GreedyController
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.control.paper import PaperController
-from stimtrain.control.planning.rollout import make_rollout
+from stimtrain.control.planning.rollout import Rollout
 from stimtrain.control.random import RandomController
-from stimtrain.estimation.base import Bench
 from stimtrain.estimation.paper import PaperEstimator
 from stimtrain.estimation.tracking import TrackingEstimator
 from stimtrain.model.plasticity import PlasticityRule
@@ -60,23 +60,19 @@ def test_the_tissue_and_both_roll_outs_advance_the_state_once_a_cycle(kind):
     network, rule, protocol = TASK.naive_network(), kind(), PROTOCOL.repeat_interleave(3, 0)
     tissue = RateTissue(network, rule)
     rates = torch.as_tensor(np.array([tissue.stimulate(stimulus) for stimulus in protocol.numpy()]))
-    planner = make_rollout(network, rule, torch.ones_like(rates), by_rates=True)
-    planned = [planner(rates, torch.ones(12)).weights[-1] for _ in range(2)]
+    planner = Rollout(network, rule, 12, given=12, dtype=torch.float64)
+    planned = [planner(rates, torch.ones(12), [12])[0][0] for _ in range(2)]
     for weights in (torch.as_tensor(tissue.true_weights()), roll_out(network, rule, protocol), *planned):
         torch.testing.assert_close(weights, by_hand(protocol), atol=1e-8, rtol=0)
-    long = make_rollout(network, rule, torch.ones(1, N).double(), by_rates=True)(
-        rates[:1], torch.tensor([12])
-    )
-    torch.testing.assert_close(long.weights, planner(rates[:1].expand(12, N), torch.ones(12)).weights)
 
 
 @both
-@pytest.mark.parametrize("make", [lambda: Lookahead(8, 0, 2, 2), GreedyController, PaperController])
+@pytest.mark.parametrize(
+    "make", [lambda: Lookahead(8, segments=2, steps=2), GreedyController, PaperController]
+)
 def test_planning_leaves_the_state_alone(kind, make):
-    network, rule, controller = TASK.naive_network(), kind(), make()
-    controller.attach(
-        Bench(TASK, rule, Electrodes(N, (-0.4, 0.4)), Noise(), network, np.random.default_rng(0))
-    )
+    network, rule = TASK.naive_network(), kind()
+    controller = attached(make(), TASK, network, rule)
     assert controller.plan(network, rule, 8).any()
     assert (rule.threshold == 0.08).all()
 

@@ -18,7 +18,7 @@ from stimtrain.report.page import write_run_report, write_sweep_report
 
 pytestmark = pytest.mark.slow
 NAMES = ["$\\frac$", "<b>small"]  # users' text stays text
-QUICK = {"horizon": 90, "search_rounds": 0, "steps": 100, "segments": 20, "review_steps": 5}
+QUICK = {"horizon": 90, "steps": 100, "segments": 20, "review_steps": 5}
 
 
 @pytest.fixture(scope="module")

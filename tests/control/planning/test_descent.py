@@ -1,45 +1,41 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
-from stimtrain.control.planning.effort import improve
-from stimtrain.control.planning.halving import best_of_starts, halving_search
-from stimtrain.control.planning.horizon import HorizonSearch
-from stimtrain.control.planning.levels import dither, must_round
-from stimtrain.control.planning.trimming import trim
+from planning import (
+    GROWTH,
+    bench_for,
+    by_cycle,
+    descent_on,
+    even_plan,
+    fewest_cycles_of_growth,
+    two_pairs,
+    uniform,
+)
 
-from stimtrain import Electrodes, Noise, RateTissue, digits
-from stimtrain.control.planning.descent import Descent, Stepper
+from stimtrain import Electrodes, digits, roll_out
 from stimtrain.control.planning.loss import PlanLoss
-from stimtrain.control.planning.plan import Plan
-from stimtrain.control.planning.settings import DescentSettings, EffortSettings, Settings
-from stimtrain.estimation.base import Bench
+from stimtrain.control.planning.settings import DEFAULTS
+from stimtrain.control.planning.variables import dither
 from stimtrain.model.network import Network
+from stimtrain.model.rollout import trajectory
 
 
-def descent_for(limits=(-0.2, 0.2), **options):
-    task = digits()
-    rule, electrodes = task.physics.rule, Electrodes(100, limits, **options)
-    bench = Bench(task, rule, electrodes, Noise(), None, np.random.default_rng(5), "cpu", lambda *_: None)
-    return Descent(bench, task.naive_network(seed=21), rule)
+def digits_bench(network=None, **limits):
+    return bench_for(digits(), network, electrodes=Electrodes(100, (-0.2, 0.2), **limits))
 
 
-def random_plan(top, cycles, by_rates):
-    controls = torch.as_tensor(np.random.default_rng(6).uniform(0, top, (40, 100)), dtype=torch.float32)
-    return Plan.starting_from(controls, 100, by_rates).stretched(cycles)
+def random_plan(top, cycles, width=100, by_rates=False):
+    return even_plan(top * uniform(10, width).float(), cycles, by_rates)
 
 
-def true_peak_rate(descent, plan):
+def true_path(bench, plan):
     """Cycle by cycle from rest, without the planner's roll-out."""
-    tissue = RateTissue(descent.estimate, descent.rule)
-    stimuli = plan.controls.double().repeat_interleave(plan.lengths, 0).numpy()
-    return max(tissue.stimulate(stimulus).max() for stimulus in stimuli)
+    return list(trajectory(bench.belief().network, bench.rule, by_cycle(plan).double()))
 
 
 @pytest.mark.parametrize(("levels", "positive_only"), [(2, True), (2, False), (5, False)])
 def test_dithering_sends_only_levels_whose_sum_follows_the_plan(levels, positive_only):
-    bench = descent_for(levels=levels, positive_only=positive_only).bench
+    bench = digits_bench(levels=levels, positive_only=positive_only)
     low, owed, sent = bench.electrodes.low, None, []
     wanted = torch.as_tensor(np.random.default_rng(1).uniform(low, 0.2, (200, 100)))
     for amplitudes in wanted:
@@ -50,7 +46,7 @@ def test_dithering_sends_only_levels_whose_sum_follows_the_plan(levels, positive
 
 
 def test_dithering_leaves_levels_alone_and_switches_equal_electrodes_out_of_step():
-    bench, owed, sent = descent_for(levels=2, positive_only=True).bench, None, []
+    bench, owed, sent = digits_bench(levels=2, positive_only=True), None, []
     wanted = torch.tensor([0.0, 0.2] + [0.05] * 98, dtype=torch.float64)
     for _ in range(40):
         level, owed = dither(wanted, owed, bench)
@@ -60,95 +56,78 @@ def test_dithering_leaves_levels_alone_and_switches_equal_electrodes_out_of_step
     assert on.mean(1).max() < 0.5
 
 
-def test_a_short_plan_is_made_of_levels_and_a_long_one_is_left_to_dithering():
-    descent = descent_for(levels=2, positive_only=True)
-    short, long = (descent(random_plan(0.1, cycles, False), 10, 0.4).plan for cycles in (60, 200))
-    assert must_round(short, descent.bench.electrodes)
-    assert short.controls.unique().tolist() == pytest.approx([0, 0.2])
-    assert len(long.controls.unique()) > 100
-
-
-@pytest.mark.slow
 def test_descent_finds_its_way_back_from_a_plan_that_ignites_the_network():
-    descent, plan = descent_for(positive_only=True), random_plan(0.25, 400, False)
-    assert true_peak_rate(descent, plan) > 0.55
-    assert true_peak_rate(descent, descent(plan, 100).plan) < 0.55
+    bench, plan = digits_bench(positive_only=True), even_plan(0.25 * uniform(40, 100).float(), 400)
+    calmer = descent_on(bench, 250)(plan, 100).plan
+    before, after = (max(state.rates.max() for state in true_path(bench, each)) for each in (plan, calmer))
+    assert before > 0.55 > after
 
 
 def test_only_borrowed_weights_give_a_gradient_to_synapses_onto_inhibitory_neurons_that_reach_nothing():
-    descent, plan = descent_for(), random_plan(0.0, 40, True)
-    naive = descent.estimate
-    dead = Network(naive.weights.clamp_min(0), naive.mask, naive.signs)
-    loss_of, pulls = PlanLoss(descent.bench, dead, descent.rule, plan, 0.0), []
-    for borrowed in (0.0, 0.4):
-        loss_of.borrowed = borrowed
-        loss = loss_of(plan.controls.requires_grad_())
-        pulls.append(torch.autograd.grad(loss, loss_of.trajectory.weights)[0][-1, 80:].abs().max())
+    naive, pulls = digits().naive_network(), []
+    bench = digits_bench(Network(naive.weights.clamp_min(0), naive.mask, naive.signs))
+    plan = even_plan(torch.full((1, 100), 0.05), 1, by_rates=True)
+    loss_of = PlanLoss(bench, bench.belief(), plan, DEFAULTS)
+    weights = bench.belief().network.weights.float()[None].requires_grad_()
+    loss_of.rollout = lambda *_: (weights.expand(2, 100, 100), plan.controls)
+    loss_of.rollout.rates = torch.zeros(2, 1, 100)
+    for loss_of.borrowed in (0.0, 0.4):
+        pulls.append(torch.autograd.grad(loss_of(plan.controls), weights)[0][0, 80:].abs().max())
     assert pulls[0] == 0
     assert pulls[1] > 0.01
 
 
-@pytest.mark.slow
-def test_the_search_finds_a_plan_that_separates_the_digits_with_weak_stimuli():
-    descent = descent_for((-0.1, 0.1))
-    outcome, _ = HorizonSearch(descent, 1000, segments=40, steps=700)(450, rounds=3)
-    assert descent.bench.task.assess(outcome.weights.double()).metrics["margin"] > 0.02
+def test_a_descent_reports_what_its_plan_truly_does_without_borrowed_weights():
+    bench = bench_for(task := two_pairs())
+    outcome = descent_on(bench)(random_plan(0.1, 40, width=40), 30, borrow=True)
+    weights, naive = true_path(bench, outcome.plan)[-1].weights, bench.belief().network.weights
+    assert (outcome.weights - weights).norm() < 0.01 * (weights - naive).norm()
+    assert outcome.loss == pytest.approx(float(task.objective()(weights)), rel=0.02)
 
 
-def test_successive_halving_keeps_the_best_start_in_twice_as_many_descents():
-    losses = []
-
-    class Idle(Descent):
-        def __call__(self, plan, *_, **__):
-            outcome = super().__call__(plan, steps=0)
-            losses.append(outcome.loss)
-            return outcome
-
-    real = descent_for()
-    best = best_of_starts(HorizonSearch(Idle(real.bench, real.estimate, real.rule), 1000, 5, 0), 200, 0)
-    assert len(set(losses[:16])) == 16
-    assert len(losses) == 31
-    assert best.loss == pytest.approx(min(losses[:16]), rel=1e-4)
+def test_a_task_that_must_last_passes_all_through_its_rest():
+    task, found, lasted = two_pairs(), [], []
+    network, rule = task.naive_network(101), task.physics.rule
+    for task.lasts in (0, 120):
+        descent = descent_on(bench_for(task, network), 200)
+        found.append(descent(random_plan(0.1, 200, width=40), 300))
+        trained = roll_out(network, rule, by_cycle(found[-1].plan))
+        rested = trajectory(network.with_weights(trained), rule, torch.zeros(24, 40), [10] * 24)
+        assert task.is_learned(trained)
+        lasted.append(all(task.is_learned(state.weights) for state in rested))
+    assert lasted == [False, True]
+    assert found[0].works and not descent(found[0].plan, 0).works
 
 
-@pytest.mark.slow
-def test_the_plan_that_halving_keeps_is_split_finer_and_separates_the_digits_on_the_tissue():
-    descent = replace(descent_for(), settings=Settings(effort=EffortSettings(starts=2)))
-    outcome, works = halving_search(HorizonSearch(descent, 1000, 20, 200), 300, rounds=1)
-    assert works
-    assert len(outcome.plan.lengths) > 40
-    network = descent.bench.task.naive_network(seed=21)
-    tissue = RateTissue(descent.estimate, descent.rule)
-    for rates in outcome.plan.controls.double().repeat_interleave(outcome.plan.lengths, 0):
-        tissue.stimulate(network.stimulation_for(rates, -0.2, 0.2).numpy())
-        network.weights = torch.as_tensor(tissue.true_weights())
-    assert descent.bench.task.assess(network.weights).metrics["margin"] > 0.025
+# The length of a plan
 
 
-def test_the_steps_of_one_cycle_improve_a_finished_descent():
-    descent = descent_for()
-    converged = descent(random_plan(0.1, 150, True), 700, explore=1.0, borrow=True).plan
-    assert improve(descent, converged, 150, is_rough=False).loss < 0.999 * descent(converged, 0).loss
+def resized(cycles, rule=None, horizon=40):
+    descent = descent_on(bench_for(GROWTH, rule=rule), horizon)
+    first = descent(random_plan(0.2, cycles, width=4), 40)
+    return first, descent.resized(first, 30, 0.3, 10)
 
 
-def test_trimming_ends_on_a_shorter_plan_that_works_and_within_the_budget_or_on_none():
-    descent = descent_for()
-    roomy = descent(random_plan(0.1, 340, True), 500, explore=1.0, borrow=True).plan
-    edge = trim(descent, roomy, 1000, 300).plan
-    assert edge.cycles < 0.95 * roomy.cycles
-    assert descent.bench.task.is_learned(descent(edge, 0).weights.double())
-    assert trim(descent, roomy.stretched(120), 125, 100) is None
+def is_truly_learned(outcome):
+    return GROWTH.is_learned(true_path(bench_for(GROWTH), outcome.plan)[-1].weights)
 
 
-def test_the_loss_that_a_descent_reports_is_without_borrowed_weights():
-    descent = descent_for()
-    outcome = descent(random_plan(0.1, 40, True), 10, 0.004, borrow=True)
-    loss_of = PlanLoss(descent.bench, descent.estimate, descent.rule, outcome.plan, 0.0)
-    assert outcome.loss == pytest.approx(loss_of(outcome.plan.controls).item(), rel=1e-3)
-    assert outcome.history[0] != pytest.approx(outcome.loss, rel=1e-2)
+def test_a_plan_shrinks_while_it_works():
+    first, last = resized(90)
+    assert first.works and last.works and is_truly_learned(last)
+    assert last.plan.cycles < 0.7 * first.plan.cycles
 
 
-def test_the_highest_drive_bounds_planned_rates_from_where_it_was_released():
-    descent = replace(descent_for(), settings=Settings(descent=DescentSettings(highest_drive=0.5)))
-    highest = Stepper(descent, random_plan(0.1, 40, by_rates=True)).loss_of.highest_rates
-    assert highest.numpy() == pytest.approx(0.5 / 1.5, abs=1e-4)
+def test_a_plan_grows_while_that_pays_and_little_further_than_it_must():
+    first, last = resized(10)
+    assert not first.works and not is_truly_learned(first)
+    assert last.works and is_truly_learned(last)
+    assert last.plan.cycles <= 1.15 * fewest_cycles_of_growth(GROWTH.naive_network())
+
+
+@pytest.mark.parametrize(
+    "options", [{"rule": GROWTH.physics.rule.replace(gain=1e-6)}, {"horizon": 1}], ids=["no gain", "dear"]
+)
+def test_a_plan_does_not_grow_if_the_gain_is_not_worth_the_time(options):
+    last = resized(10, **options)[1]
+    assert (last.plan.cycles, last.works) == (10, False)

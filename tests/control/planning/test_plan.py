@@ -1,15 +1,14 @@
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
-from stimtrain.control.planning.plan import Plan
+from planning import even_plan
 
 quick = settings(max_examples=50, deadline=None, derandomize=True)
 sizes = st.integers(1, 60)
 
 
 def numbered(segments, cycles):
-    return Plan.starting_from(torch.arange(float(segments))[:, None], 1, by_rates=True).stretched(cycles)
+    return even_plan(torch.arange(float(segments))[:, None], cycles)
 
 
 def by_cycle(plan):
@@ -39,18 +38,3 @@ def test_refining_leaves_the_protocol_as_it_is(segments, cycles, wanted):
 def test_advancing_drops_the_first_cycle(segments, cycles):
     plan = numbered(segments, cycles)
     assert by_cycle(plan.advanced()) == by_cycle(plan)[1:]
-
-
-@quick
-@given(sizes, sizes, sizes)
-def test_nudging_adds_or_removes_only_the_difference(segments, cycles, wanted):
-    plan = numbered(segments, cycles)
-    nudged = plan.nudged(wanted)
-    assert nudged.cycles == wanted
-    assert nudged.lengths.min() >= 0
-    assert (nudged.lengths - plan.lengths).abs().sum() == abs(wanted - cycles)
-
-
-def test_nudges_spread_over_the_protocol():
-    lengths = numbered(40, 280).nudged(240).lengths
-    assert lengths.min() >= 5

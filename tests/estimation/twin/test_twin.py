@@ -50,9 +50,7 @@ def run(task, tissue, **options):
 def test_a_small_culture_with_every_trait_is_taught_through_its_recordings_alone():
     task = pairs()
     tissue = culture(task, mismatch=0.1)
-    twin, result = run(
-        task, rig := Rig(tissue), controller=Lookahead(steps=300, search_rounds=4), minutes=500
-    )
+    twin, result = run(task, rig := Rig(tissue), controller=Lookahead(steps=300), minutes=500)
     assert result.success, result.reason
     assert result.test == "recorded responses"
     assert result.confidence > 0.99
@@ -87,7 +85,7 @@ def test_a_small_mature_culture_is_taught_two_sites_through_an_array():
 
     assert true_accuracy() < 0.7
     electrodes = Electrodes(40, (0, 0.2), count=20)
-    controller = Lookahead(steps=200, search_rounds=2, segments=16, review_steps=20)
+    controller = Lookahead(steps=200, segments=16, review_steps=20)
     twin, result = run(task, tissue, controller=controller, electrodes=electrodes, minutes=240)
     assert result.success, result.reason
     assert true_accuracy() > 0.9
@@ -270,7 +268,7 @@ def test_training_ends_once_the_tissue_fires_much_more_at_rest(step, ends, monke
             return super().stimulate(stimulation)
 
     monkeypatch.setattr("stimtrain.tasks.marks.Marks.tolerated_rise", 0.008)  # to need fewer cycles
-    tissue, controller = culture(task, grown=0.5), Lookahead(steps=2, search_rounds=0, review_steps=0)
+    tissue, controller = culture(task, grown=0.5), Lookahead(steps=2, review_steps=0)
     _, result = run(task, Waking(tissue), controller=controller, cycles=40)
     assert (result.success, result.cycles < 40) == (False, ends)
     assert ("the mean rate at rest has risen" in result.reason) == ends
