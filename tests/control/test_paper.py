@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import torch
 from planning import bench_for as bench_on
-from stimtrain.tissue.noise import Noise
 
 from stimtrain.control.greedy import GreedyController
 from stimtrain.control.one_cycle import OneCycle, tissue_agrees
@@ -20,6 +19,7 @@ from stimtrain.model.rules import BCMRule, HebbianRule, OjaRule
 from stimtrain.tasks.and_gate import AndGate
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring
+from stimtrain.tissue.base import Noise
 from stimtrain.tissue.electrodes import Electrodes, array, groups
 from stimtrain.tissue.rate import RateTissue
 from stimtrain.training.loop import cycle
