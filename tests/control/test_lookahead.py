@@ -61,7 +61,8 @@ def test_the_papers_tasks_are_learned_through_the_protocol_alone(make_task, most
     result = train(task, rig, cycles=most_cycles)
     assert result.success and assessment(task, tissue).learned
     assert np.abs(sent(rig, "stimulate")).max() <= task.physics.stimulation_range[1]
-    assert result.first_probes <= 3 * task.n_neurons
+    survey = sent(rig, "probe")[: result.first_probes]
+    assert survey.any(1).sum() <= 3 * task.n_neurons  # blank probes watch the activity at rest
     assert len(sent(rig, "probe")) <= result.first_probes + 14 * result.cycles
 
 
