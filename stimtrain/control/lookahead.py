@@ -112,8 +112,8 @@ class Lookahead(Controller):
         descent = self._descent(estimate.with_weights(weights), rule, cycles_left - 1)
 
         def work() -> None:
-            share = self.settings.review_share**2  # the plan is so near its minimum that more would undo it
-            self._outcome = descent(outcome.plan, self.review_steps, share)
+            steps, share, segments = self.review_steps, self.settings.review_share, len(outcome.plan.lengths)
+            self._outcome = descent.resized(descent(outcome.plan, steps, share), steps, share, segments)
 
         return work
 
@@ -212,14 +212,17 @@ class Lookahead(Controller):
         return self._accepted(outcome, descent)
 
     def _reviewed(self, descent: Descent, outcome: Outcome) -> Outcome:
-        """Descend again from the plan in hand, and resize it.
+        """Descend again from the plan in hand and resize it, unless it is sure to work and its end is far.
 
         The further its loss has risen above the lowest so far, the further off the minimum is, and the more
         and longer steps are taken (as in Polyak's step size).
         """
         least, segments = self.settings.review_share, self._afforded(self.segments / 2)
         plan = outcome.plan.stretched(min(outcome.plan.cycles, descent.budget)).refined(segments)
-        rise = descent(plan, 0).loss - self._lowest_loss
+        outcome, has_time = descent(plan, 0), plan.cycles > self.settings.closing * descent.horizon
+        if has_time and descent.is_sure(outcome):
+            return self._accepted(outcome, descent)
+        rise = outcome.loss - self._lowest_loss
         share = max(least, min(rise, 1.0) ** 0.5 if rise > 0 else 0.0)
         outcome = descent(plan, round(self.review_steps * share / least), share)
         return self._accepted(descent.resized(outcome, self.review_steps, least, segments), descent)

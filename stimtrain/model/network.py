@@ -128,7 +128,9 @@ class Network(nn.Module):
         wanted = self.activation.inverse(rates.clamp_min(NEARLY_SILENT)) - SILENCING * (rates == 0)
         # A later fit may put a cell's ceiling below a rate that was planned for it.
         wanted = wanted.where(self.activation.headroom(rates) > 0, 1.0)
-        return self._supplying(wanted - rates @ self.weights.T.to(rates), low, high)
+        stimulation = self._supplying(wanted - rates @ self.weights.T.to(rates), low, high)
+        # Where no light strays, firm silence costs nothing, and leaves the network fewer states to settle in.
+        return stimulation.masked_fill(rates == 0, low) if self.reach is None else stimulation
 
     def shortfall(self, rates: Tensor, recurrent: Tensor, low: float, high: float) -> Tensor:
         """Return the currents that stimulation within a range cannot supply, to evoke `rates` [..., N].

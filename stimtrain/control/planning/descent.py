@@ -112,7 +112,7 @@ class Descent:
                 break
             trial = self(plan.stretched(cycles).refined(segments), round(effort * steps), effort * share)
             best = trial if self.is_better(trial, outcome) else outcome
-            if best is outcome and not self._is_sure(best):
+            if best is outcome and not self.is_sure(best):
                 break
             is_bracketed |= best is outcome or best.works != outcome.works
             outcome, effort = best, effort / 2**0.5 if is_bracketed else min(effort * 2**0.5, 1 / share)
@@ -123,8 +123,8 @@ class Descent:
 
         The price of time rises through the run, or under noise the end would be put off for ever.
         """
-        if self._is_sure(new) or self._is_sure(old):
-            return not self._is_sure(old) or (new.works and new.plan.cycles < old.plan.cycles)
+        if self.is_sure(new) or self.is_sure(old):
+            return not self.is_sure(old) or (new.works and new.plan.cycles < old.plan.cycles)
         settings, now = self.settings, self.bench.cycles()
         gain = math.log(old.loss + settings.loss_floor) - math.log(new.loss + settings.loss_floor)
         delay = ((now + new.plan.cycles) ** 2 - (now + old.plan.cycles) ** 2) / self.horizon**2
@@ -135,7 +135,7 @@ class Descent:
     def is_graded(self) -> bool:
         return all(criterion.is_graded for criterion in self.bench.criteria)
 
-    def _is_sure(self, outcome: Outcome) -> bool:
+    def is_sure(self, outcome: Outcome) -> bool:
         """Under noise, a plan that is predicted to just work will just miss."""
         return outcome.works and self.belief.observation.is_exact
 

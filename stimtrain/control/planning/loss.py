@@ -61,6 +61,7 @@ class PlanLoss:
         # With its true slope, a silenced neuron would never be woken.
         given = self._segments * plan.by_rates
         self.rollout = Rollout(network, belief.rule, len(self._durations), given, least_slope=1.0)
+        self._modes = like.new_full((given, network.n_neurons), network.n_neurons**-0.5)
         crossing = network.mask * (network.signs[:, None] != network.signs)
         self._crossing = (network.signs * crossing / crossing.sum(1, keepdim=True).clamp_min(1)).to(like)
 
@@ -78,27 +79,32 @@ class PlanLoss:
         if not math.isfinite(self.weights.sum()):
             return controls.new_tensor(math.inf)  # as under a rule without a bound
         ends = ends + self.borrowed * self._crossing if self.borrowed else ends
-        total = self._penalty(rates, begun)
+        total = self._settings.rate_price * (rates - self.highest_rates).relu().square().sum()
+        if self._by_rates:
+            total = total + self._settings.range_price * self._infeasibility(rates[:segments], begun)
         for k, losses in self._end_losses.items():
             total = total + sum(loss(ends[k]) for loss in losses) / len(self._end_losses)
         for k, losses in enumerate(self._kept_losses):
             total = total + sum(loss(passed[k]) for loss in losses) / count
         return total + self._effort * controls.abs().mean() if self._effort else total
 
-    def _penalty(self, rates: Tensor, starts: Tensor) -> Tensor:
-        """Return the price of rates that are too high, or of planned ones that no stimulus can evoke."""
-        settings, electrodes, network = self._settings, self._electrodes, self._network
-        high = settings.rate_price * (rates - self.highest_rates).relu().square().sum()
-        if not len(starts):
-            return high
-        rates = rates[: self._segments]
-        recurrent = (starts @ rates[..., None])[..., 0]
-        shortfall = network.shortfall(rates, recurrent, settings.usable * electrodes.low, electrodes.high)
-        excess = shortfall.square().sum()
+    def _infeasibility(self, rates: Tensor, weights: Tensor) -> Tensor:
+        """Return how far planned `rates` [segments, N] are from any that stimuli can evoke and hold.
+
+        Args:
+            weights: [segments, N, N], as each segment begins.
+        """
+        electrodes, network, usable = self._electrodes, self._network, self._settings.usable
+        # The loop gain along the leading mode, by one step of power iteration a call. From 1 on, it ignites.
+        slopes = network.activation.slope(rates.detach())
+        recurrent, sent = (torch.stack([rates, slopes * self._modes], 1) @ weights.mT).unbind(1)
+        excess = ((slopes * self._modes * sent).sum(1) - usable).relu().square().sum()
+        self._modes = torch.nn.functional.normalize(self._modes + slopes * sent.detach(), dim=1)
+        shortfall = network.shortfall(rates, recurrent, usable * electrodes.low, electrodes.high)
         if electrodes.total < math.inf:  # the total current needed to evoke the planned rates
             doses = network.shortfall(rates, recurrent, 0, 0).abs().sum(1)
             excess = excess + (doses - electrodes.total).relu().square().sum()
-        return high + settings.range_price * excess
+        return excess + shortfall.square().sum()
 
 
 def _after_the_plan(bench: Bench, belief: Belief, checks: int) -> tuple[Tensor, list[float], list[int]]:

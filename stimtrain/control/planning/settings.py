@@ -36,6 +36,7 @@ class Settings:
 
     # Replanning.
     reviews: PositiveCount = 30  # in the course of a run
+    closing: Share = 0.25  # of the horizon, the last, in which even a plan that works is revised
     short_plan: Share = 0.12  # of the horizon, for upkeep and after a plan has run out
     usual_size: PositiveCount = 125  # neurons; beyond, horizon, segments and steps fall as sqrt(this / N)
     thorough: Positive = 3.0  # factor on the steps and the segments under `effort=thorough`
