@@ -27,7 +27,7 @@ _DEFAULTS: dict[type, dict[str, Any]] = {
 _PACES: dict[type, float] = {
     torch.optim.SGD: 0.1,
     torch.optim.RMSprop: 0.1,
-    torch.optim.Adagrad: 10.0,
+    torch.optim.Adagrad: 2.5,
     torch.optim.Adadelta: 100.0,
     Optimizer: 1.0,
 }
