@@ -190,26 +190,32 @@ class Lookahead(Controller):
         return Plan(controls.float(), torch.ones(segments, dtype=torch.long), by_rates).stretched(cycles)
 
     def _new_plan(self, descent: Descent) -> Outcome:
-        """Descend from a random start. After the first plan little should be missing, so try a short one."""
-        settings, is_first = self.settings, self._outcome is None
-        by_rates = plans_rates(self.variables, self.bench.electrodes, descent.belief.network)
+        """Try a plan as long as the horizon, and if need be a short one. Later, try the short one first."""
+        is_first, shares = self._outcome is None, (1.0, self.settings.short_plan)
         nothing = self._start(descent, 1, 0)._replace(lengths=torch.zeros(1, dtype=torch.long))
-        present = replace(descent, history=[])(nothing, 0)
-        # Under a high Hebbian threshold gentle stimuli only do harm, and descent from them ends in silence.
-        tops = sorted({min(settings.start, self.bench.electrodes.high), self.bench.electrodes.high})
-        for share in (1.0,) if is_first else (settings.short_plan, 1.0):
-            steps = self._afforded(self.steps * share**0.5)
-            starts = (self._start(descent, share * descent.horizon, top, by_rates) for top in tops)
-            found = [descent(plan, steps, borrow=share == 1) for plan in starts]
-            plan = min(found, key=lambda outcome: outcome.loss).plan
-            finer = round(settings.search_share * steps), settings.search_share
-            outcome = descent.resized(descent(plan, *finer), *finer, self._afforded(self.segments))
+        present, best = replace(descent, history=[])(nothing, 0), None
+        for share in shares if is_first else reversed(shares):
+            outcome = self._from_random_starts(descent, share)
+            best = outcome if best is None or descent.is_better(outcome, best) else best
             # A task that only passes or fails is not given up while it is near.
-            is_hopeful = outcome.works or (outcome.loss < settings.hopeless_loss and not descent.is_graded)
-            self._improves = is_first or is_hopeful or descent.is_better(outcome, present)
-            if self._improves:
+            is_near = not (descent.is_graded or descent.is_hopeless(best))
+            self._improves = is_first or best.works or is_near or descent.is_better(best, present)
+            if self._improves and not descent.is_hopeless(best):
                 break
-        return self._accepted(outcome, descent)
+        assert best is not None
+        return self._accepted(best, descent)
+
+    def _from_random_starts(self, descent: Descent, share: float) -> Outcome:
+        """Descend from a gentle and a strong plan of this `share` of the horizon, and refine the better."""
+        settings, electrodes = self.settings, self.bench.electrodes
+        by_rates = plans_rates(self.variables, electrodes, descent.belief.network)
+        # Under a high Hebbian threshold gentle stimuli only do harm, and descent from them ends in silence.
+        tops = sorted({min(settings.start, electrodes.high), electrodes.high})
+        starts = (self._start(descent, share * descent.horizon, top, by_rates) for top in tops)
+        steps = self._afforded(self.steps * share**0.5)
+        plan = min((descent(start, steps, borrow=share == 1) for start in starts), key=lambda o: o.loss).plan
+        finer = round(settings.search_share * steps), settings.search_share
+        return descent.resized(descent(plan, *finer), *finer, self._afforded(self.segments))
 
     def _reviewed(self, descent: Descent, outcome: Outcome) -> Outcome:
         """Descend again from the plan in hand and resize it, unless it is sure to work and its end is far.

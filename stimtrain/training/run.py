@@ -299,11 +299,12 @@ class Run:
         """End a planner's run if further training would only risk what the tissue has learned."""
         if (plan := self.controller.forecast()) is None:
             return
-        # No plan foresees a rise that comes from drift, or from the synapses of unrecorded cells.
+        # Under noise, no plan foresees a rise that comes from drift, or from unrecorded cells' synapses.
         network, marks = self.estimator.network.with_solver(ROUGH), self.milestones
         now = float(network(network.weights.new_zeros(self.bench.electrodes.width)).mean())
         marks.resting_rate = before = now if marks.resting_rate is None else marks.resting_rate
-        if now >= before + min(criterion.tolerated_rise for criterion in self.setup.criteria):
+        tolerated = min(criterion.tolerated_rise for criterion in self.setup.criteria)
+        if now >= before + tolerated and not self.estimator.belief().observation.is_exact:
             raise NoFurtherProgress(
                 f"the mean rate at rest has risen from {before:.3f} to {now:.3f}, which may lead to ignition"
             )

@@ -128,12 +128,15 @@ class Descent:
         settings, now = self.settings, self.bench.cycles()
         gain = math.log(old.loss + settings.loss_floor) - math.log(new.loss + settings.loss_floor)
         delay = ((now + new.plan.cycles) ** 2 - (now + old.plan.cycles) ** 2) / self.horizon**2
-        is_worthless = not self.is_graded and old.loss > settings.hopeless_loss
-        return gain > settings.time_price * delay / (settings.patience if is_worthless else 1)
+        return gain > settings.time_price * delay / (settings.patience if self.is_hopeless(old) else 1)
 
     @property
     def is_graded(self) -> bool:
         return all(criterion.is_graded for criterion in self.bench.criteria)
+
+    def is_hopeless(self, outcome: Outcome) -> bool:
+        """Say whether a plan ends far from a task that is worth nothing until it passes."""
+        return not (self.is_graded or outcome.works) and outcome.loss > self.settings.hopeless_loss
 
     def is_sure(self, outcome: Outcome) -> bool:
         """Under noise, a plan that is predicted to just work will just miss."""
