@@ -25,7 +25,7 @@ class PlasticityRule(ModuleWithConstants, ABC):
     follows a tissue calls `advance` once a cycle, and makes every other prediction on a `fork`.
     """
 
-    CONSTANTS: tuple[str, ...] = ("gain", "dt")
+    CONSTANTS: tuple[str, ...] = ("gain", "dt", "cycle_seconds")  # in this order: setting dt clears the last
 
     def __init__(self, gain: float = 25.0, dt: float | None = None) -> None:
         super().__init__()
@@ -131,7 +131,7 @@ class PolynomialRule(PlasticityRule):
     A subclass registers its parameters with `_by_type` and writes `coefficients` in terms of them.
     """
 
-    CONSTANTS = ("gain", "dt", "bound")
+    CONSTANTS = (*PlasticityRule.CONSTANTS, "bound")
     TERMS = ("post * pre", "pre", "post^2 * pre", "|J| * post^2", "|J|", "max(|J| / bound - 1, 0)^2")
     SHARED: tuple[str, ...] = ()  # parameters whose mismatch is one factor for the whole tissue
 

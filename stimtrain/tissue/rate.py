@@ -81,8 +81,10 @@ class RateTissue:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._network.weights = state["weights"].to(self._network.weights, copy=True)
-        if "rule" in state:  # but for its dt, which goes by the clock
-            self._rule.load_state_dict({k: v for k, v in state["rule"].items() if k.split(".")[-1] != "dt"})
+        if "rule" in state:
+            timed = ("dt", "cycle_seconds")  # these go by the present clock
+            rule = {key: value for key, value in state["rule"].items() if key.split(".")[-1] not in timed}
+            self._rule.load_state_dict(rule)
         for name, rng in self._streams.items():
             rng.bit_generator.state = state["streams"][name]
 

@@ -224,3 +224,13 @@ def test_a_rule_s_state_dict_holds_all_of_it():
     rule, other = HebbianRule(theta=0.3, bound=0.05, gain=3.0, dt=0.01), HebbianRule()
     other.load_state_dict(reloaded(rule))
     assert torch.equal(*(roll_out(fitted(), each, PROTOCOLS) for each in (rule, other)))
+
+
+@pytest.mark.parametrize(
+    ("saved", "dt"), [(HebbianRule().for_cycle(15), 0.006), (HebbianRule(dt=0.01), 0.01)]
+)
+@pytest.mark.parametrize("fresh_dt", [None, 0.02])
+def test_a_rule_s_state_says_whether_it_goes_by_the_clock(saved, dt, fresh_dt):
+    rule = HebbianRule(dt=fresh_dt)
+    rule.load_state_dict(reloaded(saved))
+    assert rule.for_cycle(60).dt == pytest.approx(dt)
