@@ -110,6 +110,7 @@ class Lookahead(Controller):
             return None
         weights, rule = advance(estimate, rule, rates)
         descent = self._descent(estimate.with_weights(weights), rule, cycles_left - 1)
+        descent = replace(descent, now=descent.now + 1)
 
         def work() -> None:
             steps, share, segments = self.review_steps, self.settings.review_share, len(outcome.plan.lengths)
@@ -170,7 +171,8 @@ class Lookahead(Controller):
             refuse(obstacles_to_rates(self.bench.electrodes, estimate))
         pace = belief.pace * (rule.cycle_seconds or USUAL_SECONDS) / USUAL_SECONDS
         horizon = self.horizon or self._size_share * self.bench.task.horizon / pace
-        return Descent(self.bench, belief, horizon, budget, self.optimizer, self.step_size, self.settings)
+        tuning = self.optimizer, self.step_size, self.settings
+        return Descent(self.bench, belief, horizon, budget, *tuning, now=self.bench.cycles())
 
     @property
     def _size_share(self) -> float:

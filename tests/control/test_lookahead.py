@@ -1,12 +1,13 @@
 import io
 import threading
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from doubles import Watched
-from planning import GROWTH, attached, fewest_cycles_of_growth, follow, two_pairs
+from planning import GROWTH, attached, bench_for, fewest_cycles_of_growth, follow, two_pairs
 
 from stimtrain import Classification, Electrodes, InputError, Noise, RateTissue, Ring, digits, train
 from stimtrain.control.lookahead import Lookahead
@@ -260,6 +261,17 @@ def test_planning_goes_on_during_the_stimulus_and_its_timing_changes_nothing():
     np.testing.assert_array_equal(thorough(Late, Slow).stimulation, instant)
     assert all(waits)
     assert not np.array_equal(thorough(Idle).stimulation, instant)
+
+
+def test_the_planners_thread_does_not_read_the_count_of_cycles_which_the_stimulus_changes():
+    task, controller, cycles = two_pairs(), brief(steps=2), mock.Mock(return_value=0)
+    controller.attach(replace(bench_for(task), effort="thorough", cycles=cycles))
+    state = task.naive_network(), task.physics.rule, 500
+    controller.plan(*state)
+    work = controller.work_while_held(*state)
+    cycles.reset_mock()
+    work()
+    cycles.assert_not_called()
 
 
 def test_an_error_on_the_planners_thread_ends_the_run():

@@ -1,1 +1,1 @@
-"""What controllers plan with: plans, their roll-out and loss, optimisers, and the search for a horizon."""
+"""What controllers plan with: plans, their roll-out and loss, and the descent that improves them."""

@@ -34,6 +34,7 @@ class Descent:
         budget: the most cycles that a plan may take.
         step_size: see `ProjectedOptimizer`.
         effort: above 0, the task is to be held all along the plan; see `PlanLoss`.
+        now: the cycles that the tissue will have had when the plan begins.
         history: the loss at each step so far.
     """
 
@@ -45,6 +46,7 @@ class Descent:
     step_size: float = 0.025
     settings: Settings = DEFAULTS
     effort: float = 0.0
+    now: int = 0
     history: list[float] = field(default_factory=list)
 
     @torch.enable_grad()
@@ -125,8 +127,10 @@ class Descent:
         """
         if self.is_sure(new) or self.is_sure(old):
             return not self.is_sure(old) or (new.works and new.plan.cycles < old.plan.cycles)
-        settings, now = self.settings, self.bench.cycles()
-        gain = math.log(old.loss + settings.loss_floor) - math.log(new.loss + settings.loss_floor)
+        settings, now = self.settings, self.now
+        # A user's cost may fall below 0, where there is no logarithm.
+        before, after = (math.log(max(each.loss, 0) + settings.loss_floor) for each in (old, new))
+        gain = before - after
         delay = ((now + new.plan.cycles) ** 2 - (now + old.plan.cycles) ** 2) / self.horizon**2
         return gain > settings.time_price * delay / (settings.patience if self.is_hopeless(old) else 1)
 

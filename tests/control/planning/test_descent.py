@@ -13,6 +13,7 @@ from planning import (
 )
 
 from stimtrain import Electrodes, digits, roll_out
+from stimtrain.control.planning.descent import Outcome
 from stimtrain.control.planning.loss import PlanLoss
 from stimtrain.control.planning.settings import DEFAULTS
 from stimtrain.control.planning.variables import dither
@@ -131,3 +132,10 @@ def test_a_plan_grows_while_that_pays_and_little_further_than_it_must():
 def test_a_plan_does_not_grow_if_the_gain_is_not_worth_the_time(options):
     last = resized(10, **options)[1]
     assert (last.plan.cycles, last.works) == (10, False)
+
+
+def test_losses_below_0_compare_as_0():
+    descent, plan = descent_on(bench_for(GROWTH)), random_plan(0.1, 10, width=4)
+    worse, negative = (Outcome(plan, loss, False, torch.zeros(4, 4)) for loss in (0.1, -0.5))
+    assert descent.is_better(negative, worse)
+    assert not descent.is_better(worse, negative)
