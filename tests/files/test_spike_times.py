@@ -160,7 +160,16 @@ def test_trials_outside_the_recording_are_gaps_and_the_clocks_are_doubted(spikes
 
 
 @pytest.mark.parametrize(
-    ("title", "edges"), [("state", (1, 0)), ("states", (3, -3)), ("event_type", ("Rising", "Falling"))]
+    ("title", "edges"),
+    [
+        ("state", (1, 0)),
+        ("states", (3, -3)),
+        ("state", ("HIGH", "LOW")),
+        ("rising", (True, False)),
+        ("event_type", ("Rising", "Falling")),
+        ("event", ("stim_on", "stim_off")),
+        ("event", ("pulseStart", "pulseEnd")),
+    ],
 )
 def test_the_ends_of_pulses_are_not_stimuli(title, edges, spikes, tmp_path):
     rows = [(onset + 0.5 * k, k % 3, edge) for onset in ONSETS for k, edge in enumerate(edges)]

@@ -6,7 +6,7 @@ import pandas as pd
 
 from stimtrain.files.cells import MISSING, is_text, number, numbers, shown
 from stimtrain.files.recordings.columns import Columns
-from stimtrain.files.recordings.titles import EDGES, LABELS, ONE_ELECTRODE, RESEMBLES, SECONDS, words
+from stimtrain.files.recordings.titles import EDGES, LABELS, LEVELS, ONE_ELECTRODE, RESEMBLES, SECONDS, words
 from stimtrain.files.source import MAX_CELLS
 
 
@@ -90,8 +90,10 @@ class Stimuli:
     def _choose_onset(self) -> list[int]:
         columns = self.columns
         for c in columns.varying("", "tag", "edge", "stimulation"):
-            cells = {cell.casefold() for cell in columns.table.frame[c].unique()}
-            if cells <= EDGES or (columns.kinds[c] == "edge" and not any(map(is_text, cells))):
+            cells = columns.table.frame[c].unique()
+            are_edges = {words(cell).rpartition(" ")[2] for cell in cells} <= EDGES
+            are_levels = {*map(words, cells)} <= LEVELS or not any(map(is_text, cells))
+            if are_edges or (columns.kinds[c] == "edge" and are_levels):
                 cause = "says that some rows start no stimulus, as a pulse's end does not; leave those out"
                 raise columns.error(f"{columns.listed([c])} {cause}")
         times, others = columns.find("time"), columns.find("other time")

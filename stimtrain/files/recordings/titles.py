@@ -24,7 +24,7 @@ _KINDS = {  # the first that fits holds
     "block": f"(block|session|run|segment|recording|file|repeat|repetition|rep){_ID}",
     "bin": f"(time )?bin( start)?{_ID}{_UNIT}",
     "well": f"well{_ID}",
-    "edge": "(ttl )?(state|edge)s?",
+    "edge": "(ttl )?(state|edge)s?|(is )?(rising|falling)( edge)?",
     "site": f"({_STIM}(electrode|site|channel|ch|cell|neuron|roi)|site){_ID}",
     "electrode": f"electrode{_ID}",
     "channel": f"(rec[a-z]* (electrode|channel)|(spike )?(channel|chan|ch)){_ID}",
@@ -46,7 +46,8 @@ RESEMBLES = {
     "site": r"\D*(elec|site|contact|target|chan|location|region|anode|cathode|\broi)\D*",
     "amplitude": r"stim\D*|.*(\bamp|amplitude|current|intensity|power|volt|strength|level|\b[um] ?[avw]\b).*",
 }
-EDGES = {"on", "off", "rising", "falling", "start", "stop", "end", "onset", "offset"}  # in a column's cells
+EDGES = {"on", "off", "rising", "falling", "start", "stop", "end", "onset", "offset"}  # a cell's last word
+LEVELS = {"high", "low", "up", "down"}  # mean edges only under a title that says so
 WELL = "[A-P][0-9]{1,2}"  # on a plate, where A1_12 is electrode 12 of well A1
 ONE_ELECTRODE = re.compile("[0-9]| ([a-z]|[np]a|hz)$")  # a title with a number, a letter or a unit
 
