@@ -211,15 +211,15 @@ def _is_id(column: np.ndarray, labels: np.ndarray) -> bool:
     if len(values) < 10 or (values % 1).any() or np.abs(values).max() >= 2**62:
         return False
     repeats, changes = len(column) - len(values), np.count_nonzero(np.diff(labels[first]))
-    if repeats > len(column) / 20:  # each subject has one label, which its number's size does not explain
-        return bool(
-            repeats >= 20
-            and changes > max(2 * labels.max(), len(values) / 5)
-            and (labels[first][which] == labels).all()
-        )
-    # Measurements that lie this densely would repeat, as birthdays do.
+    # Measurements that lie this densely would repeat, as birthdays do. The estimate may be twice too high.
     steps = np.diff(values.astype(np.int64))
     expected_repeats = len(column) / (2 * np.median(steps) / np.gcd.reduce(steps))
-    # Sparse numbers could be either. They count if they sort the labels exactly, or the table is long.
-    is_suspect = len(column) >= (20 if changes == labels.max() else 500)
-    return bool(pdtr(repeats, expected_repeats) < 1e-3 or (is_suspect and not repeats))
+    if repeats < expected_repeats / 4 and pdtr(repeats, expected_repeats) < 1e-3:
+        return True
+    if not repeats:  # sparse numbers could be either: they count if they sort the labels, or are many
+        return len(column) >= (20 if changes == labels.max() else 500)
+    # Each subject has one label. Unlike a measurement's, its size explains none, or all come equally often.
+    is_arbitrary = changes > max(2 * labels.max(), len(values) / 5) or not np.ptp(np.bincount(which))
+    return bool(
+        is_arbitrary and repeats >= max(20, len(column) / 20) and (labels[first][which] == labels).all()
+    )

@@ -5,7 +5,7 @@ from sklearn import datasets
 
 from stimtrain.errors import InputError
 from stimtrain.tasks.classification import Classification
-from stimtrain.tasks.examples import as_features, by_title
+from stimtrain.tasks.examples import as_features, by_title, refuse_leaks
 
 RNG = np.random.default_rng(100)
 LABELS = np.repeat([0, 1, 2], 20)
@@ -15,6 +15,8 @@ LEAKS = {
     "serial": np.arange(60),
     "serial with a gap": np.delete(np.arange(61), 7),
     "serial with a repeat": np.r_[0, np.arange(59)],
+    "serial with some second visits": np.sort(np.r_[0:54, 0:54:9]),
+    "subjects, numbered class by class": np.arange(60) // 5,
     "shuffled": RNG.permutation(60),
     "in steps": 1000 + 10 * RNG.permutation(60),
     "in blocks": 1000 * LABELS + np.arange(60) % 20,
@@ -61,6 +63,12 @@ def test_measurements_in_whole_numbers_are_rarely_taken_for_ids():
         except InputError:
             refused += 1
     assert refused <= 3
+
+
+def test_a_long_column_of_measurements_that_seldom_repeat_is_no_id():
+    rng = np.random.default_rng(103)
+    features = np.c_[rng.integers(300_000, size=20_000), rng.normal(size=20_000)]
+    refuse_leaks(features, rng.integers(2, size=20_000), ["price", "length"], keep=None)
 
 
 def test_a_frames_row_names_and_its_column_of_labels_are_left_out():
