@@ -120,6 +120,19 @@ def test_ids_without_a_header(tmp_path):
     assert (len(wiring.names), wiring.mask.sum()) == (70, 4830)
 
 
+@pytest.mark.parametrize(
+    ("content", "missing"),
+    [
+        ("pre,weight\nAVA,1\nAVA,2\nAVB,3\n", "post"),
+        ("Worm 1\ntarget,type,weight,delay\nAVA,S,1,2\nAVB,S,2,2\n", "pre"),
+        ("source,partner\nAVA,AVB\nAVA,AVD\n", "post"),
+    ],
+)
+def test_a_missing_column_of_cells_is_named(tmp_path, content, missing):
+    with pytest.raises(InputError, match=f"without a column of {missing}synaptic cells.*Its columns are"):
+        read(tmp_path, content)
+
+
 def test_three_edges_under_unknown_titles_are_no_matrix(tmp_path):
     with pytest.raises(InputError, match="call those columns pre and post"):
         read(tmp_path, "axon,dendrite,weight\n1,2,4\n2,3,1\n3,1,2\n")

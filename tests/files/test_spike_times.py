@@ -179,6 +179,40 @@ def test_the_ends_of_pulses_are_not_stimuli(title, edges, spikes, tmp_path):
         )
 
 
+@pytest.mark.parametrize(("title", "edges"), [("value", (1, 0)), ("ttl", ("H", "L")), ("code", (5, 7))])
+def test_edges_are_known_under_any_title_since_they_alternate(title, edges, spikes, tmp_path):
+    rows = [(t + 0.5 * k, *rest, edge) for k, edge in enumerate(edges) for t, *rest in STIMULI]
+    for kept in (rows, rows[1:]):
+        refused(f"'{title}' alternates", table(tmp_path / "a.csv", f"time,site,uA,{title}", kept), spikes)
+    by_site = [(*row, edges[row[1] == 2]) for row in STIMULI]
+    assert_whole(table(tmp_path / "a.csv", f"time,site,uA,{title}", by_site), spikes)
+
+
+@pytest.mark.parametrize("title", ["shank", "probe_id", "Tetrode"])
+def test_units_of_one_number_on_two_shanks_stay_apart(title, stimuli, tmp_path):
+    rows = [(t, *{9: (1, 0), 11: (2, 0), 100: (1, 1)}[c]) for t, c in SPIKES]
+    read = assert_whole(stimuli, table(tmp_path / "a.csv", f"time,unit,{title}", rows))
+    assert read.channels == ["0_1", "0_2", "1_1"]
+
+
+def test_tables_lose_their_invalid_stimuli_and_their_noise(spikes, tmp_path):
+    header, rows = "time,site,uA,is_valid", [(*row, "TRUE") for row in STIMULI]
+    invalid = [(1.5, 2, 1, "FALSE"), (2.5, 7, 1, 0)]
+    stimuli = table(tmp_path / "a.csv", header, rows + invalid)
+    sorted_spikes = [*((*spike, "good") for spike in SPIKES), (1.1, 7, "Noise")]
+    assert_whole(stimuli, table(tmp_path / "b.csv", "time,unit,quality", sorted_spikes))
+    refused("no spikes", stimuli, table(tmp_path / "b.csv", "time,ch,unit,quality", [(1.1, 1, 7, "noise")]))
+    refused("out of both files", stimuli, table(tmp_path / "b.csv", "ch1,ch2,ch3", COUNTS))
+    refused("no valid rows", table(tmp_path / "a.csv", header, invalid), spikes)
+
+
+def test_wells_may_be_written_with_a_hyphen(stimuli, tmp_path):
+    rows = [*((t, f"A1-{c}") for t, c in SPIKES), (2.1, "A10-11")]
+    refused("wells 'A1', 'A10'.*--counts A1_", stimuli, path := table(tmp_path / "a.csv", "time,ch", rows))
+    for well in ("A1", "A1_", "a1-"):
+        assert_whole(stimuli, path, counts=well)
+
+
 def test_times_that_start_anew_in_each_segment(stimuli, spikes, tmp_path):
     def cut(name, header, rows):
         return table(tmp_path / name, f"{header},segment", [(t % 4, *rest, t // 4) for t, *rest in rows])

@@ -1,13 +1,13 @@
 """A table of trials or events, whose columns are known by their titles."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
 from stimtrain.errors import InputError
-from stimtrain.files.cells import MISSING, is_text, listed, name_key, number, shown
+from stimtrain.files.cells import MISSING, is_text, listed, name_key, number, shown, squashed
 from stimtrain.files.recordings.titles import SECONDS, kind_of, starts_with, unit_of_time
 from stimtrain.files.source import Source
 from stimtrain.files.table import Row, Sheet, Table
@@ -69,6 +69,17 @@ class Columns:
 
     def varying(self, *kinds: str) -> list[int]:
         return [c for c in self.find(*kinds) if self.table.frame[c].nunique() > 1]
+
+    def leave_out(self, title: str, *values: str) -> bool:
+        """Drop the rows that have one of `values` under `title`, and return whether there were any."""
+        found = [c for c, own in enumerate(self.titles) if squashed(own) == squashed(title)]
+        self.used.update(found)
+        cells = self.table.frame[found]
+        dropped = cells.isin([c for c in pd.unique(cells.to_numpy().ravel()) if name_key(c) in values])
+        if has_any := bool(dropped.to_numpy().any()):
+            self.table = replace(self.table, frame=self.table.frame[~dropped.any(axis=1)])
+            self.reading.ignored.append(f"the rows whose {title} is {values[0]}")
+        return has_any
 
     def claim(self, role: str) -> list[int]:
         """Return the columns named as the "site", "amplitude" or "onset", which may be a sum."""

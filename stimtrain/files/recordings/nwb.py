@@ -71,11 +71,8 @@ def read_intervals(source: Source, reading: Reading) -> Table:
             else:
                 columns[title] = load(source, dataset)
         frame = pd.DataFrame(columns).map(text)
-    if (is_invalid := frame.get("is_valid", pd.Series()).isin(["False", "0"])).any():
-        reading.ignored.append(f"{counted(int(is_invalid.sum()), 'trial')} whose is_valid is false")
-        frame = frame[~is_invalid]
     if frame.empty:
-        raise source.error(f"the table {name!r} has no valid rows")
+        raise source.error(f"the table {name!r} has no rows")
     return Table(source, as_grid(frame), [*columns])
 
 

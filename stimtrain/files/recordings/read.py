@@ -149,7 +149,7 @@ def _read(sources: list[Source], window: spikes.Window | None, reading: Reading)
     if not isinstance(recorded, Iterator):
         if first.format in ARRAY_FORMATS:
             return *read_arrays(first, ["stimulation"], reading), recorded
-        return read_stimuli(_columns(first, reading), timed=False), recorded
+        return read_stimuli(_columns(first, reading, may_lose_rows=False), timed=False), recorded
     if first.format in ARRAY_FORMATS:
         raise first.error("spike times need the stimuli's times; give a table with a column 'time (s)'")
     sent = read_stimuli(_columns(first, reading), timed=True)
@@ -170,11 +170,18 @@ def _responses(source: Source, reading: Reading) -> Iterator[spikes.Train] | np.
     return read_counts(Columns(sheet.table(header), reading))
 
 
-def _columns(source: Source, reading: Reading) -> Columns:
+def _columns(source: Source, reading: Reading, may_lose_rows: bool = True) -> Columns:
+    """Return the valid rows of a table of stimuli. It may lose none if counts are matched to its rows."""
     if source.format == "nwb":
-        return Columns(read_intervals(source, reading), reading)
-    sheet, header = open_sheet(source)
-    return Columns(sheet.table(header), reading)
+        columns = Columns(read_intervals(source, reading), reading)
+    else:
+        sheet, header = open_sheet(source)
+        columns = Columns(sheet.table(header), reading)
+    if columns.leave_out("is_valid", "false", "0", "no") and not may_lose_rows:
+        raise columns.error("has trials whose is_valid is false; leave those out of both files")
+    if columns.table.frame.empty:
+        raise columns.error("has no valid rows")
+    return columns
 
 
 def _matched(sent: Any, counts: Any, window: spikes.Window | None, reading: Reading) -> tuple[Any, Any]:
@@ -184,7 +191,7 @@ def _matched(sent: Any, counts: Any, window: spikes.Window | None, reading: Read
         part[sorted(part, key=natural)] if isinstance(part, pd.DataFrame) else part for part in (sent, counts)
     )
     reading.wells |= {
-        well for frame in frames for name in frame for well in re.findall(f"^({WELL})_[0-9]", name)
+        well for frame in frames for name in frame for well in re.findall(f"^({WELL})[_-][0-9]", name)
     }
     reading.refuse_several_wells()
     if [frame.index.name for frame in frames] == ["trial", "trial"]:

@@ -12,7 +12,7 @@ import pandas as pd
 from stimtrain.estimation.recordings.trials import MOST_COLUMNS
 from stimtrain.files.cells import counted, listed, number, shown
 from stimtrain.files.recordings.columns import Columns, Reading
-from stimtrain.files.recordings.titles import LABELS, WELL, kind_of, starts_with
+from stimtrain.files.recordings.titles import LABELS, PROBE, WELL, kind_of, starts_with, words
 from stimtrain.files.source import MAX_CELLS, Source, open_source
 from stimtrain.files.table import Row, Sheet
 
@@ -109,12 +109,13 @@ def is_spike_list(titles: list[str]) -> bool:
 def read_spike_list(sheet: Sheet, header: Row, reading: Reading) -> Iterator[Train]:
     def is_spike(rows: pd.DataFrame) -> pd.Series:
         """Axion's software writes its settings beside the spikes, and its wells beneath them."""
-        return rows[header.cells.index("Electrode")].str.fullmatch(f"{WELL}_[0-9]+")
+        return rows[header.cells.index("Electrode")].str.fullmatch(f"{WELL}[_-][0-9]+")
 
     is_axion = header.cells[0] == "Investigator" and "Electrode" in header.cells
     spans, start = [], reading.named.get("counts", "")
     for table in sheet.chunks(header, is_spike if is_axion else None):
         columns = Columns(table, reading)
+        columns.leave_out("quality", "noise")
         times = columns.find("time") or columns.find("samples")[:1]
         times = [c for c in times if "spike" in columns.titles[c].casefold()] or times
         if len(times) > 1:
@@ -122,13 +123,14 @@ def read_spike_list(sheet: Sheet, header: Row, reading: Reading) -> Iterator[Tra
         seconds = columns.seconds(times[0])
         # Some sorters number their units anew on each channel, and some plates their electrodes in each well.
         wells = columns.find("well")
-        labels = wells + [c for kind in LABELS for c in columns.find(kind)]
+        probes = [c for c, title in enumerate(columns.titles) if re.fullmatch(PROBE, words(title))]
+        labels = wells + probes + [c for kind in LABELS for c in columns.find(kind)]
         for name, own in seconds.groupby(columns.names(labels)):
             if wells and starts_with(name, start):
                 reading.wells.add(name.partition("_")[0])
             yield Train(name, own.to_numpy())
         if parts := columns.find("block", "trial"):
-            spans.append(seconds.groupby([table.frame[c] for c in parts]).agg(["min", "max"]))
+            spans.append(seconds.groupby([columns.table.frame[c] for c in parts]).agg(["min", "max"]))
         reading.understood.append(f"channels from {columns.listed(labels)}")
         reading.ignored += table.ignored(columns.used)
     if spans:

@@ -64,6 +64,7 @@ class Stimuli:
                 raise columns.error(f"the onsets seem to count from each trial's start; if so, give {option}")
         if (parts := columns.find("block")) and not onsets.is_monotonic_increasing:
             columns.refuse_restarts(parts, onsets.groupby(columns.names(parts)).agg(["min", "max"]))
+        self._refuse_alternation(onsets)
         return onsets.rename("onset")
 
     def read(self, trials: pd.Series) -> pd.DataFrame:
@@ -101,6 +102,22 @@ class Stimuli:
         if stated and set(stated) <= set(times):  # so the trial's start, or a reward's time, is not meant
             times, others = stated, []
         return self._choose("onset", times, others)
+
+    def _refuse_alternation(self, onsets: pd.Series) -> None:
+        """Refuse an unused column whose two values take turns at each site, as a pulse's edges do."""
+        columns = self.columns
+        rows = columns.table.frame.loc[onsets.sort_values(kind="stable").index]
+        sites = columns.names(self.site) if self.site else pd.Series(0, rows.index)
+        for c in rows.columns.difference([*columns.used, *self.amplitude, *self.wide]):
+            is_setting = re.search("duration|width|freq", words(columns.titles[c]))
+            if rows[c].nunique() == 2 and not is_setting:
+                before = rows[c].groupby(sites).shift().dropna()
+                turns = (rows[c][before.index] != before).sum()
+                if turns >= max(3, len(rows) / 2, 0.9 * len(before)):  # a rig may miss an edge
+                    raise columns.error(
+                        f"{columns.listed([c])} alternates between two values, as the edges of pulses do. "
+                        "If it holds those, keep only the rows of the onsets; if not, delete the column"
+                    )
 
     def _resembling(self, role: str, spare: list[int]) -> list[int]:
         return [c for c in spare if re.fullmatch(RESEMBLES[role], words(self.columns.titles[c]))]

@@ -48,7 +48,8 @@ RESEMBLES = {
 }
 EDGES = {"on", "off", "rising", "falling", "start", "stop", "end", "onset", "offset"}  # a cell's last word
 LEVELS = {"high", "low", "up", "down"}  # mean edges only under a title that says so
-WELL = "[A-P][0-9]{1,2}"  # on a plate, where A1_12 is electrode 12 of well A1
+WELL = "[A-P][0-9]{1,2}"  # on a plate, where A1_12 or A1-12 is electrode 12 of well A1
+PROBE = f"(probe|shank|tetrode){_ID}"  # each may number its channels and units anew
 ONE_ELECTRODE = re.compile("[0-9]| ([a-z]|[np]a|hz)$")  # a title with a number, a letter or a unit
 
 
@@ -72,5 +73,6 @@ def unit_of_time(title: str) -> str | None:
 
 def starts_with(name: str, start: str) -> bool:
     """Whether a user's `start` chooses `name`. A well such as A1 does not choose A10."""
-    is_well = re.fullmatch(WELL, start.upper())
-    return f"{name}_".casefold().startswith(start.casefold() + "_" * bool(is_well))
+    if well := re.fullmatch(f"({WELL})[_-]?", start.upper()):
+        return re.split("[_-]", name.upper())[0] == well[1]
+    return f"{name}_".casefold().startswith(start.casefold())

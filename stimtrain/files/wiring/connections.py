@@ -80,7 +80,12 @@ def _table(source: Source) -> Table:
         return all(edge_list.titled(cells, end) for end in ("pre", "post")) and labels.isdisjoint(cells[1:])
 
     table = sheet.table(header := sheet.header(names_ends))
-    return table if header else edge_list.without_header(table) or table
+    if header:
+        return table
+    for row in [row for row in sheet.top if len(row.cells) == len(table.titles)][:1]:
+        if labels.isdisjoint(row.cells[1:]):  # or else these are a matrix's labels
+            edge_list.refuse_missing_end(table, row)
+    return edge_list.without_header(table) or table
 
 
 def _from_edges(

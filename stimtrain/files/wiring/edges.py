@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stimtrain.files.cells import counted, is_text, listed, name_key, number, numbers, shown, squashed
-from stimtrain.files.table import Table
+from stimtrain.files.table import Row, Table
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +36,26 @@ _SENT, _RECEIVED = ["s", "sp", "send", "sent"], ["r", "rp", "receive", "received
 
 def titled(titles: list[str], role: str) -> list[int]:
     return [column for column, title in enumerate(titles) if re.fullmatch(_TITLES[role], squashed(title))]
+
+
+def refuse_missing_end(table: Table, header: Row) -> None:
+    """Refuse an edge list that has a title for only one of its two columns of cells."""
+    roles = {role: own[0] for role in _TITLES if (own := titled(header.cells, role))}
+    if len(ends := roles.keys() & {"pre", "post"}) != 1:
+        return
+    (end,), (missing,) = ends, {"pre", "post"} - ends
+    cells = table.frame.loc[header.line + 1 :, roles[end]]
+    if len(roles) < len(header.cells) and not all(map(is_text, cells)):
+        return  # prose above a matrix, such as "my target weights"
+    # A matrix's corner may be "pre" too, but it has no other such title, and its labels do not repeat.
+    if header.cells[roles[end]] not in set(cells) and (
+        len(roles) > 1 or cells[cells != ""].duplicated().any()
+    ):
+        raise table.source.error(
+            f"is an edge list without a column of {missing}synaptic cells; add one, or call it {missing}. "
+            f"Its columns are {listed(header.cells, 30)}",
+            header.line,
+        )
 
 
 def without_header(table: Table) -> Table | None:
