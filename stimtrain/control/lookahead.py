@@ -90,7 +90,7 @@ class Lookahead(Controller):
         return amplitudes
 
     def hold(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
-        descent = replace(self._descent(estimate, rule, cycles_left), effort=self.upkeep_effort)
+        descent = replace(self._descent(estimate, rule, cycles_left), upkeep_price=self.upkeep_effort)
         outcome, self._history = self._outcome, descent.history
         with count_unconverged() as unconverged:
             if outcome is None or not outcome.plan.cycles or not self._is_upkeep:
@@ -193,11 +193,11 @@ class Lookahead(Controller):
 
     def _new_plan(self, descent: Descent) -> Outcome:
         """Try a plan as long as the horizon, and if need be a short one. Later, try the short one first."""
-        is_first, shares = self._outcome is None, (1.0, self.settings.short_plan)
+        is_first, lengths = self._outcome is None, (1.0, self.settings.short_plan)
         nothing = self._start(descent, 1, 0)._replace(lengths=torch.zeros(1, dtype=torch.long))
         present, best = replace(descent, history=[])(nothing, 0), None
-        for share in shares if is_first else reversed(shares):
-            outcome = self._from_random_starts(descent, share)
+        for length in lengths if is_first else reversed(lengths):
+            outcome = self._from_random_starts(descent, length)
             best = outcome if best is None or descent.is_better(outcome, best) else best
             # A task that only passes or fails is not given up while it is near.
             is_near = not (descent.is_graded or descent.is_hopeless(best))
@@ -207,15 +207,16 @@ class Lookahead(Controller):
         assert best is not None
         return self._accepted(best, descent)
 
-    def _from_random_starts(self, descent: Descent, share: float) -> Outcome:
-        """Descend from a gentle and a strong plan of this `share` of the horizon, and refine the better."""
+    def _from_random_starts(self, descent: Descent, length: float) -> Outcome:
+        """Descend from a gentle and a strong plan of this `length`, in horizons, and refine the better."""
         settings, electrodes = self.settings, self.bench.electrodes
         by_rates = plans_rates(self.variables, electrodes, descent.belief.network)
         # Under a high Hebbian threshold gentle stimuli only do harm, and descent from them ends in silence.
         tops = sorted({min(settings.start, electrodes.high), electrodes.high})
-        starts = (self._start(descent, share * descent.horizon, top, by_rates) for top in tops)
-        steps = self._afforded(self.steps * share**0.5)
-        plan = min((descent(start, steps, borrow=share == 1) for start in starts), key=lambda o: o.loss).plan
+        starts = (self._start(descent, length * descent.horizon, top, by_rates) for top in tops)
+        steps = self._afforded(self.steps * length**0.5)
+        outcomes = (descent(start, steps, borrow=length == 1) for start in starts)
+        plan = min(outcomes, key=lambda outcome: outcome.loss).plan
         finer = round(settings.search_share * steps), settings.search_share
         return descent.resized(descent(plan, *finer), *finer, self._afforded(self.segments))
 
@@ -262,7 +263,7 @@ class Lookahead(Controller):
         done, left = (
             float((estimate.weights - end).norm()) for end in (self._first_weights, outcome.weights)
         )
-        self._progress = done and done / (done + left)
+        self._progress = done / (done + left) if done else 0.0
         control = plan.controls[0].double()
         if plan.by_rates:
             return self._backoff.safe(

@@ -33,7 +33,7 @@ class Descent:
         horizon: about the cycles that the whole task takes, which sets the price of time.
         budget: the most cycles that a plan may take.
         step_size: see `ProjectedOptimizer`.
-        effort: above 0, the task is to be held all along the plan; see `PlanLoss`.
+        upkeep_price: above 0, the task is to be held all along the plan; see `PlanLoss`.
         now: the cycles that the tissue will have had when the plan begins.
         history: the loss at each step so far.
     """
@@ -45,7 +45,7 @@ class Descent:
     optimizer: OptimizerFactory = torch.optim.Adam
     step_size: float = 0.025
     settings: Settings = DEFAULTS
-    effort: float = 0.0
+    upkeep_price: float = 0.0
     now: int = 0
     history: list[float] = field(default_factory=list)
 
@@ -58,7 +58,7 @@ class Descent:
             borrow: start with `PlanLoss.borrowed` weights, and fade them out.
         """
         settings, network = self.settings, self.belief.network
-        loss_of = PlanLoss(self.bench, self.belief, plan, settings, self.effort)
+        loss_of = PlanLoss(self.bench, self.belief, plan, settings, self.upkeep_price)
         controls = plan.controls.clone()
         optimizer = self._optimizer(controls, loss_of.highest_rates if plan.by_rates else None)
         is_structural = all(criterion.is_structural for criterion in self.bench.criteria)
@@ -68,7 +68,8 @@ class Descent:
         for step in range(steps + 1):
             left = 1 - step / max(steps, 1)
             loss_of.rollout.leak, loss_of.borrowed = min(1, leak * left), borrowed * left**2
-            loss_of.turn = step and (steps - step) % loss_of.turns
+            # The first step and the last must be of turn 0, by which plans are compared.
+            loss_of.turn = (steps - step) % loss_of.turns if step else 0
             loss = loss_of(controls)
             self.history.append(value := loss.item())
             if not math.isfinite(value):
@@ -106,18 +107,20 @@ class Descent:
         Args:
             steps, share: of the first stride's descent.
         """
-        settings, effort, is_bracketed = self.settings, 1.0, False
-        while effort * share >= settings.review_share:
-            plan, factor = outcome.plan, 1 + settings.stretch * (effort * share) ** 2
-            cycles = math.floor(plan.cycles / factor) if outcome.works else math.ceil(plan.cycles * factor)
+        settings, scale, is_bracketed = self.settings, 1.0, False  # `scale` is on both `steps` and `share`
+        while scale * share >= settings.review_share:
+            plan, stride = outcome.plan, 1 + settings.stretch * (scale * share) ** 2
+            cycles = math.floor(plan.cycles / stride) if outcome.works else math.ceil(plan.cycles * stride)
             if (cycles := min(max(cycles, 1), self.budget)) == plan.cycles:
                 break
-            trial = self(plan.stretched(cycles).refined(segments), round(effort * steps), effort * share)
-            best = trial if self.is_better(trial, outcome) else outcome
-            if best is outcome and not self.is_sure(best):
+            trial = self(plan.stretched(cycles).refined(segments), round(scale * steps), scale * share)
+            if self.is_better(trial, outcome):
+                is_bracketed, outcome = is_bracketed or trial.works != outcome.works, trial
+            elif self.is_sure(outcome):
+                is_bracketed = True  # the shortest plan that works lies between the two
+            else:
                 break
-            is_bracketed |= best is outcome or best.works != outcome.works
-            outcome, effort = best, effort / 2**0.5 if is_bracketed else min(effort * 2**0.5, 1 / share)
+            scale = scale / 2**0.5 if is_bracketed else min(scale * 2**0.5, 1 / share)
         return outcome
 
     def is_better(self, new: Outcome, old: Outcome) -> bool:
@@ -143,7 +146,7 @@ class Descent:
         return not (self.is_graded or outcome.works) and outcome.loss > self.settings.hopeless_loss
 
     def is_sure(self, outcome: Outcome) -> bool:
-        """Under noise, a plan that is predicted to just work will just miss."""
+        """Say whether a plan works on exact recordings. Under noise, one that just works will just miss."""
         return outcome.works and self.belief.observation.is_exact
 
     def _optimizer(self, controls: Tensor, highest_rates: Tensor | None) -> ProjectedOptimizer:

@@ -21,7 +21,7 @@ class PlanLoss:
     take turns.
 
     Args:
-        effort: above 0, every criterion is kept, and this weighs the mean amplitude.
+        upkeep_price: above 0, every criterion is kept, and this weighs the mean amplitude.
 
     Attributes:
         borrowed: the total weight that is added onto each neuron from neurons of the other type, in the
@@ -38,12 +38,12 @@ class PlanLoss:
     weights: Tensor
 
     def __init__(
-        self, bench: Bench, belief: Belief, plan: Plan, settings: Settings, effort: float = 0.0
+        self, bench: Bench, belief: Belief, plan: Plan, settings: Settings, upkeep_price: float = 0.0
     ) -> None:
         network, criteria, like = belief.network, bench.criteria, plan.controls
         self._electrodes, self._network, self._settings = bench.electrodes, network, settings
         self._segments, self._by_rates = len(plan.lengths), plan.by_rates
-        self._effort, self.borrowed, self.turn = effort / bench.electrodes.high, 0.0, 0
+        self._price, self.borrowed, self.turn = upkeep_price / bench.electrodes.high, 0.0, 0
         self.highest_rates, self._ignited = rate_limits(belief, bench.electrodes, settings).to(like)
 
         currents, cycles, checks = _after_the_plan(bench, belief, settings.checks)
@@ -53,7 +53,7 @@ class PlanLoss:
         charged = sorted({0, len(checks) // 2, len(checks) - 1})
         self._end_losses = {k: [criterion.loss(belief) for criterion in criteria] for k in charged}
 
-        kept = [criterion for criterion in criteria if effort or criterion.is_kept]
+        kept = [criterion for criterion in criteria if upkeep_price or criterion.is_kept]
         count = min(settings.checks, self._segments - 1) if kept else 0
         self.turns = math.ceil((self._segments - 1) / count) if count else 1
         self._kept_losses = [[criterion.loss(belief) for criterion in kept] for _ in range(count)]
@@ -68,6 +68,7 @@ class PlanLoss:
     def __call__(self, controls: Tensor) -> Tensor:
         """Return the loss of `controls` [segments, N or E]: a scalar, which is infinite on overflow."""
         segments, count = self._segments, len(self._kept_losses)
+        # Evenly spaced segments, which each turn shifts by one.
         on_the_way = [1 + ((segments - 1) * k // count + self.turn) % (segments - 1) for k in range(count)]
         starts = list(range(segments * self._by_rates))
         held = controls if self._by_rates else self._network.currents(self._electrodes(controls))
@@ -86,7 +87,7 @@ class PlanLoss:
             total = total + sum(loss(ends[k]) for loss in losses) / len(self._end_losses)
         for k, losses in enumerate(self._kept_losses):
             total = total + sum(loss(passed[k]) for loss in losses) / count
-        return total + self._effort * controls.abs().mean() if self._effort else total
+        return total + self._price * controls.abs().mean() if self._price else total
 
     def _infeasibility(self, rates: Tensor, weights: Tensor) -> Tensor:
         """Return how far planned `rates` [segments, N] are from any that stimuli can evoke and hold.
