@@ -72,7 +72,7 @@ def _upgrade_estimator(trainer: Content) -> None:
     for part, key in ((stored, "calibration.unresolved"), (calibration, "unresolved")):
         if key in part:
             part[key] = part[key][0]  # it had two rows
-    trainer["test"] = {"backoff": {}, "check": {"undecided": 0, "calibration": calibration}}
+    trainer["test"] = {"backoff": {}, "check": {"undecided": 0, "calibration": calibration}, "left_out": {}}
 
 
 def _upgrade_controller(trainer: Content) -> None:

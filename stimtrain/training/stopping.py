@@ -98,11 +98,12 @@ class LearnedTest:
         """It holds the calibration, which an estimator with its own `snapshot` may leave out."""
         calibration = copy.deepcopy(dict(self._calibration.state_dict()))
         check = {"undecided": self._undecided, "calibration": calibration}
-        return {"backoff": asdict(self._backoff), "check": check}
+        return {"backoff": asdict(self._backoff), "check": check, "left_out": dict(self.left_out)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._backoff, self._undecided = Backoff(**state["backoff"]), state["check"]["undecided"]
         self._calibration.load_state_dict(state["check"]["calibration"], strict=False)
+        self.left_out = Counter(state["left_out"])
 
     def _on_estimate(self) -> list[Criterion]:
         """Return the criteria of which no response can show everything."""

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from stimtrain import RateTissue, train
+from stimtrain import Limits, RateTissue, train
 from stimtrain.control.lookahead import Lookahead
 from stimtrain.errors import InputError
 from stimtrain.tasks.ring import Ring
@@ -125,7 +125,12 @@ def test_an_unknown_goal_is_refused():
 def test_an_anti_hebbian_ring_is_taught_by_its_function_and_reported(tmp_path):
     rule = RING.physics.rule.replace(theta=(0.16, 0.08), eta=(1, -1.1), beta1=3.125, beta2=2.5)
     tissue, planner = RateTissue(RING.naive_network(), rule), Lookahead(40, steps=400)
-    result = train(BY_FUNCTION, tissue, rule=rule, controller=planner, cycles=60, folder=tmp_path)
+    limits = Limits(
+        allow_runaway=True
+    )  # as in the paper's presets: under this rule the ring ignites on the way
+    result = train(
+        BY_FUNCTION, tissue, rule=rule, controller=planner, cycles=60, limits=limits, folder=tmp_path
+    )
     assert result.success
     assert RING.assess(torch.as_tensor(tissue.true_weights())).metrics["held_error"] <= 10
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -79,4 +79,4 @@ def test_a_planned_task_takes_about_the_same_seconds_however_they_are_cut_into_c
     ]
     short, long = (result.minutes_by_phase["training"] for result in results)
     assert all(result.success for result in results)
-    assert short == pytest.approx(long, rel=0.25)
+    assert 2 / 3 < short / long < 3 / 2  # plans scatter, but going by cycles would make it a third

@@ -90,7 +90,7 @@ def test_a_rig_that_delivers_too_little_is_calibrated_and_truly_taught(tmp_path)
     result = train(BLOCKS, rig, folder=tmp_path, report=False)
     assert result.success
     assert rig.truly_learned(BLOCKS)
-    assert rig.probes[0] <= 4 * 8
+    assert rig.probes[0] <= 4 * 8 + 8  # the survey, and the blank probes
     assert max(rig.probes[1:]) <= 20
     assert json.loads((tmp_path / "result.json").read_text())["test"] == "checked estimate"
 
