@@ -103,7 +103,8 @@ class Board(Observer):
         self._write(step=cycle, summary=Summary(value=values))
 
     def _add_details(self, scores: Scores) -> None:
-        weights = scores.weights[np.isfinite(scores.weights)]
+        # Saturated weights may differ by too little for NumPy to put bins between them.
+        weights = scores.weights[np.abs(scores.weights) < np.finfo(np.float32).max].astype(np.float32)
         by_type = {"excitatory": weights[weights > 0], "inhibitory": weights[weights < 0]}
         values = [
             histogram(f"weights/{name}", some, 30).value[0] for name, some in by_type.items() if some.size

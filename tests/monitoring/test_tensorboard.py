@@ -1,9 +1,12 @@
 import shutil
 
+import torch
 from doubles import Drive
 from harness import events, grow
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
+
+from stimtrain import Network, RateTissue, Structure, train
 
 
 def rows(folder):
@@ -41,3 +44,11 @@ def test_an_open_tensorboard_shows_each_cycle_once_after_a_first_resume(tmp_path
     grow(controller=Saving(), resume=True, **options)
     assert len(list(folder.glob("events.*"))) == 2
     assert shown() == [*range(6)]
+
+
+def test_weights_that_are_equal_but_for_rounding_have_a_histogram(tmp_path):
+    task, mask = Structure(0.04 * torch.ones(2, 2).numpy()), torch.ones(2, 2, dtype=torch.float64)
+    weights = 0.1 * mask + 1e-16 * torch.eye(2, dtype=torch.float64)
+    tissue = RateTissue(Network(weights, mask, torch.ones(2)), task.physics.rule)
+    train(task, tissue, cycles=0, folder=tmp_path, report=False)
+    assert "weights/excitatory" in {tag for tag, _, _ in events(tmp_path)}
