@@ -17,6 +17,8 @@ from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.tissue.electrodes import Electrodes
 
+FORWARD_TOLERANCE = 1e-3  # in units of r_max
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -100,7 +102,7 @@ def _check_forward(estimate: Network, electrodes: Electrodes) -> None:
     ramp = torch.linspace(electrodes.low, electrodes.high, electrodes.width).to(estimate.weights)
     stimulation, network = torch.stack([0 * ramp, ramp, ramp.flip(0)]), estimate.with_solver(ROUGH)
     difference = float((network(stimulation) - Network.forward(network, stimulation)).abs().max())
-    if difference > 100 * ROUGH.limits(ramp)[1]:
+    if difference > FORWARD_TOLERANCE:
         raise InputError(
             f"the estimate's {type(estimate).__name__}.forward, or a hook on it, changes rates by "
             f"{difference:.2g}, which no controller can plan for: override currents() to change what a "
