@@ -28,7 +28,6 @@ Positive = Annotated[float, number("a finite number above 0", gt=0), _PLAIN]
 NonPositive = Annotated[float, number("a finite number of at most 0", le=0), _PLAIN]
 Share = Annotated[float, number("above 0 and at most 1", gt=0, le=1), _PLAIN]
 Probability = Annotated[float, number("between 0 and 1", ge=0, le=1), _PLAIN]
-Factor = Annotated[float, number("a finite number above 1", gt=1), _PLAIN]
 Switch = Annotated[bool, Field(description="true or false"), _PLAIN]
 
 
