@@ -15,3 +15,4 @@ accuracy: 0.9  # of single trials of training rows, averaged over the classes, f
 input_channels: null  # numbered from 0, as in [3,7,10-22]; null takes the first
 output_channels: null  # shared out equally among the classes; null takes the next
 lasts: 0  # minutes for which the task must go on passing while the tissue rests
+amplitude: 0.2  # the strongest stimulus among the inputs

@@ -1,2 +1,3 @@
 _target_: stimtrain.tasks.ring.Ring
 goal: structure  # or function: train the bumps themselves, whatever the weights look like
+amplitude: 0.06  # of a cue, at its centre

@@ -109,6 +109,8 @@ def upgrade_run(result: Content, about: Content, network: Content, task: Content
         network.setdefault("weights_are_network", np.array(result["judged_on"] == "true weights"))
     if task["kind"] == "and_gate":
         task.setdefault("input_neurons", np.arange(3))
+    if task["kind"] in ("association", "classification"):
+        task.setdefault("amplitude", 0.2)
     if "input_neurons" in task:
         task.setdefault("input_channels", task["input_neurons"])
     if task["kind"] == "classification":

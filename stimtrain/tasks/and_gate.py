@@ -11,6 +11,7 @@ from stimtrain.errors import InputError
 from stimtrain.model.activation import Activation
 from stimtrain.model.plasticity import USUAL_SECONDS
 from stimtrain.model.rules import HebbianRule
+from stimtrain.ranges import Positive, checked
 from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tasks.channels import ChannelList, assign_channels, parse_channels
 from stimtrain.tasks.criterion import Objective
@@ -35,11 +36,13 @@ class AndGate(Task):
     Args:
         input_channels: the two inputs and then the inhibitory neuron, numbered from 0.
         output_channels: the output. Whichever is not given takes the channels that are free.
+        amplitude: of each input. The target stays 1, so the weights that solve it are divided by this.
     """
 
     name = "and_gate"
     cycles = 4000
 
+    @checked("task")
     def __init__(
         self,
         n_neurons: int | None = None,
@@ -47,6 +50,7 @@ class AndGate(Task):
         *,
         input_channels: ChannelList = None,
         output_channels: ChannelList = None,
+        amplitude: Positive = 1.0,
     ) -> None:
         if n_neurons not in (None, 4):
             raise InputError(f"and_gate has exactly 4 neurons, got n_neurons={n_neurons}")
@@ -54,7 +58,7 @@ class AndGate(Task):
         self.input_channels, self.output_channels = assign_channels(*chosen, 3, 1, 4)
         self._output = self.output_channels[0]
         self._roles = torch.tensor(self.input_channels + self.output_channels).argsort()  # of each channel
-        inputs = torch.tensor(INPUTS, dtype=torch.float64)[:, self._roles]
+        inputs = amplitude * torch.tensor(INPUTS, dtype=torch.float64)[:, self._roles]
         super().__init__(4, physics or and_gate_physics(), inputs)
         self.targets = torch.tensor(TARGETS, dtype=torch.float64)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from stimtrain.errors import InputError, refuse
 from stimtrain.ranges import PositiveCount, checked
 from stimtrain.tasks.base import Assessment, Physics
-from stimtrain.tasks.channels import ChannelList, ChannelTask, parse_channels
+from stimtrain.tasks.channels import AMPLITUDE, ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.hinge import CurrentHinge
 from stimtrain.tasks.marks import Marks
@@ -28,7 +28,7 @@ class Association(ChannelTask):
     A simulated network has no synapse from an input to an output.
 
     Args:
-        inputs: [pairs, columns], from 0 to 1, as fractions of the strongest input.
+        inputs: [pairs, columns], from 0 to 1, as fractions of `amplitude`, the strongest stimulus.
         outputs: [pairs, outputs], 1 for lit and 0 for dark.
         copies: how many neurons each input column drives; by default all of `input_channels`, shared out,
             or else enough for the signal to find its way through a sparse network.
@@ -72,6 +72,7 @@ class Association(ChannelTask):
         output_channels: ChannelList = None,
         n_electrodes: int | None = None,
         lasts: float = 0.0,
+        amplitude: float = AMPLITUDE,
     ) -> None:
         patterns, pictures = np.asarray(inputs, dtype=float), np.asarray(outputs, dtype=float)
         if patterns.ndim != 2 or pictures.ndim != 2 or len(patterns) != len(pictures) or not pictures.size:
@@ -84,7 +85,7 @@ class Association(ChannelTask):
         self.copies = _default_copies(patterns, chosen[0], n_electrodes) if copies is None else copies
         n_outputs, hidden = pictures.shape[1], max(70, 15 * len(patterns))
         counts = patterns.shape[1] * self.copies, n_outputs
-        super().__init__(chosen, counts, hidden, n_neurons, n_electrodes, lasts, physics)
+        super().__init__(chosen, counts, hidden, n_neurons, n_electrodes, lasts, physics, amplitude)
         self.inputs, first = self._stimuli(patterns.repeat(self.copies, 1)), self.output_channels[0]
         is_consecutive = self.output_channels == list(range(first, first + n_outputs))
         self.outputs = slice(first, first + n_outputs) if is_consecutive else self.output_channels

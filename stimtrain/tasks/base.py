@@ -59,6 +59,7 @@ class Task(ABC):
     Attributes:
         inputs: [patterns, N], the task's own stimuli. They go straight to their neurons, whatever the
             electrodes and the stimulation range.
+        amplitude: the stimulus of an input at full strength; by default the strongest among `inputs`.
         n_electrodes: of an array whose electrodes are not the neurons; `inputs` is then [patterns, E].
         cell_names: the neurons' names, if they come from a connectome.
         cycles: the default budget.
@@ -80,6 +81,7 @@ class Task(ABC):
         self.n_neurons = n_neurons
         self.physics = physics or Physics()
         self.inputs = torch.zeros(0, n_neurons, dtype=torch.float64) if inputs is None else inputs
+        self.amplitude = float(self.inputs.abs().max()) if self.inputs.numel() else 0.0
 
     def criteria(self) -> list[Criterion[Any]]:
         """Return the conditions that training plans for and tests: by default one, from the members below."""
@@ -169,6 +171,7 @@ class Task(ABC):
             "kind": "custom",
             "name": self.name,
             "inputs": self.inputs.numpy(),
+            "amplitude": self.amplitude,
             "cell_names": self.cell_names,
         }
 

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
-from stimtrain.ranges import PositiveCount, checked, number, problems
+from stimtrain.ranges import Positive, PositiveCount, checked, number, problems
 from stimtrain.tasks.base import Physics, Task
 from stimtrain.tasks.stability import softplus_regularizer
 
-INPUT_STRENGTH = 0.2
+AMPLITUDE = 0.2
 FEWEST_HIDDEN = 5
 LONGEST_REST = 1440  # minutes; a forecast is rolled out cycle by cycle
 Lasts = Annotated[float, number(f"a number of minutes from 0 to {LONGEST_REST}", ge=0, le=LONGEST_REST)]
@@ -54,6 +54,7 @@ class ChannelTask(Task):
         n_electrodes: int | None,
         lasts: Lasts,
         physics: Physics | None,
+        amplitude: Positive = AMPLITUDE,
     ) -> None:
         self.lasts, self.n_electrodes, self.n_inputs = float(lasts), n_electrodes, counts[0]
         if n_electrodes is None:
@@ -71,6 +72,7 @@ class ChannelTask(Task):
                 f"and at least {FEWEST_HIDDEN} neurons between them need {len(visible) + FEWEST_HIDDEN}"
             )
         super().__init__(n_neurons, physics)
+        self.amplitude = float(amplitude)
 
     @property
     def input_neurons(self) -> list[int]:
@@ -108,7 +110,7 @@ class ChannelTask(Task):
     def _stimuli(self, strengths: np.ndarray) -> Tensor:
         """Return the stimuli [rows, electrodes] that drive the inputs at `strengths` [rows, inputs]."""
         stimuli = torch.zeros(len(strengths), self.n_electrodes or self.n_neurons, dtype=torch.float64)
-        stimuli[:, self.input_channels] = INPUT_STRENGTH * torch.as_tensor(strengths)
+        stimuli[:, self.input_channels] = self.amplitude * torch.as_tensor(strengths)
         return stimuli
 
 

@@ -21,7 +21,7 @@ from stimtrain.ranges import Count, Share, checked, number
 from stimtrain.tasks import examples
 from stimtrain.tasks.accuracy import Accuracy
 from stimtrain.tasks.base import Assessment, Physics
-from stimtrain.tasks.channels import INPUT_STRENGTH, ChannelList, ChannelTask, parse_channels
+from stimtrain.tasks.channels import AMPLITUDE, ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.encoding import Encoding
 from stimtrain.tasks.examples import MOST_CLASSES, Columns, as_features, by_title, row_groups
@@ -100,6 +100,7 @@ class Classification(ChannelTask):
         encoding: str = "tuning",
         accuracy: Share = 0.9,
         lasts: float = 0.0,
+        amplitude: float = AMPLITUDE,
         split_seed: Count = 0,
         names: Mapping[Any, str] | None = None,
         titles: Sequence[str] | None = None,
@@ -142,7 +143,9 @@ class Classification(ChannelTask):
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
         n_inputs = _count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons)
         n_outputs = _count_outputs(len(self.classes), chosen[1], n_neurons)
-        super().__init__(chosen, (n_inputs, n_outputs), 60, n_neurons, n_electrodes, lasts, physics)
+        super().__init__(
+            chosen, (n_inputs, n_outputs), 60, n_neurons, n_electrodes, lasts, physics, amplitude
+        )
         self.copies = n_inputs  # one input is enough to go on with
         self.class_channels = torch.tensor(self.output_channels).reshape(len(self.classes), -1)
         self.encoding = Encoding.fit(encoding, table, n_inputs)
@@ -279,7 +282,7 @@ def predict(task: Mapping[str, Any], network: Network, features: ArrayLike) -> n
     encoding = Encoding(*(np.asarray(task[f"encoding_{part.name}"]) for part in fields(Encoding)))
     strengths = encoding(as_features(by_title(features, task["titles"]), task["features"].shape[1]))
     stimuli = np.zeros((len(strengths), task["inputs"].shape[1]))
-    stimuli[:, task["input_channels"]] = INPUT_STRENGTH * strengths
+    stimuli[:, task["input_channels"]] = task["amplitude"] * strengths
     rates = network.with_solver(SETTLE)(torch.as_tensor(stimuli).to(network.weights))
     votes = mean_votes(rates, torch.as_tensor(task["class_channels"]))
     return np.asarray(task["classes"])[votes.argmax(-1).cpu().numpy()]

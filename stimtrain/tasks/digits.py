@@ -2,7 +2,7 @@
 
 from stimtrain.tasks.association import Association
 from stimtrain.tasks.base import Physics
-from stimtrain.tasks.channels import ChannelList
+from stimtrain.tasks.channels import AMPLITUDE, ChannelList
 
 _PAIRS = {
     "0": ("100", "111 101 101 101 111"),
@@ -21,6 +21,7 @@ def digits(
     output_channels: ChannelList = None,
     n_electrodes: int | None = None,
     lasts: float = 0.0,
+    amplitude: float = AMPLITUDE,
 ) -> Association:
     """Three groups of five input neurons, and fifteen outputs that form a 5 x 3 picture, row by row.
 
@@ -41,6 +42,7 @@ def digits(
         output_channels=output_channels,
         n_electrodes=n_electrodes,
         lasts=lasts,
+        amplitude=amplitude,
     )
     task.name = "digits"
     return task

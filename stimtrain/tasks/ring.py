@@ -9,13 +9,13 @@ from torch import Tensor
 
 from stimtrain.errors import InputError
 from stimtrain.model.fixed_point import Solver, count_unconverged
-from stimtrain.ranges import checked
+from stimtrain.ranges import Positive, checked
 from stimtrain.tasks.base import Assessment, Physics, Task
 from stimtrain.tasks.bumps import BumpCost, BumpDrift
 from stimtrain.tasks.criterion import Objective
 from stimtrain.tasks.structure import LEARNED_COST, Structure
 
-CUE = (0.06, 0.028, 0.012, 0.004)  # by distance from the cued neuron
+CUE = (0.06, 0.028, 0.012, 0.004)  # by distance from the cued neuron, at the paper's amplitude
 WIDTHS = ((0.08, 0.15), (0.05, 0.1))  # in turns, indexed [post][pre] with E first
 STRENGTH = 0.1
 CUED_ERROR, HELD_ERROR, HELD_PEAK = 5.0, 10.0, 0.1  # the pass marks; errors in degrees
@@ -29,6 +29,7 @@ class Ring(Structure):
     Args:
         goal: `structure` descends the distance to the paper's weights. `function` trains the bumps
             themselves, and asks nothing of the weights.
+        amplitude: of a cue, at its centre.
     """
 
     name = "ring"
@@ -41,6 +42,7 @@ class Ring(Structure):
         n_neurons: int | None = None,
         physics: Physics | None = None,
         goal: Literal["structure", "function"] = "structure",
+        amplitude: Positive = CUE[0],
     ) -> None:
         n = 100 if n_neurons is None else n_neurons
         if n < FEWEST_NEURONS:
@@ -57,10 +59,10 @@ class Ring(Structure):
         profile = ((gap.cos() - 1) / (2 * math.pi * widths) ** 2).exp()
         super().__init__(STRENGTH * profile.mul(1 - 2 * inhibitory).numpy(), physics=physics)
         self.inputs = torch.zeros(excitatory, n, dtype=torch.float64)
-        cued = torch.arange(excitatory)
+        self.amplitude, cued = float(amplitude), torch.arange(excitatory)
         for distance, level in enumerate(CUE):
             for side in (-distance, distance):
-                self.inputs[cued, (cued + side) % excitatory] = level
+                self.inputs[cued, (cued + side) % excitatory] = level * (amplitude / CUE[0])
 
     @property
     def persistent_rates(self) -> Tensor:

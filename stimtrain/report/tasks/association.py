@@ -13,9 +13,8 @@ from stimtrain.report.replay import MOST_PATTERNS, Replay, Series
 from stimtrain.report.tasks import analyses
 from stimtrain.report.tasks.analyses import ACTIVE
 from stimtrain.tasks.association import DARK, LIT
-from stimtrain.tasks.channels import INPUT_STRENGTH
 
-INPUTS = Scale("input", 0, INPUT_STRENGTH, (GREYS[0], RED))
+INPUTS = Scale("input", 0, 1, (GREYS[0], RED))
 TARGETS = Scale("target", 0, 1, (GREYS[0], GREEN))
 MOST_COMPARED = 4  # inputs; every subset of them gets a bar
 RANDOM_INPUTS, MOST_TRACES = 50, 80
@@ -46,7 +45,7 @@ def traces(ax: Axes, replay: Replay) -> None:
 def outside_subspace(replay: Replay) -> dict[str, Series]:
     task, rng, channels = replay.task, np.random.default_rng(0), replay.task["input_channels"]
     stimuli = np.zeros((2, RANDOM_INPUTS, task["inputs"].shape[1]))
-    stimuli[0][:, channels] = INPUT_STRENGTH * rng.integers(0, 2, (RANDOM_INPUTS, len(channels)))
+    stimuli[0][:, channels] = task["amplitude"] * rng.integers(0, 2, (RANDOM_INPUTS, len(channels)))
     stimuli[1] = rng.dirichlet(np.ones(len(task["inputs"])), RANDOM_INPUTS) @ task["inputs"]
     outputs = replay.over_time(stimuli)[..., task["output_neurons"]]
     random, mixed = analyses.outside_subspace(outputs, task["lit"]).mean(-1).T
