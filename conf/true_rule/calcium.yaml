@@ -1,0 +1,2 @@
+defaults:
+  - /rule/calcium@_here_
