@@ -75,7 +75,8 @@ class Board(Observer):
                 figures["task_cost"] = run.measurements.history.latest("cost/").get("task")
                 # HParams starts with the first five metrics by name, and a capital sorts these first.
                 self._add_scalars(result.cycles, {f"Result/{name}": value for name, value in figures.items()})
-                if trials := run.measurements.history.trials:
+                trials = run.measurements.history.trials
+                if trials and self._description.keys() >= {"classes", "features"}:
                     self._add_classification(result.cycles, trials)
 
     def snapshot(self, run: Run) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from stimtrain.model.network import Network
 from stimtrain.rig.trial import Clock, Trial
 from stimtrain.runs.migration import upgrade_run
 from stimtrain.runs.run_folder import RunFolder, read_file
+from stimtrain.tasks import coding
 from stimtrain.training.result import Result
 from stimtrain.training.trained import trained_network
 
@@ -103,8 +104,16 @@ class StoredRun:
         return trained_network(self.network_arrays, self.activation)
 
     def predict(self, features: ArrayLike) -> np.ndarray:
-        """Return a classification's label for each row of `features`, by the network's mean rates."""
+        """Return the label, action or value for each row of `features`, by the network's mean rates."""
         return Result(self.result["status"], network=self.network, task=self.task).predict(features)
+
+    def encode(self, features: ArrayLike) -> np.ndarray:
+        """Return the stimulation [rows, electrodes] that presents `features` [rows, columns]."""
+        return coding.encode(self.task, features)
+
+    def decode(self, rates: ArrayLike) -> np.ndarray:
+        """Return the label, action or value that each row of recorded `rates` [rows, channels] stands for."""
+        return coding.decode(self.task, rates, self.rates.shape[1])
 
     def trials(self) -> list[Trial]:
         """Return every exchange with an external tissue, in order, probes included.

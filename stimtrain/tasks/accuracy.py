@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from stimtrain.model.belief import Belief
-from stimtrain.tasks.criterion import Criterion, Objective, has_cell_gains, norm_headroom
+from stimtrain.tasks.criterion import Objective
 from stimtrain.tasks.examples import row_groups
+from stimtrain.tasks.rows import RowCriterion
 from stimtrain.tasks.sequential import (
     Recorder,
     SequentialTest,
@@ -19,13 +20,11 @@ from stimtrain.tasks.sequential import (
     lower_bound_with_runs,
     wilson_interval,
 )
-from stimtrain.tasks.votes import SQUARED_NORM, CrossEntropy, by_class
+from stimtrain.tasks.votes import CrossEntropy, by_class
 
 if TYPE_CHECKING:
     from stimtrain.tasks.classification import Classification
 
-ERROR_SHARE = 0.5  # of the wrong answers that the task allows, which a plan may have: unseen rows fare worse
-SQUARED_NORM_WITHOUT_INHIBITION = 0.13  # where no stimulus could stop a runaway
 STAGES = (100, 150, 200, 300, 400, 600, 800)  # trials, for up to 0.9; few, since in living tissue they teach
 MOST_STRETCH = 3.0  # of those, for a higher accuracy, whose errors are rarer
 MOST_ROWS = 1600  # that are all sent, if recordings are exact
@@ -34,27 +33,11 @@ FEWEST_TRIALS, MOST_TRIALS = 200, 2000  # for a figure that is reported
 METRICS = {"before": "accuracy_before", "training": "accuracy", "test": "test_accuracy"}
 
 
-class Accuracy(Criterion["Classification"]):
-    """Its `task` has only the sample of the training rows. Trials are drawn from all of them."""
-
-    is_graded = True
-    tolerated_rise = 0.05  # twice an association's, since the weights are smaller and nothing must be silent
+class Accuracy(RowCriterion["Classification"]):
     test_name = "recorded accuracy"
 
-    def __init__(self, task: "Classification") -> None:
-        super().__init__(task.on_rows(task.sample))
-        self.whole, self._scored = task, task.on_rows(task.batch)
-        self.batch, self.groups = self.task.batch, self.task.labels
-        self.input_channels, self.lit_outputs = task.input_channels, self.outputs
-        self._aim = 1 - ERROR_SHARE * (1 - task.accuracy)
-
     def loss(self, belief: Belief) -> Objective:
-        is_exposed = has_cell_gains(belief) and not self.probing.can_inhibit
-        limit = SQUARED_NORM_WITHOUT_INHIBITION if is_exposed else SQUARED_NORM
-        return CrossEntropy(self.seen(belief), self._aim, limit + norm_headroom(belief))
-
-    def clears(self, belief: Belief, weights: Tensor) -> bool:
-        return self.seen(belief).reaches(weights, self._aim)
+        return CrossEntropy(self.seen(belief), self.aim, self.squared_norm(belief))
 
     def doubt(self, belief: Belief, z: float) -> str | None:
         if self.expects(belief, z, self.stages[-3]):
@@ -79,22 +62,6 @@ class Accuracy(Criterion["Classification"]):
 
     def test(self, recorder: Recorder, gain_error: float) -> "AccuracyTest":
         return AccuracyTest(self, recorder)
-
-    def confirms(self, means: Tensor, errors: Tensor) -> bool:
-        return self.task.accuracy_of(means) >= self.task.accuracy
-
-    def as_responses(self, rates: Tensor) -> tuple["Classification", Tensor]:
-        return Criterion(self._scored).as_responses(rates)  # type: ignore[return-value]
-
-    def figures(self, rates: Tensor) -> dict[str, float]:
-        return {"accuracy": self._scored.accuracy_of(rates)}
-
-    def true_figures(self, orders: Tensor, respond: Callable[[Tensor], Tensor] | None) -> dict[str, float]:
-        figures = {"true_accuracy": min(map(self.task.accuracy_of, orders))}
-        if respond and len(self.whole.test_labels):
-            held_out = self.whole.on_held_out_sample()
-            figures["true_test_accuracy"] = held_out.accuracy_of(respond(held_out.inputs))
-        return figures
 
     def trial_count(self, name: str) -> int:
         """Within a class, held-out rows come equally often if they can."""
@@ -123,9 +90,6 @@ class Accuracy(Criterion["Classification"]):
                 figures |= {"test_accuracy_low": low, "test_accuracy_high": high}
                 figures |= {"test_overlap": self.whole.overlap} if self.whole.overlap else {}
         return figures
-
-    def holds_out(self, stimulation: np.ndarray) -> bool:
-        return any(row.tobytes() in self.whole.held_out_stimuli for row in stimulation)
 
 
 class Trials:

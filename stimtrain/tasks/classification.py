@@ -1,12 +1,8 @@
 """Classification: each row of a table must make its own class's channels fire most."""
 
-import copy
 import logging
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
-from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,30 +11,22 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from stimtrain.errors import InputError
-from stimtrain.model.fixed_point import Solver
-from stimtrain.model.network import Network
-from stimtrain.ranges import Count, Share, checked, number
+from stimtrain.ranges import Count, Share, checked
 from stimtrain.tasks import examples
 from stimtrain.tasks.accuracy import Accuracy
-from stimtrain.tasks.base import Assessment, Physics
-from stimtrain.tasks.channels import AMPLITUDE, ChannelList, ChannelTask, parse_channels
+from stimtrain.tasks.base import Physics
+from stimtrain.tasks.channels import AMPLITUDE, ChannelList, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
-from stimtrain.tasks.encoding import Encoding
 from stimtrain.tasks.examples import MOST_CLASSES, Columns, as_features, by_title, row_groups
-from stimtrain.tasks.stability import loop_gains
+from stimtrain.tasks.rows import RowTask, TestShare, count_inputs
 from stimtrain.tasks.votes import CrossEntropy, by_class, highest, highest_poisson, logits, mean_votes
 
 log = logging.getLogger(__name__)
 
 BATCH, BATCH_A_CLASS = (128, 512), 48  # training rows on which a plan is optimised
-SAMPLE = 1024  # training rows on which weights are assessed
-CLEAR_MISS = 0.05  # of accuracy on the batch, which spares assessing the sample
-MOST_STORED = 1_000_000  # numbers in the stimuli that task.npz holds whole
-SETTLE = Solver(2e-6, max_steps=300, step=0.7, strict=False, compiled=False)
-TestShare = Annotated[float, number("at least 0 and below 1", ge=0, lt=1)]
 
 
-class Classification(ChannelTask):
+class Classification(RowTask):
     """Rows of features as stimuli. The tissue answers by which class's channels count the most spikes.
 
     Classes count equally in the loss and in every accuracy, however many rows each has. Equal rows
@@ -61,32 +49,15 @@ class Classification(ChannelTask):
 
     Attributes:
         classes: the labels as they were given, sorted. `names` has them as text.
-        inputs, test_inputs: [rows, electrodes], the stimuli of the training rows and of the held-out ones.
         labels, test_labels: [rows], the classes' numbers, from 0.
-        shares, test_shares: [rows], how much each row counts within its class; 0 for a repeat.
         overlap: how many distinct held-out rows have the features of a training row.
         class_channels: [classes, channels each].
-        sample: the training rows that stand for all in `assess`, and `batch` those of them for planning.
-        exposure: the spikes that a channel at the maximal rate gives in one probe; see `with_exposure`.
     """
 
     name = "classification"
-    cycles = 600
-    horizon = 150
-    exposure = 100.0
-    accuracy: float
     classes: list[Any]
     names: list[str]
-    titles: list[str] | None
-    encoding: Encoding
-    features: np.ndarray
-    labels: Tensor
-    shares: Tensor
-    test_labels: Tensor
-    test_inputs: Tensor
     class_channels: Tensor
-    batch: Tensor
-    sample: Tensor
 
     @checked("task")
     def __init__(
@@ -141,49 +112,18 @@ class Classification(ChannelTask):
             )
 
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
-        n_inputs = _count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons)
+        n_inputs = count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons)
         n_outputs = _count_outputs(len(self.classes), chosen[1], n_neurons)
         super().__init__(
             chosen, (n_inputs, n_outputs), 60, n_neurons, n_electrodes, lasts, physics, amplitude
         )
-        self.copies = n_inputs  # one input is enough to go on with
         self.class_channels = torch.tensor(self.output_channels).reshape(len(self.classes), -1)
-        self.encoding = Encoding.fit(encoding, table, n_inputs)
-        if not np.ptp(table, axis=0).any():
-            raise InputError("no feature varies among the training rows, so nothing tells the classes apart")
-        self.inputs, self.test_inputs = (self._stimuli(self.encoding(part)) for part in (table, test_table))
-        in_batch = int(np.clip(BATCH_A_CLASS * len(self.classes), *BATCH))
-        self.sample = _spread(self.inputs, self.labels, self.shares.nonzero()[:, 0], SAMPLE)
-        self.batch = _spread(self.inputs, self.labels, self.sample, in_batch)
+        self._encode(encoding, int(np.clip(BATCH_A_CLASS * len(self.classes), *BATCH)))
         if accuracy * len(self.classes) <= 1:
             log.warning("Guessing would reach task.accuracy=%g. Ask for more.", accuracy)
 
     def criteria(self) -> list[Criterion[Any]]:
         return [Accuracy(self)]
-
-    def on_rows(self, rows: Tensor) -> Self:
-        """Return this task with only those training `rows`: its `sample` or its `batch`."""
-        task = copy.copy(self)
-        task.inputs, task.labels, task.shares = self.inputs[rows], self.labels[rows], self.shares[rows]
-        task.sample, task.batch = torch.arange(len(rows)), torch.searchsorted(rows, self.batch)
-        return task
-
-    def on_held_out_sample(self) -> Self:
-        """Return this task with a sample of the held-out rows in place of the training rows."""
-        task = copy.copy(self)
-        task.inputs, task.labels, task.shares = self.test_inputs, self.test_labels, self.test_shares
-        task.batch = _spread(task.inputs, task.labels, task.shares.nonzero()[:, 0], SAMPLE)
-        return task.on_rows(task.batch)
-
-    @cached_property
-    def held_out_stimuli(self) -> set[bytes]:
-        """Those of the held-out rows that no training row shares."""
-        return {row.tobytes() for row in self.test_inputs.numpy()}.difference(map(bytes, self.inputs.numpy()))
-
-    def with_exposure(self, exposure: float) -> Self:
-        task = copy.copy(self) if exposure != self.exposure else self
-        task.exposure = exposure
-        return task
 
     def votes(self, readings: Tensor) -> Tensor:
         """Return the mean [..., classes] of each class's channels in `readings` [..., N], gaps left out."""
@@ -220,72 +160,16 @@ class Classification(ChannelTask):
     def objective(self) -> Objective:
         return CrossEntropy(self, self.accuracy)
 
-    @torch.no_grad()
-    def assess(self, weights: Tensor) -> Assessment:
-        """The accuracy is the lower of that from rest and that after another row."""
-        weights = weights.float()  # twice as fast, and as good for an accuracy
-        rates = self._settled(weights, self.sample)
-        after = self._settled(weights, self.sample, rates.roll(len(rates) // 2, 0))
-        accuracy = min(self.accuracy_of(each, self.sample) for each in (rates, after))
-        gain = float(loop_gains(weights, rates, self.physics.activation).max())
-        return Assessment(accuracy >= self.accuracy, {"accuracy": accuracy, "loop_gain": gain})
-
-    def is_learned(self, weights: Tensor) -> bool:
-        return self.reaches(weights, self.accuracy)
-
-    @torch.no_grad()
-    def reaches(self, weights: Tensor, accuracy: float) -> bool:
-        """Say whether `weights` have at least this `accuracy`."""
-        if len(self.batch) < len(self.sample):
-            on_batch = self.accuracy_of(self._settled(weights.float(), self.batch), self.batch)
-            if on_batch < accuracy - CLEAR_MISS:
-                return False
-        return self.assess(weights).metrics["accuracy"] >= accuracy
-
-    @property
-    def confirming_inputs(self) -> Tensor:
-        return self.inputs[self.batch]
-
     def describe(self) -> dict[str, Any]:
-        """The stimuli of a large table are cut to the rows `input_rows` and `test_input_rows`."""
-        arrays = ("test_inputs", "labels", "test_labels", "class_channels", "features", "test_features")
-        description: dict[str, Any] = (
+        return (
             super().describe()
-            | {"kind": "classification", "classes": self.classes, "names": self.names, "titles": self.titles}
-            | {"accuracy": self.accuracy, "exposure": self.exposure}
-            | {name: np.asarray(getattr(self, name)) for name in arrays}
-            | {f"encoding_{name}": array for name, array in asdict(self.encoding).items()}
+            | {"kind": "classification", "classes": self.classes, "names": self.names}
+            | {"class_channels": self.class_channels.numpy()}
         )
-        for name in ("input", "test_input"):
-            if (stimuli := description[f"{name}s"]).size > MOST_STORED:
-                rows = np.arange(0, len(stimuli), math.ceil(stimuli.size / MOST_STORED))
-                description |= {f"{name}s": stimuli[rows], f"{name}_rows": rows}
-        return description
 
     @property
     def _spikes_per_rate(self) -> float:
         return self.exposure * self.class_channels.shape[1]
-
-    def _settled(self, weights: Tensor, rows: Tensor, start: Tensor | None = None) -> Tensor:
-        return SETTLE(weights, self.inputs[rows].to(weights), self.physics.activation, start).rates
-
-
-@torch.no_grad()
-def predict(task: Mapping[str, Any], network: Network, features: ArrayLike) -> np.ndarray:
-    """Return the label of each row of `features` [rows, columns], by the `network`'s mean rates.
-
-    Args:
-        task: what `Classification.describe` returned.
-    """
-    if task.get("kind") != "classification":
-        raise InputError(f"only a classification predicts labels, and this task is {task.get('name')}")
-    encoding = Encoding(*(np.asarray(task[f"encoding_{part.name}"]) for part in fields(Encoding)))
-    strengths = encoding(as_features(by_title(features, task["titles"]), task["features"].shape[1]))
-    stimuli = np.zeros((len(strengths), task["inputs"].shape[1]))
-    stimuli[:, task["input_channels"]] = task["amplitude"] * strengths
-    rates = network.with_solver(SETTLE)(torch.as_tensor(stimuli).to(network.weights))
-    votes = mean_votes(rates, torch.as_tensor(task["class_channels"]))
-    return np.asarray(task["classes"])[votes.argmax(-1).cpu().numpy()]
 
 
 def _shares(patterns: np.ndarray, labels: np.ndarray) -> Tensor:
@@ -298,43 +182,6 @@ def _shares(patterns: np.ndarray, labels: np.ndarray) -> Tensor:
     shares = np.zeros(len(labels))
     shares[first] = counts / np.bincount(patterns)[patterns[first]]
     return torch.as_tensor(shares)
-
-
-def _spread(inputs: Tensor, labels: Tensor, rows: Tensor, count: int) -> Tensor:
-    """Return about `count` of the `rows`, or all if there are no more. Classes get equal room.
-
-    Within a class they are evenly spaced along the direction in which its `inputs` vary most.
-    """
-    if len(rows) <= count:
-        return rows
-    classes, driven, chosen = labels.unique(), inputs[:, inputs.any(0)], []
-    for own in (rows[labels[rows] == label] for label in classes):
-        stimuli, wanted = driven[own].numpy(), min(len(own), count // len(classes))
-        centred = stimuli - stimuli.mean(0)
-        order = np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable")
-        chosen.append(own[order[((np.arange(wanted) + 0.5) * len(own) / wanted).astype(int)]])
-    return torch.cat(chosen).sort().values
-
-
-def _count_inputs(
-    n_features: int, encoding: str, chosen: list[int] | None, n_electrodes: int | None, n_neurons: int | None
-) -> int:
-    """By default up to six for each feature, and two fifths of the neurons or electrodes in all."""
-    if chosen is not None:
-        count, limit = len(chosen), f"task.input_channels names only {len(chosen)}"
-    else:
-        room = (n_electrodes if isinstance(n_electrodes, int) else min(n_neurons or 100, 100)) * 2 // 5
-        each = max(1, min(6, room // n_features))
-        if each == 1 and encoding == "tuning" and n_features <= room and not (n_neurons or n_electrodes):
-            each = 2  # one curve cannot be tuned, and the network is sized to fit
-        count, limit = each * n_features, f"there are only {n_electrodes} electrodes"
-        count = min(count, n_electrodes) if isinstance(n_electrodes, int) else count
-    if count < n_features:
-        raise InputError(
-            f"{n_features} features need at least as many inputs, but {limit}: give more inputs, or fewer "
-            "features, such as the leading principal components"
-        )
-    return count
 
 
 def _count_outputs(n_classes: int, chosen: list[int] | None, n_neurons: int | None) -> int:

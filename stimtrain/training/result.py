@@ -91,8 +91,8 @@ class Result:
     task: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def predict(self, features: ArrayLike) -> np.ndarray:
-        """Return a classification's label for each row of `features`, by the network's mean rates."""
-        from stimtrain.tasks.classification import predict
+        """Return the label, action or value for each row of `features`, by the network's mean rates."""
+        from stimtrain.tasks.coding import predict
 
         if self.network is None:
             raise InputError("the run ended before its first estimate, so it has no network to predict with")

@@ -5,7 +5,7 @@ import torch
 from stimtrain.errors import InputError
 from stimtrain.files.labelled import classification_from_file
 from stimtrain.tasks.and_gate import AndGate
-from stimtrain.tasks.classification import predict
+from stimtrain.tasks.coding import predict
 from stimtrain.tasks.digits import digits
 from stimtrain.tasks.ring import Ring
 

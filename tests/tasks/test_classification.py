@@ -8,7 +8,7 @@ from stimtrain import Classification, InputError, digits
 from stimtrain.model.activation import Activation
 from stimtrain.model.network import Network
 from stimtrain.tasks.accuracy import logistic_accuracy
-from stimtrain.tasks.classification import predict
+from stimtrain.tasks.coding import predict
 from stimtrain.tasks.encoding import Encoding
 from stimtrain.tasks.votes import highest_poisson
 from stimtrain.training.trained import network_of
