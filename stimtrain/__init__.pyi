@@ -5,6 +5,7 @@ from .api.train import train as train
 from .control.base import Controller as Controller
 from .control.greedy import GreedyController as GreedyController
 from .control.lookahead import Lookahead as Lookahead
+from .control.pairing import PairingController as PairingController
 from .control.paper import PaperController as PaperController
 from .control.random import RandomController as RandomController
 from .errors import InputError as InputError

@@ -12,7 +12,7 @@ from stimtrain.model.activation import Activation
 from stimtrain.model.plasticity import USUAL_SECONDS
 from stimtrain.model.rules import HebbianRule
 from stimtrain.ranges import Positive, checked
-from stimtrain.tasks.base import Assessment, Physics, Task
+from stimtrain.tasks.base import Assessment, Pairs, Physics, Task
 from stimtrain.tasks.channels import ChannelList, assign_channels, parse_channels
 from stimtrain.tasks.criterion import Objective
 
@@ -87,6 +87,9 @@ class AndGate(Task):
     def confirms(self, responses: Tensor, error: float) -> bool:
         distance = (responses[:, self._output] - self.targets.to(responses)).abs() + error
         return bool(distance.square().mean() < LEARNED_ERROR)
+
+    def pairs(self) -> Pairs:
+        return Pairs(self.inputs, self.output_channels, self.targets[:, None])
 
     def needs(self, lost: Sequence[int]) -> list[int]:
         return list(lost)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from stimtrain.errors import InputError, refuse
 from stimtrain.ranges import PositiveCount, checked
-from stimtrain.tasks.base import Assessment, Physics
+from stimtrain.tasks.base import Assessment, Pairs, Physics
 from stimtrain.tasks.channels import AMPLITUDE, ChannelList, ChannelTask, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.hinge import CurrentHinge
@@ -99,6 +99,9 @@ class Association(ChannelTask):
 
     def criteria(self) -> list[Criterion[Any]]:
         return [Marks(self)]
+
+    def pairs(self) -> Pairs:
+        return Pairs(self.inputs, self.output_channels, self.lit)
 
     def cost(self, weights: Tensor) -> Tensor:
         lit, dark = self._split(self.responses(weights))

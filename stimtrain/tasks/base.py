@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -51,6 +51,12 @@ class Physics:
 class Assessment:
     learned: bool
     metrics: dict[str, float]
+
+
+class Pairs(NamedTuple):
+    inputs: Tensor  # [pairs, E]
+    outputs: list[int]  # channels
+    targets: Tensor  # [pairs, outputs], from 0 for silent to 1 for firing
 
 
 class Task(ABC):
@@ -142,6 +148,10 @@ class Task(ABC):
         rng, spread = stream(0, "errors"), error / self.n_neurons**0.5
         draws = (rng.normal(0, spread, weights.shape) for _ in range(PERTURBATIONS if error else 1))
         return all(self.is_learned(weights + torch.as_tensor(draw).to(weights)) for draw in draws)
+
+    def pairs(self) -> Pairs | None:
+        """Return what `controller=pairing` stimulates together, if each input has outputs of its own."""
+        return None
 
     def needs(self, lost: Sequence[int]) -> list[int]:
         """Return those of the `lost` channels without which the task cannot be taught or confirmed."""

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import cross_entropy, normalize
 
 from stimtrain.errors import InputError
 from stimtrain.ranges import Count, Share, checked
 from stimtrain.tasks import examples
 from stimtrain.tasks.accuracy import Accuracy
-from stimtrain.tasks.base import Physics
+from stimtrain.tasks.base import Pairs, Physics
 from stimtrain.tasks.channels import AMPLITUDE, ChannelList, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.examples import MOST_CLASSES, Columns, as_features, by_title, row_groups
@@ -124,6 +124,13 @@ class Classification(RowTask):
 
     def criteria(self) -> list[Criterion[Any]]:
         return [Accuracy(self)]
+
+    def pairs(self) -> Pairs:
+        """Each class's mean input at full amplitude, which teaches more than its rows do one by one."""
+        classes = self.labels.unique()
+        means = torch.stack([self.inputs[self.labels == label].mean(0) for label in classes])
+        targets = torch.eye(len(self.classes))[classes].repeat_interleave(self.class_channels.shape[1], 1)
+        return Pairs(self.amplitude * normalize(means, torch.inf), self.output_channels, targets)
 
     def votes(self, readings: Tensor) -> Tensor:
         """Return the mean [..., classes] of each class's channels in `readings` [..., N], gaps left out."""
