@@ -67,6 +67,9 @@ def findings(result: Figures) -> list[str]:
         lines.append(f"That is without the {bursts:.0f} of their trials that held a burst.")
     if "accuracy_before" in metrics:
         lines.append(f"Accuracies are of single trials, and {weighting(result)}.")
+    if (readout := metrics.get("readout_accuracy")) is not None and "accuracy" in metrics:
+        own = f"On training rows the tissue itself now scores {metrics['accuracy']:.2f}"
+        lines.append(f"{own}, and a trained readout of the untrained tissue {readout:.2f}.")
     if result["success"] and (confidence := result["confidence"]):
         lines.append(f"Fresh recordings confirm it with a confidence of {min(confidence, 0.999):.1%}.")
     spans = [

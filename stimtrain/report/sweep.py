@@ -28,6 +28,8 @@ def sweep_page(jobs: Sequence[Job], out_dir: Path) -> str:
     runs["learned"] = runs["outcome"] == "learned"
     runs["needed"] = runs["cycles"] - runs["upkeep_cycles"]
     runs["held_out"] = runs.get("metrics.test_accuracy", np.nan)
+    for name in ("accuracy", "readout_accuracy"):
+        runs[name] = runs.get(f"metrics.{name}", np.nan)
     tasks = dict.fromkeys(job.task for job in jobs if job.task)
     by_setting = runs.groupby(list(swept.T.values), sort=False) if swept.size else ()
     return render(
@@ -53,7 +55,7 @@ def _summed_up(runs: pd.DataFrame) -> dict[str, float]:
         "most_cycles": learned["needed"].max(),
         "minutes": learned["tissue_minutes"].median(),
         "wall_seconds": finished["wall_seconds"].median(),
-        "held_out": runs["held_out"].dropna().median(),
+        **{name: runs[name].dropna().median() for name in ("held_out", "accuracy", "readout_accuracy")},
     }
 
 

@@ -39,7 +39,8 @@ class StoredRun:
         snapshots: [K, N, N], the true weights if there are any, else the estimate.
         responses: [cycles + 1, patterns, outputs], for tasks with output neurons.
         diagnostics: the latest arrays of `Estimator.diagnostics`.
-        answers: a classification's single trials, as `{before,training,test}/{rows,labels,votes,answers}`.
+        answers: a classification's single trials, as `{before,training,test}/{rows,labels,votes,answers}`,
+            and a trained readout's answers as `before/readout`.
     """
 
     def __init__(self, path: Path) -> None:

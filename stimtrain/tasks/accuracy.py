@@ -12,6 +12,7 @@ from torch import Tensor
 from stimtrain.model.belief import Belief
 from stimtrain.tasks.criterion import Objective
 from stimtrain.tasks.examples import row_groups
+from stimtrain.tasks.readout import cross_validated, undriven_channels
 from stimtrain.tasks.rows import RowCriterion
 from stimtrain.tasks.sequential import (
     Recorder,
@@ -74,7 +75,19 @@ class Accuracy(RowCriterion["Classification"]):
         trials = Trials(recorder, self.whole, name == "test", count := self.trial_count(name))
         trials.extend(count)
         parts = ("rows", "labels", "votes", "answers")
-        return {f"{name}/{part}": getattr(trials, part).numpy() for part in parts}
+        arrays = {f"{name}/{part}": getattr(trials, part).numpy() for part in parts}
+        return arrays | (self._readout(recorder, trials) if name == "before" else {})
+
+    def _readout(self, recorder: Recorder, trials: "Trials") -> dict[str, np.ndarray]:
+        belief = recorder.belief()
+        counts = (
+            self.whole.exposure * trials.readings.numpy()[:, undriven_channels(self.whole, belief.network)]
+        )
+        if not belief.observation.counting:  # the tissue's own answers suffer this noise too
+            counts = np.where(np.isnan(counts), np.nan, recorder.rng.poisson(np.nan_to_num(counts).clip(0)))
+        if not counts.size or len(trials.labels.unique()) < 2:
+            return {}
+        return {"before/readout": cross_validated(counts, trials.rows, trials.labels)}
 
     def recorded_figures(self, arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
         figures = {}
@@ -85,6 +98,8 @@ class Accuracy(RowCriterion["Classification"]):
             shares = self.whole.test_shares if name == "test" else self.whole.shares
             weights = trial_weights(rows, labels, shares)
             figures[METRICS[name]] = accuracy = float(weights @ _right(answers, labels))
+            if (read := arrays.get(f"{name}/readout")) is not None:
+                figures["readout_accuracy"] = float(weights.numpy() @ (read == labels.numpy()))
             if name == "test":  # repeats of a row count as one, since they tend to agree
                 low, high = wilson_interval(accuracy, 1 / float(rows.bincount(weights).square().sum()))
                 figures |= {"test_accuracy_low": low, "test_accuracy_high": high}
@@ -115,13 +130,13 @@ class Trials:
             passes = [rng.permutation(rows) for _ in range(math.ceil(rounds / len(rows)))]
             columns.append(np.concatenate(passes)[:rounds])
         self._order = torch.as_tensor(rng.permuted(np.stack(columns, 1), axis=1).ravel())
-        self._readings = self._inputs.new_zeros(0, task.n_neurons)
+        self.readings = self._inputs.new_zeros(0, task.n_neurons)
 
     def extend(self, size: int) -> None:
         """Record until so many trials have been sent."""
         task, belief = self._task, self._recorder.belief()
-        sent = self._inputs[self._order[len(self._readings) : size]].to(belief.network.weights.device)
-        self._readings = readings = torch.cat([self._readings, self._recorder.present(sent).cpu()])
+        sent = self._inputs[self._order[len(self.readings) : size]].to(belief.network.weights.device)
+        self.readings = readings = torch.cat([self.readings, self._recorder.present(sent).cpu()])
         self.rows, self.votes = self._order[:size], task.votes(readings)
         self.labels = self._labels[self.rows]
         is_answered = readings[:, task.class_channels].isfinite().any(-1).all(-1, keepdim=True)

@@ -59,6 +59,8 @@ def test_the_page_shows_the_recorded_figures(taught, read_page):
         assert shown in page.text
     assert f"{figures['test_accuracy']:.2f} (95% interval {figures['test_accuracy_low']:.2f} to" in page.text
     assert "They were sent once. Accuracies are of single trials, and classes count equally." in page.text
+    assert f"a trained readout of the untrained tissue {figures['readout_accuracy']:.2f}." in page.text
+    assert f"{figures['readout_accuracy']:.1%}" in page.text
     assert {tag for tag, _, _ in events(folder)} >= {
         *("confusion/before", "confusion/training", "confusion/test", "Result/test_accuracy"),
         *(
@@ -92,6 +94,7 @@ def test_a_sweep_compares_it_with_the_control(taught, table, tmp_path, read_page
     assert "200 recorded trials of training rows" in read_page(tmp_path / "random/report.html").text
     text = read_page(write_sweep_report([taught[0], tmp_path / "random"], tmp_path)).text
     assert "1 of 2 runs learned" in text and "recorded, unless called true, and classes count equally" in text
+    assert "The readout is logistic regression on the untrained tissue" in text
 
 
 def test_ask_and_tell_and_http_send_the_same_rows(table, tmp_path):
