@@ -32,6 +32,7 @@ LEARNED = {"Learned on": learned_on}
 CYCLES = {"Cycles": ranged(if_learned("learned_at"))}
 MINUTES = {"Minutes": ranged(if_learned("tissue_minutes"), ".0f")}
 USED = {"Minutes used": known(field("tissue_minutes"), ".0f")}
+ACCURACY = {"Accuracy": known(metric("accuracy"), ".2f")}
 HELD_OUT = {"Held-out accuracy": known(metric("test_accuracy"), ".2f")}
 CPU = {"CPU time (s)": known(field("cpu_seconds"), ".0f")}
 MARGIN = {"Margin": known(metric("margin"), ".3f")}
@@ -48,7 +49,8 @@ TABLES: dict[str, dict[str, Column]] = {
         "Before the rest": known(_after_rest(0), ".2f"),
         "After it": known(_after_rest(30), ".2f"),
     },
-    "mature": LEARNED | {"Accuracy": known(metric("accuracy"), ".2f")} | HELD_OUT | USED | CLAIMS | PEAK,
+    "mature": LEARNED | ACCURACY | HELD_OUT | USED | CLAIMS | PEAK,
+    "comparison": ACCURACY | {"Readout": known(metric("readout_accuracy"), ".2f")} | HELD_OUT | USED,
     "young": LEARNED | USED | MARGIN | CLAIMS | PEAK,
     "harder": LEARNED | CYCLES | MINUTES | MARGIN | CLAIMS,
 }

@@ -1,4 +1,4 @@
-"""The tables of speed. Their measurements are taken one at a time, on one thread."""
+"""The tables of speed, and of pairing's settings. They are measured one at a time, on one thread."""
 
 import shutil
 import statistics
@@ -14,6 +14,7 @@ from stimtrain.errors import InputError
 
 Record = dict[str, Any]
 SEEDS, SIZES, ROUNDS = 3, (100, 1000), 50
+PAIRINGS = ({}, {"input_strength": 0.5}, {"output_strength": 0.5}, {"suppression": 0.0})
 
 
 class Timing(NamedTuple):
@@ -71,7 +72,22 @@ def fixed_point_rows(record: Record) -> list[Row]:
     ]
 
 
+def sweep_pairing(space: Workspace) -> Record:
+    from benchmarks.pairing import best_accuracy  # torch is slow to import
+
+    seeds, cycles = (1, 2) if space.quick else (SEEDS, 480)
+    rows = []
+    for settings in PAIRINGS:
+        row = {"Setting": " ".join(f"`controller.{k}={v:g}`" for k, v in settings.items()) or "the defaults"}
+        for title, direct in (("Best accuracy", False), ("With direct synapses", True)):
+            found = [best_accuracy(space.project, settings, direct, seed, cycles) for seed in range(seeds)]
+            row[title] = spread(found, ".2f")
+        rows.append(row)
+    return {"rows": rows}
+
+
 TIMINGS = {
+    "pairing": Timing(sweep_pairing, lambda record: record["rows"]),
     "default-run": Timing(time_default_run, default_run_rows),
     "torchdeq": Timing(time_fixed_point, fixed_point_rows),
 }

@@ -8,7 +8,7 @@ from stimtrain.monitoring import pictures
 from stimtrain.monitoring.pictures import RATE, class_means
 from stimtrain.monitoring.summary import weighting
 from stimtrain.report import drawing
-from stimtrain.report.drawing import BLUE, DASHED, FAINT, GREEN, INK, ORANGE, RED
+from stimtrain.report.drawing import BLUE, DASHED, FAINT, GREEN, INK, ORANGE
 from stimtrain.report.replay import Replay
 from stimtrain.tasks.accuracy import logistic_accuracy as logistic_accuracy  # for the template
 
@@ -37,7 +37,7 @@ def accuracy(ax: Axes, replay: Replay) -> None:
         ax.plot([end, end], interval, color=ORANGE, linewidth=2.5)
         drawing.dots(ax, end, middle, ORANGE, "held-out rows, recorded, with 95% interval", 9)
     if "readout_accuracy" in metrics:
-        ax.axhline(metrics["readout_accuracy"], color=RED, label="readout of the untrained tissue", **DASHED)
+        ax.axhline(metrics["readout_accuracy"], color=INK, label="readout of the untrained tissue", **DASHED)
     ax.axhline(replay.task["accuracy"], color=GREEN, label="wanted", **DASHED)
     ax.axhline(1 / len(replay.task["names"]), color=FAINT, label="chance", **DASHED)
     ax.set(xlabel="minutes of tissue time", ylabel=f"accuracy ({weighting(replay.result)})")
