@@ -26,7 +26,7 @@ SETTLING_SECONDS = 0.0  # the run's clock.settling_seconds
 
 USABLE = [channel for channel in range(64) if channel not in (0, 4, 7, 56, 63)]
 MOST_MICROAMPERES = min(3.0, 3000 / PHASE_MICROSECONDS)  # the device allows 3 uA, and 3 nC a phase
-LEAD_SECONDS = 0.02  # from asking for a row's pulses to the first of them
+LEAD_SECONDS = 0.02  # from asking for a row's pulses to the first of them; also between a sequence's rows
 READ_SECONDS = 0.5  # at a time: the device keeps only its last few seconds, and a signal may wait for a read
 STOP_SIGNALS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
@@ -46,7 +46,7 @@ class Array:
         end, step = start + self._frames(seconds), self._frames(READ_SECONDS)
         reads = [self._neurons.read(min(step, end - at), at, analysis=True) for at in range(start, end, step)]
         is_counted = np.ones(end - start, bool)
-        is_counted[: self._frames(SETTLING_SECONDS) if kind == "probe" else 0] = False
+        is_counted[: 0 if kind == "stimulate" else self._frames(SETTLING_SECONDS)] = False
         for pulse in {stim.timestamp - start for read in reads for stim in read.stims}:
             is_counted[pulse : pulse + self._frames(BLIND_SECONDS)] = False
         counts = np.zeros(self._neurons.get_channel_count())

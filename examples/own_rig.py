@@ -1,4 +1,4 @@
-"""A rig of your own: three members, NumPy only. A small simulation stands in for the hardware."""
+"""A rig of your own: a size and three methods, NumPy only. A small simulation stands in for the hardware."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ class Dish:
     def __init__(self, n_neurons: int) -> None:
         self._weights = np.random.default_rng(0).uniform(0, 0.015, (n_neurons, n_neurons))
 
-    def pulse(self, picoamperes: np.ndarray) -> np.ndarray:
-        rates = np.zeros_like(picoamperes)
+    def pulse(self, picoamperes: np.ndarray, hertz_before: np.ndarray | float = 0.0) -> np.ndarray:
+        rates = np.zeros_like(picoamperes) + hertz_before / 200
         for _ in range(60):
             drive = np.logaddexp(0, 250 * (rates @ self._weights.T + picoamperes / 500)) / 250
             rates = drive / (1 + drive)
@@ -39,6 +39,13 @@ class Rig:
     def stimulate(self, stimulation: np.ndarray) -> np.ndarray:
         """[N] to [N]: held for one cycle."""
         return self._dish.hold(stimulation * self._unit_picoamperes) / self._max_hertz
+
+    def sequence(self, stimulation: np.ndarray) -> np.ndarray:
+        """[rows, N] to [rows, N]: probes with no rest between them. Only a task in time needs it."""
+        hertz = [np.zeros(self.n_neurons)]
+        for row in stimulation:
+            hertz.append(self._dish.pulse(row * self._unit_picoamperes, hertz[-1]))
+        return np.array(hertz[1:]) / self._max_hertz
 
 
 if __name__ == "__main__":

@@ -38,7 +38,11 @@ function success = rig_client(rig_file)
             began = tic;
             for row = 1:size(trial.stimulation, 1)
                 picoamperes = unit_picoamperes * trial.stimulation(row, :);
-                [hertz(row, :), hardware] = perform(trial.kind, picoamperes, trial.seconds, hardware);
+                kind = trial.kind;
+                if row == 1 && strcmp(kind, 'sequence')
+                    kind = 'probe';
+                end
+                [hertz(row, :), hardware] = perform(kind, picoamperes, trial.seconds, hardware);
             end
             idle_seconds = idle_seconds + max(0, toc(began) - size(hertz, 1) * trial.seconds);
             ended = tic;
@@ -56,6 +60,7 @@ function [hertz, hardware] = perform(kind, picoamperes, seconds, hardware)
 % Apply each electrode's amplitude for `seconds`, and return each channel's rate in hertz.
 % `hardware` is yours to keep between calls, such as a device's handle. It is empty at first.
     % ---- YOUR HARDWARE HERE. A 'probe' starts from rest; a 'stimulate' is a training cycle. ----
+    % ---- A 'sequence' is a probe that must follow the last one with no rest. ----
     [hertz, hardware] = stand_in(kind, picoamperes, hardware);
     % ---- END OF YOUR HARDWARE ----
 end
@@ -134,11 +139,14 @@ end
 
 function [hertz, weights] = stand_in(kind, picoamperes, weights)
 % A few excitatory neurons with Hebbian synapses. Delete it once the hardware is in.
+    persistent rates  % that the last row left
     n = numel(picoamperes);
     if isempty(weights)
         weights = 0.004 + 0.003 * mod((1:n)' + 3 * (1:n), 4);
     end
-    rates = zeros(n, 1);
+    if ~strcmp(kind, 'sequence')
+        rates = zeros(n, 1);
+    end
     for step = 1:60
         current = weights * rates + picoamperes(:) / 500;
         drive = max(current, 0) + log1p(exp(-250 * abs(current))) / 250;

@@ -36,6 +36,7 @@ DIRECT = build_opener(ProxyHandler({}))  # a proxy must not see the token
 def perform(kind: str, picoamperes: list[float], seconds: float) -> list[float]:
     """Apply each electrode's amplitude for `seconds`, and return each channel's rate in hertz."""
     # ---- YOUR HARDWARE HERE. A "probe" starts from rest; a "stimulate" is a training cycle. ----
+    # ---- A "sequence" is a probe that must follow the last one with no rest. ----
     return stand_in(kind, picoamperes)
     # ---- END OF YOUR HARDWARE ----
 
@@ -57,7 +58,8 @@ def run(
         print(f"trial {trial['id']}: {trial['kind']}", flush=True)
         rates, began = [], now()
         for row in trial["stimulation"]:
-            hertz = perform(trial["kind"], [unit * value for value in row], trial["seconds"])
+            kind = "probe" if trial["kind"] == "sequence" and not rates else trial["kind"]
+            hertz = perform(kind, [unit * value for value in row], trial["seconds"])
             rates.append([None if math.isnan(value) else float(value) / MAX_HERTZ for value in hertz])
         # The tissue rests while stimtrain computes and between the rows, and its synapses go on changing.
         waited, ended = 0.0 if ended is None else began - ended, now()
@@ -89,13 +91,14 @@ def request(rig: dict[str, str], path: str, answer: Any = None) -> Any:
 
 
 WEIGHTS: list[list[float]] = []
+RATES: list[float] = []  # that the last row left
 
 
 def stand_in(kind: str, picoamperes: list[float]) -> list[float]:
     """A few excitatory neurons with Hebbian synapses. Delete it once the hardware is in."""
     n = len(picoamperes)
     WEIGHTS[:] = WEIGHTS or [[0.005 + 0.002 * ((i + 2 * j) % 5) for j in range(n)] for i in range(n)]
-    rates = [0.0] * n
+    rates = RATES if kind == "sequence" else [0.0] * n
     for _ in range(60):
         recurrent = [sum(w * rate for w, rate in zip(row, rates, strict=True)) for row in WEIGHTS]
         currents = [own + given / 500 for own, given in zip(recurrent, picoamperes, strict=True)]
@@ -106,6 +109,7 @@ def stand_in(kind: str, picoamperes: list[float]) -> list[float]:
             for j, (w, pre) in enumerate(zip(row, rates, strict=True)):
                 homeostasis = 0.8 * w * (post**2 - 0.16**2) + 1.25 * max(w / 0.1 - 1, 0) ** 2
                 row[j] = max(w + 0.075 * ((post - 0.2) * pre - homeostasis), 0)
+    RATES[:] = rates
     return [200 * rate for rate in rates]
 
 

@@ -26,7 +26,7 @@ def export_protocol(
 ) -> Path:
     """Write the stimulation and recorded rates of the run in `folder` to a .csv or .nwb file.
 
-    An NWB file also gets an external tissue's probes.
+    An NWB file also gets an external tissue's probes and sequences.
     `session` holds what only the user knows for an NWB file: see `nwb.SESSION_FACTS`.
     A warning lists what the DANDI archive would miss.
     """

@@ -91,6 +91,12 @@ class Channels:
             self._recorded.append(torch.cat([stimulation.detach().to(rates), rates], 1))
         return rates
 
+    def sequence(self, stimulation: Tensor) -> Tensor:
+        """Return the rates [rows, N] under a task's inputs [rows, E] that follow each other with no rest."""
+        rates, has_lost = self._exchange(self._gate.sequence, stimulation, silence=False)
+        self.has_changed |= has_lost and not self._gaps
+        return rates
+
     def stimulate(self, stimulation: Tensor) -> Tensor:
         """Hold `stimulation` [E] for one cycle, and return the rates [N]."""
         rates, has_lost = self._exchange(self._gate.stimulate, stimulation, silence=True)

@@ -29,7 +29,7 @@ MOST_RUNAWAYS = 3  # a tissue that runs away so often is not trained further
 HERTZ_ADVICE = ". It never read as calm, so check that the rig gives hertz divided by clock.max_hertz"
 
 # What a trial's time is counted as outside any `Gate.phase`, and when only the journal tells of it.
-USUAL_PHASE: dict[Kind, str] = {"probe": "tracking", "stimulate": "training"}
+USUAL_PHASE: dict[Kind, str] = {"probe": "tracking", "stimulate": "training", "sequence": "tracking"}
 UNLABELLED = "unlabelled"
 
 
@@ -65,7 +65,7 @@ class Gate:
         bad_channels: [N], true for the channels whose readings `limits.rate` must disregard.
         protocol: each cycle's stimulus and rates. The rates are NaN if no recording came back.
         earlier: the journal's trials from before a resume, until `collect_open_trial`.
-        probes: how many were sent.
+        probes: how many were sent. Each row of a sequence counts as one.
         last_probed: the rates [probes, N] of the latest probes.
         idle_seconds: the pauses that the rig has reported, which are no part of the tissue time.
         reserved: seconds of the budget that are kept back for later trials.
@@ -118,6 +118,10 @@ class Gate:
         """Return the rates [probes, N] under each brief `stimulation` [probes, E], limited in place."""
         self.last_probed = self._exchange("probe", stimulation)
         return torch.tensor(self.last_probed, device=self._device)
+
+    def sequence(self, stimulation: Tensor) -> Tensor:
+        """Return the rates [rows, N] under probes [rows, E] that follow each other with no rest."""
+        return torch.tensor(self._exchange("sequence", stimulation), device=self._device)
 
     def stimulate(self, stimulation: Tensor) -> Tensor:
         """Hold `stimulation` [E] for one cycle, and return the rates [N]."""
@@ -221,7 +225,7 @@ class Gate:
             if not self._has_clipped:
                 log.warning("A stimulus beyond the limits was clipped to them, as any other will be.")
             self._has_clipped = True
-        seconds = self._clock.seconds(probes=1) if kind == "probe" else self._clock.seconds(cycles=1)
+        seconds = self._clock.seconds(cycles=1) if kind == "stimulate" else self._clock.seconds(probes=1)
         return Trial(kind, allowed.numpy(), None, seconds)
 
     def _send(self, trial: Trial) -> np.ndarray:
@@ -241,7 +245,7 @@ class Gate:
             if isinstance(tissue, Handover):  # which checks the answer itself, to let the rig try again
                 trial = tissue(trial)
             else:
-                answer = tissue.probe(sent) if trial.kind == "probe" else tissue.stimulate(sent[0])
+                answer = getattr(tissue, trial.kind)(sent[0] if trial.kind == "stimulate" else sent)
         except Exception as error:
             raise TissueError(f"{call} raised {type(error).__name__}: {error}") from error
         try:
@@ -266,7 +270,7 @@ class Gate:
 
     def _count(self, trial: Trial) -> None:
         self._trials += 1
-        if trial.kind == "probe":
+        if trial.kind != "stimulate":
             self.probes += len(trial.stimulation)
         else:
             self.protocol.append(trial.as_cycle(self._electrodes.n_neurons))

@@ -30,8 +30,8 @@ ENTRIES = {  # tag, rows, seconds for each row, time sent, and then the pause be
 }
 HEADER, ENTRY = HEADERS[FORMAT_VERSION], ENTRIES[FORMAT_VERSION]
 CHECKSUM = struct.Struct("<I")
-KINDS: tuple[Kind, ...] = ("probe", "stimulate")  # by their tags
-ANSWER = len(KINDS)
+TAGS: dict[Kind, int] = {"probe": 0, "stimulate": 1, "sequence": 3}
+KINDS, ANSWER = {tag: kind for kind, tag in TAGS.items()}, 2
 FLOAT = np.dtype("<f8")
 
 
@@ -47,7 +47,7 @@ class Contents(NamedTuple):
 
     @property
     def probes(self) -> int:
-        return self.unrecorded_probes + sum(len(t.stimulation) for t in self.trials if t.kind == "probe")
+        return self.unrecorded_probes + sum(len(t.stimulation) for t in self.trials if t.kind != "stimulate")
 
 
 class Journal:
@@ -123,9 +123,7 @@ class Journal:
 
 
 def _entry(trial: Trial) -> bytes:
-    tag, values = (
-        (KINDS.index(trial.kind), trial.stimulation) if trial.rates is None else (ANSWER, trial.rates)
-    )
+    tag, values = (TAGS[trial.kind], trial.stimulation) if trial.rates is None else (ANSWER, trial.rates)
     sent_at = math.nan if trial.sent_at is None else trial.sent_at
     head = ENTRY.pack(tag, len(values), trial.seconds, sent_at, trial.idle_seconds)
     return _with_checksum(head) + _with_checksum(values.astype(FLOAT).tobytes())

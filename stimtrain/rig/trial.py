@@ -9,7 +9,7 @@ import numpy as np
 
 from stimtrain.ranges import Amount, Positive, checked
 
-Kind = Literal["probe", "stimulate"]
+Kind = Literal["probe", "stimulate", "sequence"]
 
 # In units of r_max. The range allows for noise about zero and for bursts, but not for a rate left in hertz.
 LOWEST_RATE, HIGHEST_RATE = -0.05, 10.0
@@ -21,7 +21,8 @@ class Trial:
 
     Attributes:
         kind: "probe" for brief stimuli that measure the tissue, each given from rest. "stimulate" for the
-            one stimulus of a training cycle, which is held while plasticity acts.
+            one stimulus of a training cycle, which is held while plasticity acts. "sequence" for probes that
+            follow each other with no rest, which only a task in time sends.
         stimulation: [rows, electrodes], in units of the maximal rate. There is a column for each neuron,
             unless `electrodes.count` is set.
         rates: [rows, channels], in the same units, with NaN for what was not recorded. None until the trial
@@ -71,7 +72,7 @@ class Trial:
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{type(answer).__name__}, not an array of rates") from error
         shape = (len(self.stimulation), n_channels or self.stimulation.shape[1])
-        expected = shape if self.kind == "probe" else shape[1:]
+        expected = shape[1:] if self.kind == "stimulate" else shape
         if rates.shape not in (expected, shape):
             raise ValueError(f"rates of shape {rates.shape}; expected {expected}")
         rates = rates.reshape(shape)

@@ -46,11 +46,13 @@ class Recorder:
         present: sends a task's inputs [rows, E] as they are, and returns the readings [rows, N].
         belief: returns the estimator's, which may have taken in those readings.
         rng: orders the trials.
+        sequence: like `present`, but the rows follow each other with no rest.
     """
 
     present: Callable[[Tensor], Tensor]
     belief: Callable[[], Belief]
     rng: np.random.Generator
+    sequence: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass
@@ -134,17 +136,22 @@ def lower_bound(accuracy: float, trials: float, z: float) -> float:
     return float(betaincinv(right, trials - right + 1, NormalDist().cdf(-z)))
 
 
-def lower_bound_with_runs(accuracy: float, trials: float, z: float, errors: np.ndarray) -> float:
+def lower_bound_with_runs(
+    accuracy: float, trials: float, z: float, errors: np.ndarray, probes: int = 1
+) -> float:
     """Return `lower_bound` for `errors` [trials], from 0 to 1 and in their order, that may come in runs.
 
     Correlated trials are worth fewer. As in a profile likelihood, each correlation is tried with what is left
     of z^2 after its deviance, and the worst counts. So errors that are seen to come singly cost little.
+
+    Args:
+        probes: that each trial lasts. A state that causes errors has more time to fade between long ones.
     """
     count, rate = errors[:-1].sum(), float(errors.mean())
     again = float(errors[:-1] @ errors[1:] / count) if count else rate  # the share followed by another
     seen = (again - rate) / (1 - rate) if rate < 1 else 0.0
-    bounds = []
-    for correlation in np.linspace(0, max(CORRELATION, seen), 11):
+    allowed, bounds = CORRELATION * (1 - 1 / MEMORY) ** (probes - 1), []
+    for correlation in np.linspace(0, max(allowed, seen), 11):
         expected = min(max(again, rate + correlation * (1 - rate)), 1)
         deviance = 2 * count * (rel_entr(again, expected) + rel_entr(1 - again, 1 - expected))
         worth = trials / (1 + 2 * MEMORY * correlation)

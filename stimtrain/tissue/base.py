@@ -17,7 +17,10 @@ COUNTING_TIMING = {"probe_seconds": 0.5, "settling_seconds": 0.0, "max_hertz": 2
 
 @runtime_checkable
 class Tissue(Protocol):
-    """Neurons that can be stimulated and recorded. Arrays are NumPy, in units of r_max."""
+    """Neurons that can be stimulated and recorded. Arrays are NumPy, in units of r_max.
+
+    A task in time also needs a method `sequence`: like `probe`, but with no rest between the rows.
+    """
 
     n_neurons: int
 

@@ -12,6 +12,7 @@ from pydantic import Field
 from torch import Tensor
 
 from stimtrain.errors import InputError
+from stimtrain.model.dynamics import follow
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule
 from stimtrain.model.rollout import advance
@@ -159,6 +160,10 @@ class Culture(RateTissue):
         start = None if after is None else self._stationary(self._checked(after, 1)).expand(len(sent), -1)
         return self._as_read(self._stationary(sent, start)).cpu().numpy()
 
+    def true_sequence(self, stimulation: np.ndarray) -> np.ndarray:
+        """Likewise, the mean readings [rows, ..., N] in sequences [rows, ..., E] that start from rest."""
+        return self._as_read(self._follow(stimulation)[0]).cpu().numpy()
+
     def state_dict(self) -> dict[str, Any]:
         own = {"peak_rate": self.peak_rate, "fluctuations": self._fluctuations.state_dict()}
         return super().state_dict() | own
@@ -193,12 +198,23 @@ class Culture(RateTissue):
 
     def _stationary(self, sent: np.ndarray, start: Tensor | None = None) -> Tensor:
         """Return the stationary rates [..., cells] of the seen cells and then the hidden ones."""
+        coupling, currents, ceilings = self._as_model(sent)
+        start = None if start is None else start / ceilings
+        return ceilings * self._network.solver(coupling, currents, self._network.activation, start).rates
+
+    def _follow(
+        self, received: np.ndarray, start: Tensor | None = None, rng: np.random.Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        coupling, currents, ceilings = self._as_model(received)
+        start = None if start is None else start / ceilings
+        means, last = follow(coupling, currents, self._network.activation, self._seconds(2), start)
+        return ceilings * means, ceilings * last
+
+    def _as_model(self, sent: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """Return weights, currents and ceilings. As shares of those, the rates obey the model's equation."""
         weights, true, now = self._network.weights, self.calibration, self._fluctuations
         currents = (sent * now.efficacy) @ true.reach.T - (true.thresholds + now.threshold_shifts)
         parts = (true.gains, true.ceilings, currents)
         gains, ceilings, external = (torch.as_tensor(part).to(weights) for part in parts)
-        # As fractions of their own ceilings, the rates obey the model's equation with rescaled weights.
         scale = gains / ceilings
-        coupling, start = scale[:, None] * weights * ceilings, None if start is None else start / ceilings
-        state = self._network.solver(coupling, scale * external, self._network.activation, start)
-        return ceilings * state.rates
+        return scale[:, None] * weights * ceilings, scale * external, ceilings

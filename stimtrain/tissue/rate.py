@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from stimtrain.errors import InputError
+from stimtrain.model.dynamics import follow
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.observation import Observation
@@ -54,6 +55,7 @@ class RateTissue:
         # Probes draw from a stream of their own, so that a protocol replays without them.
         self._streams = {name: stream(seed, name) for name in ("probing", "training")}
         self._warned = False
+        self._carried: torch.Tensor | None = None  # during a sequence, the rates that its last row left
 
     def set_cycle(self, seconds: float) -> None:
         """Let a cycle last `seconds`. It teaches in proportion, unless the rule was given a `dt`."""
@@ -63,6 +65,14 @@ class RateTissue:
     def probe(self, stimulation: np.ndarray) -> np.ndarray:
         rng = self._streams["probing"]
         return self._record(self._respond(stimulation, 2, rng), rng)
+
+    def sequence(self, stimulation: np.ndarray) -> np.ndarray:
+        """Probes that follow each other with no rest. The first starts from rest."""
+        self._carried = torch.zeros_like(self._network.signs)
+        try:
+            return self.probe(stimulation)
+        finally:
+            self._carried = None
 
     @torch.no_grad()
     def stimulate(self, stimulation: np.ndarray) -> np.ndarray:
@@ -91,6 +101,9 @@ class RateTissue:
     def _respond(self, stimulation: np.ndarray, axes: int, rng: np.random.Generator) -> torch.Tensor:
         """Return the true rates under a cycle's stimulus, or under probes if there are two `axes`."""
         received = self._noise.on_stimulation(self._checked(stimulation, axes), rng)
+        if self._carried is not None:
+            rates, self._carried = self._follow(received, self._carried, rng)
+            return rates
         with count_unconverged() as unconverged:
             rates = self._settle(received, rng)
         if not self._warned and unconverged.residual > MOVING:
@@ -100,6 +113,14 @@ class RateTissue:
 
     def _settle(self, received: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
         return self._network(torch.as_tensor(received).to(self._network.weights))
+
+    def _follow(
+        self, received: np.ndarray, start: torch.Tensor, rng: np.random.Generator
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the mean rates in each row of a sequence, and the rates that it ends on."""
+        network = self._network
+        currents = network.currents(torch.as_tensor(received).to(start))
+        return follow(network.weights, currents, network.activation, self._seconds(2), start)
 
     def _learn(self, rates: torch.Tensor, rng: np.random.Generator) -> None:
         network, spread = self._network, self._noise.synaptic

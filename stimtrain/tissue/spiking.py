@@ -69,6 +69,17 @@ class SpikingTissue(RateTissue):
         rates = self._count(np.atleast_2d(received), self._window, rng)
         return torch.as_tensor(rates.reshape(received.shape)).to(self._network.weights)
 
+    def _follow(
+        self, received: np.ndarray, start: torch.Tensor, rng: np.random.Generator
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The circuit carries its own state from row to row, and gets a sequence whole."""
+        weights, counts = self.true_weights(), np.empty_like(received)
+        with self._circuit(1) as circuit:
+            for row, sent in enumerate(received[:, None]):
+                potentials = None if row else rng.random(sent.shape)
+                counts[row] = circuit.count_spikes(weights, sent, potentials, self._settling, self._window)[0]
+        return torch.as_tensor(counts / self._window).to(start), start
+
     def _count(self, stimulation: np.ndarray, window: int, rng: np.random.Generator) -> np.ndarray:
         # At rest neurons fire spontaneously, so a stimulus finds each anywhere between reset and threshold.
         potentials = rng.random(stimulation.shape)

@@ -77,16 +77,24 @@ class Circuit:
         self._state = {name: neurons.variables[name].get_value() for name in names}
 
     def count_spikes(
-        self, weights: np.ndarray, stimulation: np.ndarray, potentials: np.ndarray, settling: int, window: int
+        self,
+        weights: np.ndarray,
+        stimulation: np.ndarray,
+        potentials: np.ndarray | None,
+        settling: int,
+        window: int,
     ) -> np.ndarray:
         """Spikes [copies, N] in the `window` steps that follow `settling` steps of `stimulation` [copies, N].
 
-        Each run starts afresh, with no synaptic current and the membrane `potentials` [copies, N].
+        It starts with no synaptic current and the membrane `potentials` [copies, N]. Without those, it goes
+        on from the last run.
         """
         state = self._state
         self._jumps[:] = np.tile(weights[self._post, self._pre] / SYNAPTIC_TIME, self._copies)
-        state["stimulation"][:], state["v"][:] = stimulation.ravel(), potentials.ravel()
-        state["transmitter"][:], state["synaptic"][:], state["awake"][:] = 0, 0, 1
+        state["stimulation"][:] = stimulation.ravel()
+        if potentials is not None:
+            state["v"][:] = potentials.ravel()
+            state["transmitter"][:], state["synaptic"][:], state["awake"][:] = 0, 0, 1
         self._advance(settling)
         state["spikes"][:] = 0
         self._advance(window)

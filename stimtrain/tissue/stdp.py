@@ -89,6 +89,10 @@ class STDPTissue:
         probes = checked_stimulation(stimulation, 2, self.n_neurons)
         return np.reshape([self._trial(row, self._settling, self._window) for row in probes], probes.shape)
 
+    def sequence(self, stimulation: np.ndarray) -> np.ndarray:
+        """This tissue never rests between probes."""
+        return self.probe(stimulation)
+
     def stimulate(self, stimulation: np.ndarray) -> np.ndarray:
         rates = self._trial(checked_stimulation(stimulation, 1, self.n_neurons), 0, self._cycle_seconds)
         if self._noise.synaptic:

@@ -54,11 +54,11 @@ class Feed:
 
     def deliver(self, cycles: bool = True) -> None:
         """Give the estimator the waiting trials in their order; without `cycles`, up to the first cycle."""
-        while self._waiting and (cycles or self._waiting[0].kind == "probe"):
+        while self._waiting and (cycles or self._waiting[0].kind != "stimulate"):
             trial = self._waiting.popleft()
             sent, rates = (torch.tensor(a, device=self._device) for a in (trial.stimulation, trial.rates))
             rates = self._channels.imputed(sent, rates)
-            if trial.kind == "probe":
+            if trial.kind != "stimulate":
                 self._estimator.condition(sent, rates)
             else:
                 self._estimator(sent[0], rates[0])

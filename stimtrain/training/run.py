@@ -109,7 +109,7 @@ class Run:
         )
         self.estimator.attach(replace(self.bench, probe=self.feed.probe))
         self.controller.attach(self.bench)
-        self.test = LearnedTest(self.estimator, self._present, self.channels.unresponsive)
+        self.test = LearnedTest(self.estimator, self._present, self.channels.unresponsive, self._sequence)
         if checkpoint:
             self._restore(checkpoint)
         self._journal = journal
@@ -326,5 +326,10 @@ class Run:
     def _present(self, stimulation: Tensor) -> Tensor:
         """Record the responses to a task's inputs, and let the estimator learn from them at once."""
         rates = self.channels.probe(stimulation, silence=False)
+        self.feed.deliver(cycles=False)
+        return rates
+
+    def _sequence(self, stimulation: Tensor) -> Tensor:
+        rates = self.channels.sequence(stimulation)
         self.feed.deliver(cycles=False)
         return rates

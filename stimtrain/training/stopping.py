@@ -37,6 +37,7 @@ class LearnedTest:
     Args:
         present: records the rates [rows, N] under a task's inputs, sent as they are.
         unresponsive: drives the given channels, and returns those that do not follow.
+        sequence: like `present`, for rows that follow each other with no rest.
 
     Attributes:
         left_out: of the latest test, the trials with `bursts` and the readings that were `gaps`.
@@ -47,11 +48,15 @@ class LearnedTest:
         estimator: Estimator,
         present: Callable[[Tensor], Tensor],
         unresponsive: Callable[[Sequence[int]], list[int]] = lambda channels: [],
+        sequence: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         self._bench, self._estimator, self._unresponsive = estimator.bench, estimator, unresponsive
         self._criteria, self._calibration = self._bench.criteria, estimator.calibration
         self.recorder = Recorder(
-            lambda sent: estimator.calibration.rates(present(sent)), estimator.belief, self._bench.rng
+            lambda sent: estimator.calibration.rates(present(sent)),
+            estimator.belief,
+            self._bench.rng,
+            sequence and (lambda sent: estimator.calibration.rates(sequence(sent))),
         )
         self.risk, self._backoff, self._sent = Risk(), Backoff(), 0
         self._undecided = 0  # cycles in which only an unresolved gain stood in the way

@@ -87,6 +87,14 @@ def test_each_probe_follows_a_rest_and_all_of_the_device_s_time_is_reported(tmp_
     assert 3 * 0.5 + 30 + idle_seconds == pytest.approx(device.frame / FRAMES_A_SECOND)
 
 
+def test_only_the_first_row_of_a_sequence_follows_a_rest(tmp_path):
+    device = Device(tmp_path)
+    device.replies[0]["kind"] = "sequence"
+    device.run_client()
+    starts = [call.kwargs["at_timestamp"] for call in device.neurons.create_stim_plan().run.call_args_list]
+    assert np.divide(starts[:3], FRAMES_A_SECOND).tolist() == [0.5, 1.02, 1.54]
+
+
 @pytest.mark.skipif(os.name != "posix", reason="only POSIX has SIGHUP")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_a_signal_interrupts_the_train_even_if_it_comes_twice(tmp_path, name):

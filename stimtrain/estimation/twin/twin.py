@@ -160,7 +160,7 @@ class TwinEstimator(Estimator):
             sent, rates = (
                 torch.tensor(part) for part in (trial.stimulation, trial.readings(self.network.n_neurons))
             )
-            self._take(sent, rates, trial.kind == "probe")
+            self._take(sent, rates, trial.kind != "stimulate")
         self.offsets.age(math.inf)  # the tissue may have drifted since
 
     def belief(self) -> Belief:

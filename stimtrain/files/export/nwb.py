@@ -18,6 +18,11 @@ from stimtrain.runs.stored_run import StoredRun
 
 FORMAT_VERSION = 3
 UNIT = "r_max"
+LAYOUT = {  # by kind of trial: the prefix of its series, its table, and what a row of that is
+    "stimulate": ("", "trials", "cycle"),
+    "probe": ("probe_", "probes", "probe"),
+    "sequence": ("sequence_", "sequences", "step"),
+}
 SESSION_FACTS = {  # which only the user knows
     "experimenter": "who ran it, as 'Last, First'",
     "institution": "where it was run",
@@ -81,7 +86,7 @@ def write_nwb(run: StoredRun, names: list[str], path: Path, facts: Mapping[str, 
     ]
     ends = np.cumsum([trial.idle_seconds + trial.duration for trial in trials])
     starts = np.append(0.0, ends[:-1]) + [trial.idle_seconds for trial in trials]
-    for kind in ("stimulate", "probe"):
+    for kind in LAYOUT:
         if chosen := [trial for trial in trials if trial.kind == kind]:
             back_to_back = len(chosen) == len(trials) and not any(trial.idle_seconds for trial in trials)
             _add_trials(nwb, run, chosen, starts, back_to_back)
@@ -102,10 +107,7 @@ def _add_trials(
     """
     import pynwb
 
-    seconds = trials[0].seconds
-    prefix, table, row = (
-        ("probe_", "probes", "probe") if trials[0].kind == "probe" else ("", "trials", "cycle")
-    )
+    seconds, (prefix, table, row) = trials[0].seconds, LAYOUT[trials[0].kind]
     sent = np.vstack([trial.stimulation for trial in trials])
     rates = np.vstack([trial.readings(run.rates.shape[1]) for trial in trials])
     onsets = np.concatenate([starts[t.number] + seconds * np.arange(len(t.stimulation)) for t in trials])
@@ -139,6 +141,9 @@ def _add_trials(
         "start_time": ("The onset, in seconds of tissue time and reported pauses", onsets),
         "stop_time": ("The end, in the same seconds", onsets + seconds),
     }
+    if table == "sequences":
+        numbers = np.array([t.number for t in trials for _ in t.stimulation])
+        columns["trial"] = ("Its trial's number. Steps that share one had no rest between them", numbers)
     if any(trial.idle_seconds for trial in trials):
         pauses = [0.0 if k else t.idle_seconds for t in trials for k in range(len(t.stimulation))]
         columns["idle_seconds"] = ("The pause before it, as the rig reported it", np.array(pauses))
