@@ -56,6 +56,8 @@ class Criterion(Generic[Kind]):
         batch: the rows of `inputs` that are planned for, and scored in every cycle.
         groups: [rows], the pattern or the class of each input; empty if the outputs have none.
         probed_inputs: [rows, E], that are among every cycle's probes.
+        sequences: [rows, sequences, E], on which a task in time is judged; None for any other.
+        loss_on_the_way: like `loss`, for the weights that a plan passes through, if they matter.
         input_channels: the electrodes that the inputs drive, if the user may choose others.
         outputs: the channels that are read, and `lit_outputs` those of them that must fire.
     """
@@ -63,6 +65,8 @@ class Criterion(Generic[Kind]):
     is_kept = is_graded = is_structural = has_binary_inputs = False
     tolerated_rise = math.inf
     probing = Probing()
+    sequences: Tensor | None = None
+    loss_on_the_way: Callable[[Belief], Objective] | None = None
 
     def __init__(self, task: Kind) -> None:
         self.task, self.lasts, self.inputs = task, task.lasts, task.inputs

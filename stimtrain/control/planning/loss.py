@@ -53,10 +53,11 @@ class PlanLoss:
         charged = sorted({0, len(checks) // 2, len(checks) - 1})
         self._end_losses = {k: [criterion.loss(belief) for criterion in criteria] for k in charged}
 
-        kept = [criterion for criterion in criteria if upkeep_price or criterion.is_kept]
+        ways = (each.loss if upkeep_price or each.is_kept else each.loss_on_the_way for each in criteria)
+        kept = [make for make in ways if make]
         count = min(settings.checks, self._segments - 1) if kept else 0
         self.turns = math.ceil((self._segments - 1) / count) if count else 1
-        self._kept_losses = [[criterion.loss(belief) for criterion in kept] for _ in range(count)]
+        self._kept_losses = [[make(belief) for make in kept] for _ in range(count)]
 
         # With its true slope, a silenced neuron would never be woken.
         given = self._segments * plan.by_rates
