@@ -149,11 +149,16 @@ def test_the_day_at_the_rig_runs(monkeypatch):
         assert len(file.read().trials) == SHORT["cycles"] + 1
 
 
-def test_the_snippets_on_extending_run():
+@pytest.mark.slow
+def test_the_snippets_on_extending_run(monkeypatch):
+    hasty = stimtrain.Lookahead(steps=4, segments=4, review_steps=2)
+    monkeypatch.setattr(stimtrain, "train", partial(stimtrain.train, controller=hasty, cycles=2))
     names = {"stimtrain": stimtrain, "torch": torch}
     for _, block in blocks("docs/how-to/extend.md", "python"):
         exec(block, names)
     assert names["stimulation"].grad.abs().sum() > 0
+    assert names["result"].metrics["accuracy"] == pytest.approx(0.5, abs=0.01)  # as yet untrained
+    assert "Single trials after training" in Path("outputs/decision/report.html").read_text(encoding="utf-8")
 
 
 def test_the_api_reference_has_all_that_is_public():

@@ -175,6 +175,10 @@ class Task(ABC):
         """Return this task for probes in which a channel at the maximal rate gives `exposure` spikes."""
         return self
 
+    def with_row_seconds(self, seconds: float) -> Self:
+        """Return this task for a rig that holds each row of a sequence for `seconds`."""
+        return self
+
     def describe(self) -> dict[str, Any]:
         """Return what a report needs, as JSON values and NumPy arrays. `kind` picks the figures."""
         return {

@@ -84,6 +84,13 @@ class Setup:
                 "limits.allow_runaway is for simulated tissue only: a living one that fires by itself is not "
                 "stimulated further"
             )
+        if not (isinstance(self.tissue, Handover) or callable(getattr(self.tissue, "sequence", None))):
+            causes += [
+                f"{task.name} is a task in time, and {type(self.tissue).__name__} has no method sequence(), "
+                "which gives the rates under probes that follow each other with no rest"
+                for task in (self.task, *self.kept)
+                if any(criterion.sequences is not None for criterion in task.criteria())
+            ]
         timing = getattr(self.simulator, "timing", {})
         causes += [
             f"clock.{name}={getattr(self.clock, name):g} cannot apply: this simulator's own is {own:g}"
@@ -92,7 +99,10 @@ class Setup:
         ]
         refuse(causes + limit_problems(self.limits, self.task, *self.kept))
         clock = replace(self.clock, **timing)
-        exposure = clock.probe_seconds * clock.max_hertz
+        exposure, row_seconds = clock.probe_seconds * clock.max_hertz, clock.seconds(probes=1)
+        tasks = [
+            task.with_exposure(exposure).with_row_seconds(row_seconds) for task in (self.task, *self.kept)
+        ]
         seconds = self.plasticity_seconds or clock.cycle_seconds
         if set_cycle := getattr(self.simulator, "set_cycle", None):
             set_cycle(seconds)
@@ -102,8 +112,8 @@ class Setup:
             if self.cycles is None
             else self.cycles,
             electrodes=self.limits.narrow(electrodes),
-            task=self.task.with_exposure(exposure),
-            kept=[task.with_exposure(exposure) for task in self.kept],
+            task=tasks[0],
+            kept=tasks[1:],
             rule=self.rule.for_cycle(seconds),
             true_rule=self.true_rule and self.true_rule.for_cycle(seconds),
             noise=replace(

@@ -268,7 +268,8 @@ def has_octave_with_json():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("language", ["python", "octave"])
-def test_an_example_client_teaches_its_stand_in(tmp_path, language):
+@pytest.mark.parametrize("is_in_time", [False, True])
+def test_an_example_client_teaches_its_stand_in(tmp_path, language, is_in_time):
     file = tmp_path / "rig.json"
     client = [sys.executable, "-I", "-S", EXAMPLES / "rig_client.py", file]  # no installed package is seen
     if language == "octave":
@@ -276,9 +277,21 @@ def test_an_example_client_teaches_its_stand_in(tmp_path, language):
             pytest.skip("examples/rig_client.m is not tested: it needs GNU Octave 7 or later, and curl")
         client = ["octave-cli", "--norc", "--path", EXAMPLES, "--eval", f"rig_client('{file}');"]
     task = ["task=structure", f"task.file={EXAMPLES / 'two_assemblies.csv'}", "report=false"]
-    with serving(tmp_path, *task, "tissue=remote", "tissue.n_neurons=4", f"hydra.run.dir={tmp_path}"):
+    task = [*task, "tissue.n_neurons=4"]
+    if is_in_time:  # the stand-in has no inhibition, with which to learn it
+        task = [
+            "task=memory",
+            "task.items=2",
+            "task.delay=0",
+            "tissue.n_neurons=12",
+            "cycles=0",
+            "report=false",
+        ]
+    with serving(tmp_path, *task, "tissue=remote", f"hydra.run.dir={tmp_path}"):
         subprocess.run(client, check=True, timeout=600)
-    assert load_run(tmp_path).result["success"]
+    run = load_run(tmp_path)
+    assert run.result["success"] != is_in_time
+    assert any(trial.kind == "sequence" and trial.rates is not None for trial in run.trials()) == is_in_time
 
 
 # MATLAB's `system` runs the user's own shell, and returns its banner too. Octave's always runs sh.

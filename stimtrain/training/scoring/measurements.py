@@ -141,6 +141,7 @@ class Measurements:
         scores.scalars["tissue/minutes"] = gate.seconds / 60
         scores.scalars |= {f"minutes/{name}": seconds / 60 for name, seconds in gate.seconds_by_phase.items()}
         if truth:
+            scores.scalars |= {f"metrics/{name}": value for name, value in truth.scores_in_time().items()}
             scores.scalars["estimate/error"] = relative_error(self.network["estimate"], weights)
         if detailed:
             stimulated = np.array([rates for _, rates in gate.protocol[-1:]])

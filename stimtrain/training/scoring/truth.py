@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stimtrain.model.dynamics import follow
 from stimtrain.model.fixed_point import PRECISE
 from stimtrain.model.rollout import trajectory
 from stimtrain.tasks.criterion import Criterion
@@ -41,7 +42,7 @@ class Truth:
         self._setup, self._criteria = setup, setup.criteria
         self._tissue: Any = setup.tissue
         self.is_model = not hasattr(setup.tissue, "true_responses")
-        has_patterns = all(len(criterion.groups) for criterion in self._criteria)
+        has_patterns = all(len(each.groups) or each.sequences is not None for each in self._criteria)
         # Such a tissue can also answer straight after another input, and its weights are not judged.
         self._in_any_order = has_patterns and hasattr(setup.tissue, "judged_on")
         is_probed = any(len(criterion.probed_inputs) for criterion in self._criteria)
@@ -49,13 +50,16 @@ class Truth:
         self.judged_on = (
             getattr(setup.tissue, "judged_on", "spike counts") if self._by_responses else "true weights"
         )
-        is_cheap = self._in_any_order and self.judged_on == "true responses"
-        self.respond: Callable[[Tensor], Tensor] | None = self._responses if is_cheap else None
+        self._is_cheap = self._in_any_order and self.judged_on == "true responses"
+        is_static = self._is_cheap and all(each.sequences is None for each in self._criteria)
+        self.respond: Callable[[Tensor], Tensor] | None = self._responses if is_static else None
 
     @classmethod
     def of(cls, setup: Setup) -> "Truth | None":
         """Return None if the tissue keeps the truth to itself. On an array, weights tell too little."""
         needed = ["true_weights", *["true_responses"] * bool(setup.electrodes.count)]
+        if hasattr(setup.tissue, "true_responses"):  # its weights do not tell what it does in time either
+            needed += ["true_sequence" for each in setup.criteria if each.sequences is not None]
         return cls(setup) if all(getattr(setup.tissue, name, None) for name in needed) else None
 
     def weights(self) -> np.ndarray:
@@ -69,10 +73,15 @@ class Truth:
         peak = getattr(self._setup.simulator, "peak_rate", None)
         return {} if peak is None else {"peak_rate": peak}
 
+    def scores_in_time(self) -> dict[str, float]:
+        """Return the metrics of a task in time, where the model on the true weights would get them wrong."""
+        new = self._criteria[0]
+        return {} if self.is_model or new.sequences is None else new.figures(self._orders(new)[0])
+
     @torch.no_grad()
     def passes(self) -> bool:
         """Say whether the task holds now. Where spikes would have to be counted, the model stands in."""
-        if self.respond:
+        if self._is_cheap:
             return all(self._responds_rightly(each, self._orders(each)) for each in self._criteria)
         return self._weights_pass(torch.as_tensor(self.weights()))
 
@@ -81,7 +90,9 @@ class Truth:
         """Give the final verdict, with any figures that the scores of the weights cannot give."""
         new, respond = self._criteria[0], self._responses if self.is_model else self.respond
         if not self._by_responses:
-            return self.passes(), new.true_figures(self._orders(new), respond) if new.is_graded else {}
+            return self.passes(), new.true_figures(self._orders(new), respond) if new.trial_count(
+                "training"
+            ) else {}
         orders = [self._orders(criterion) for criterion in self._criteria]
         return all(map(self._responds_rightly, self._criteria, orders)), new.true_figures(orders[0], respond)
 
@@ -99,7 +110,7 @@ class Truth:
         rows = torch.zeros(1, setup.electrodes.width, dtype=torch.float64)
         if in_use:  # a table's rows may be sorted by class
             rows = new.inputs[np.random.default_rng(0).permutation(new.batch) if new.is_graded else new.batch]
-        if not (setup.simulator and len(rows)):
+        if not (setup.simulator and len(rows)) or (in_use and new.sequences is not None):
             return None
         growth, lasted = 1 if is_quick_to_assess(new) else SPARSER, None
         due = {cycles, *range(required, 0, -math.ceil(required / MOST_CHECKS) or -1)}
@@ -145,6 +156,13 @@ class Truth:
 
     def _orders(self, criterion: Criterion[Any]) -> Tensor:
         """Return the responses [orders, rows, N] from rest and, if the tissue can, after other inputs."""
+        if (sequences := criterion.sequences) is not None:
+            if not self.is_model:
+                return torch.as_tensor(self._tissue.true_sequence(sequences.numpy()))[None]
+            weights, setup = torch.as_tensor(self.weights()), self._setup
+            return follow(weights, sequences, setup.task.physics.activation, setup.clock.seconds(probes=1))[
+                0
+            ][None]
         inputs = criterion.inputs if len(criterion.groups) else criterion.probed_inputs
         if not len(inputs):
             return inputs
