@@ -30,9 +30,11 @@ from .tasks.base import Assessment as Assessment
 from .tasks.base import Physics as Physics
 from .tasks.base import Task as Task
 from .tasks.classification import Classification as Classification
+from .tasks.control import Control as Control
 from .tasks.digits import digits as digits
 from .tasks.memory import Memory as Memory
 from .tasks.memory import SequenceClassification as SequenceClassification
+from .tasks.regression import Regression as Regression
 from .tasks.ring import Ring as Ring
 from .tasks.structure import Structure as Structure
 from .tissue.base import Noise as Noise

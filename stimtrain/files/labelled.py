@@ -1,4 +1,4 @@
-"""The classification that a user's table, or one of scikit-learn's data sets, describes."""
+"""The classification or regression that a user's table, or one of scikit-learn's data sets, describes."""
 
 import re
 from collections.abc import Sequence
@@ -13,8 +13,10 @@ from stimtrain.files.source import MAX_NEURONS, open_source
 from stimtrain.files.table import Row, Sheet
 from stimtrain.tasks.classification import Classification
 from stimtrain.tasks.examples import ROW_NAMES, Columns, column_titles, is_kept
+from stimtrain.tasks.regression import Regression
+from stimtrain.tasks.rows import Rows
 
-DATASETS = ("iris", "wine", "breast_cancer", "digits")
+DATASETS = {"classification": ("iris", "wine", "breast_cancer", "digits"), "regression": ("diabetes",)}
 
 _NUMERIC_LABEL = re.compile(r"[+-]?(0|[1-9][0-9]{0,14})([.,][0-9]+)?(e[+-]?[0-9]{1,2})?", re.IGNORECASE)
 
@@ -42,25 +44,10 @@ def classification_from_file(
         classes: the labels whose rows are kept; by default all.
         test_file: a table of held-out rows, with the same titles in any order.
     """
-    if (file is None) == (dataset is None):
-        raise InputError(
-            f"task=classification needs either task.dataset, one of {', '.join(DATASETS)}, "
-            "or task.file=FILE with task.label=TITLE"
-        )
-    names: dict[Any, str] = {}
-    titles = None
-    label = None if label is None else str(label)
-    if file is None:
-        table_keys = {"label": label, "entry": entry, "ignore": ignore, "test_file": test_file}
-        for key in (key for key, value in table_keys.items() if value is not None):
-            raise InputError(f"task.{key} goes with task.file, not with task.dataset")
-        features, labels, names = _dataset(dataset)
-        parts = [(features, labels)]
-    else:
-        titles, *table = read_features(file, label, entry, ignore, keep)
-        tables = [table] if test_file is None else [table, read_features(test_file, label, titles=titles)[1:]]
-        typed = _typed({cell for _, cells in tables for cell in cells})
-        parts = [(features, [typed[cell] for cell in cells]) for features, cells in tables]
+    titles, parts, names = _read("classification", file, label, dataset, entry, ignore, keep, test_file)
+    if file is not None:
+        typed = _typed({cell for _, cells in parts for cell in cells})
+        parts = [(features, [typed[cell] for cell in cells]) for features, cells in parts]
     if classes is not None:
         wanted = _chosen_labels(column_titles(classes), parts[0][1], names)
         parts = [
@@ -78,6 +65,54 @@ def classification_from_file(
         n_electrodes=n_electrodes,
         **options,
     )
+    return _within_limit(task, n_neurons)
+
+
+def regression_from_file(
+    file: str | Path | None = None,
+    label: str | None = None,
+    *,
+    dataset: str | None = None,
+    entry: str | None = None,
+    ignore: Columns = None,
+    keep: Columns = None,
+    test_file: str | Path | None = None,
+    n_neurons: int | None = None,
+    n_electrodes: int | None = None,
+    **options: Any,
+) -> Regression:
+    """The rows of a table or of a `dataset`; see `classification_from_file` and `Regression`."""
+    titles, parts, _ = _read("regression", file, label, dataset, entry, ignore, keep, test_file)
+    if test_file is not None:
+        options["test_features"], options["test_labels"] = parts[1]
+    task = Regression(*parts[0], titles=titles, n_neurons=n_neurons, n_electrodes=n_electrodes, **options)
+    return _within_limit(task, n_neurons)
+
+
+def _read(
+    kind: str, file: Any, label: Any, dataset: Any, entry: Any, ignore: Columns, keep: Columns, test_file: Any
+) -> tuple[list[str] | None, list[tuple[np.ndarray, Any]], dict[Any, str]]:
+    """Return the features' titles, each table's features and labels, and a data set's names for labels."""
+    if (file is None) == (dataset is None):
+        raise InputError(
+            f"task={kind} needs either task.dataset, one of {', '.join(DATASETS[kind])}, "
+            "or task.file=FILE with task.label=TITLE"
+        )
+    if file is None:
+        table_keys = {"label": label, "entry": entry, "ignore": ignore, "test_file": test_file}
+        for key in (key for key, value in table_keys.items() if value is not None):
+            raise InputError(f"task.{key} goes with task.file, not with task.dataset")
+        features, labels, names = _dataset(kind, dataset)
+        return None, [(features, labels)], names
+    label, numeric = None if label is None else str(label), kind == "regression"
+    titles, features, cells = read_features(file, label, entry, ignore, keep, numeric=numeric)
+    held_out = (
+        [] if test_file is None else [read_features(test_file, label, titles=titles, numeric=numeric)[1:]]
+    )
+    return titles, [(features, cells), *held_out], {}
+
+
+def _within_limit(task: Rows, n_neurons: int | None) -> Rows:
     if n_neurons is None and task.n_neurons > MAX_NEURONS:
         raise InputError(
             f"{task.features.shape[1]} features need {task.n_neurons:,} neurons, above the limit of "
@@ -93,6 +128,7 @@ def read_features(
     ignore: Columns = None,
     keep: Columns = None,
     titles: list[str] | None = None,
+    numeric: bool = False,
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Return a table's features' titles, the features and the labels. `titles` are those of another table."""
     sheet = Sheet(open_source(path, entry))
@@ -114,6 +150,8 @@ def read_features(
         raise table.error(f"has no column of features beside {table.name(labelling)}")
     advice = ". Fill in what is missing, give text a 0/1 column for each value, or use task.ignore"
     features, labels = table.numbers(columns, advice=advice), table.texts(labelling, MISSING)
+    if numeric:
+        labels = table.numbers([labelling], advice=". For classes, use task=classification")[:, 0]
     understood = f"labels from {table.name(labelling)}, features from {listed(titles)}"
     table.source.report(f"{counted(len(labels), 'row')}; {understood}", table.ignored([labelling, *columns]))
     return titles, features, labels
@@ -135,14 +173,15 @@ def _header(sheet: Sheet, label: str | None) -> Row:
     raise sheet.source.error(f"{cause} for the labels; {found}")
 
 
-def _dataset(name: Any) -> tuple[np.ndarray, list[Any], dict[Any, str]]:
+def _dataset(kind: str, name: Any) -> tuple[np.ndarray, list[Any], dict[Any, str]]:
     """Return the features, the labels as scikit-learn numbers them, and the labels' names."""
-    if name not in DATASETS:
-        raise InputError(f"task.dataset must be one of {', '.join(DATASETS)}, got {name!r}")
+    if name not in DATASETS[kind]:
+        advice = "".join(f", which is for task={other}" for other in DATASETS if name in DATASETS[other])
+        raise InputError(f"task.dataset must be one of {', '.join(DATASETS[kind])}, got {name!r}{advice}")
     from sklearn import datasets
 
     loaded = getattr(datasets, f"load_{name}")()
-    return loaded.data, loaded.target.tolist(), dict(enumerate(map(str, loaded.target_names)))
+    return loaded.data, loaded.target.tolist(), dict(enumerate(map(str, loaded.get("target_names", ()))))
 
 
 def _typed(cells: set[str]) -> dict[str, Any]:

@@ -25,6 +25,7 @@ SHOWN = {
     "cost/task": "cost",
     "metrics/margin": "margin",
     "metrics/accuracy": "accuracy",
+    "metrics/r2": "r2",
     "metrics/held_error": "held error",
 }
 

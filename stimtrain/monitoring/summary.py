@@ -44,9 +44,14 @@ def metrics_by_source(result: Figures) -> dict[str, dict[str, float]]:
     """Group the metrics by whether they were recorded, estimated or simulated."""
     groups: dict[str, dict[str, float]] = {}
     for name, value in result["metrics"].items():
-        if not (name.startswith("test_") and "test_accuracy_low" in result["metrics"]):  # see `findings`
+        if not (name.startswith("test_") and _held_out(result["metrics"])):  # see `findings`
             groups.setdefault(result["metric_sources"][name], {})[name] = value
     return groups
+
+
+def _held_out(metrics: Figures) -> str | None:
+    """Return the name of the score that was recorded on held-out rows, with its interval."""
+    return next((name[5:-4] for name in metrics if name.startswith("test_") and name.endswith("_low")), None)
 
 
 def weighting(result: Figures) -> str:
@@ -57,10 +62,10 @@ def weighting(result: Figures) -> str:
 def findings(result: Figures) -> list[str]:
     """Say what the recordings showed, and how long what was learned lasts."""
     lines, metrics = [], result["metrics"]
-    if "test_accuracy_low" in metrics:
-        middle, low, high = (metrics[f"test_accuracy{end}"] for end in ("", "_low", "_high"))
+    if score := _held_out(metrics):
+        middle, low, high = (metrics[f"test_{score}{end}"] for end in ("", "_low", "_high"))
         interval = f"95% interval {low:.2f} to {high:.2f}"
-        lines.append(f"Recorded accuracy on held-out rows {middle:.2f} ({interval}).")
+        lines.append(f"Recorded {score} on held-out rows {middle:.2f} ({interval}).")
     if sendings := int(metrics.get("test_sendings", 0)):
         lines.append(f"They were sent {'once' if sendings == 1 else f'{sendings} times'}.")
     if bursts := metrics.get("test_bursts"):

@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import re
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -71,7 +72,11 @@ class Board(Observer):
             if result.status == "finished":
                 names = ("success", "cycles", "tissue_minutes", "separated_at", "wall_seconds")
                 figures = {name: getattr(result, name) for name in names}
-                figures |= {name: value for name, value in result.metrics.items() if "accuracy" in name}
+                figures |= {
+                    name: value
+                    for name, value in result.metrics.items()
+                    if re.search("accuracy|r2|return", name)
+                }
                 figures["task_cost"] = run.measurements.history.latest("cost/").get("task")
                 # HParams starts with the first five metrics by name, and a capital sorts these first.
                 self._add_scalars(result.cycles, {f"Result/{name}": value for name, value in figures.items()})

@@ -39,7 +39,8 @@ class Replay:
         self.weights_source = self.model_source = ESTIMATED if run.weights is None else SIMULATED
         if run.weights is not None and not run.network_arrays["weights_are_network"]:
             self.model_source = "rate model, true weights"
-        self.score_source = SIMULATED if run.result["judged_on"] == "true responses" else self.model_source
+        responds = run.weights is not None and run.result["judged_on"] in ("true responses", "episodes")
+        self.score_source = SIMULATED if responds else self.model_source
 
     def logged(self, labels: dict[str, str]) -> dict[str, Series]:
         """Return those of the scalars that the run has, each under the label that its tag maps to."""

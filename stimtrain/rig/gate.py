@@ -31,6 +31,7 @@ HERTZ_ADVICE = ". It never read as calm, so check that the rig gives hertz divid
 # What a trial's time is counted as outside any `Gate.phase`, and when only the journal tells of it.
 USUAL_PHASE: dict[Kind, str] = {"probe": "tracking", "stimulate": "training", "sequence": "tracking"}
 UNLABELLED = "unlabelled"
+EPISODES = "episodes"  # the use of a tissue, which with its checks lies outside the budget
 
 
 class StopRun(Exception):
@@ -87,7 +88,7 @@ class Gate:
         missing: bool = False,
     ) -> None:
         self._tissue, self._electrodes, self._journal, self._device = tissue, electrodes, journal, device
-        self._clock, self._limits, self._budget = clock, limits, 60 * (minutes or math.inf)
+        self._clock, self._limits, self._minutes = clock, limits, minutes or math.inf
         self.rest = RestWatch()
         self._stimulated = self._at_rest = np.zeros((0, electrodes.n_neurons))  # the latest such rates
         self._missing, self.idle_seconds, self.reserved = missing, 0.0, 0.0
@@ -108,7 +109,7 @@ class Gate:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Count the time of the trials that are sent meanwhile as `name`. The innermost name holds."""
-        outer, self._phase = self._phase, name
+        outer, self._phase = self._phase, EPISODES if self._phase == EPISODES else name
         try:
             yield
         finally:
@@ -135,6 +136,11 @@ class Gate:
     def seconds(self) -> float:
         """The tissue time so far. A trial counts once it is sent, since the tissue may have received it."""
         return self._clock.seconds(self.cycles, self.probes)
+
+    @property
+    def _budget(self) -> float:
+        spared = math.inf if self._phase == EPISODES else self.seconds_by_phase.get(EPISODES, 0.0)
+        return 60 * self._minutes + spared
 
     @property
     def seconds_left(self) -> float:
@@ -208,7 +214,7 @@ class Gate:
 
     def _afford(self, seconds: float) -> None:
         if seconds > self.seconds_left:
-            raise OutOfTime(f"the budget of {self._budget / 60:g} minutes ran out")
+            raise OutOfTime(f"the budget of {self._minutes:g} minutes ran out")
 
     def _trial(self, kind: Kind, stimulation: Tensor) -> Trial:
         wanted, width = stimulation.detach().cpu().double(), self._electrodes.width

@@ -87,7 +87,7 @@ class Classification(RowTask):
         self.accuracy = float(accuracy)
         self.titles, table = examples.titled_features(features, labels, titles, keep)
         given = examples.as_labels(labels, len(table))
-        self.classes = examples.classes_of(given)
+        self.classes = self._classes_of(given)
         self.names = [str((names or {}).get(label, label)) for label in self.classes]
         numbers = examples.numbered(given, self.classes)
         if test_share or test_features is not None:
@@ -105,11 +105,7 @@ class Classification(RowTask):
         self.labels, self.test_labels = torch.as_tensor(numbers), torch.as_tensor(test_numbers)
         known, unseen = np.split(row_groups(np.concatenate([table, test_table])), [len(table)])
         self.shares, self.test_shares = _shares(known, numbers), _shares(unseen, test_numbers)
-        self.overlap = len(np.intersect1d(known, unseen))
-        if self.overlap:
-            log.warning(
-                "%d of the held-out rows are also training rows, and flatter the score.", self.overlap
-            )
+        self.overlap = examples.overlap(table, test_table)
 
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
         n_inputs = count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons)
@@ -121,6 +117,9 @@ class Classification(RowTask):
         self._encode(encoding, int(np.clip(BATCH_A_CLASS * len(self.classes), *BATCH)))
         if accuracy * len(self.classes) <= 1:
             log.warning("Guessing would reach task.accuracy=%g. Ask for more.", accuracy)
+
+    def _classes_of(self, labels: list[Any]) -> list[Any]:
+        return examples.classes_of(labels)
 
     def criteria(self) -> list[Criterion[Any]]:
         return [Accuracy(self)]

@@ -56,7 +56,7 @@ def decode(task: Description, rates: ArrayLike, n_channels: int) -> np.ndarray:
         return (readings[:, outputs] > (LIT + DARK) / 2).int().numpy()
     votes = mean_votes(readings, groups)
     if "scale" in task:
-        return np.interp(votes[:, 0], *task["scale"])
+        return np.interp(votes[:, 0].numpy(), task["scale"][0], task["scale"][1])
     return np.asarray(task.get("classes", range(len(groups))))[highest(votes).argmax(-1).numpy()]
 
 

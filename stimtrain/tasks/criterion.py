@@ -54,6 +54,7 @@ class Criterion(Generic[Kind]):
         tolerated_rise: of the mean rate at rest, beyond which training on would only risk ignition.
         inputs: [rows, E], those that stand for the task.
         batch: the rows of `inputs` that are planned for, and scored in every cycle.
+        upkeep: the cycles that may hold the task between two episodes; see `play`.
         groups: [rows], the pattern or the class of each input; empty if the outputs have none.
         probed_inputs: [rows, E], that are among every cycle's probes.
         sequences: [rows, sequences, E], on which a task in time is judged; None for any other.
@@ -64,6 +65,7 @@ class Criterion(Generic[Kind]):
 
     is_kept = is_graded = is_structural = has_binary_inputs = False
     tolerated_rise = math.inf
+    upkeep = 0
     probing = Probing()
     sequences: Tensor | None = None
     loss_on_the_way: Callable[[Belief], Objective] | None = None
@@ -159,6 +161,20 @@ class Criterion(Generic[Kind]):
         """Return the variance of one probe's reading of each of `rates`."""
         return belief.observation(rates, self.probing.seconds)
 
+    # Using the tissue. If a task has episodes, they have the last word on it.
+
+    def episode_count(self, name: str) -> int:
+        """Return how many episodes the tissue plays `before` training, and `after` it."""
+        return 0
+
+    def play(self, recorder: Recorder, name: str) -> dict[str, np.ndarray]:
+        """Let the tissue play one, and return what history.npz keeps of it, under keys that begin `name`."""
+        return {}
+
+    def shortfall(self, arrays: Mapping[str, np.ndarray]) -> str | None:
+        """Say why the episodes that `play` has returned do not show the task learned, if they do not."""
+        return None
+
     # Figures for people to read. None steers a run.
 
     def figures(self, rates: Tensor) -> dict[str, float]:
@@ -194,6 +210,11 @@ class Criterion(Generic[Kind]):
 def has_cell_gains(belief: Belief) -> bool:
     """Say whether each cell's gain is fitted, and so part of weights that show no true singular value."""
     return belief.network.reach is not None
+
+
+def probes_teach(belief: Belief) -> bool:
+    """Say whether to plan for probes that teach: at the full pace, since a fit of their share is loose."""
+    return has_cell_gains(belief) and not belief.observation.is_exact
 
 
 def norm_headroom(belief: Belief) -> float:

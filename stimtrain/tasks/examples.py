@@ -18,6 +18,7 @@ from stimtrain.randomness import stream
 log = logging.getLogger(__name__)
 
 MOST_CLASSES = 100
+MOST_LEVELS = 10  # numbers that are taken for classes even if each has a single row
 # The titles that pandas, R and databases give to the rows' names.
 ROW_NAMES = re.compile(r"(?i)|#|index|(row|sample)?[ _.]?id|row[ _.]?names?|unnamed: [0-9.]+|\.\.\.[0-9]+")
 
@@ -134,9 +135,17 @@ def held_out_rows(
         if held[own].all() or not held[own].any():
             raise InputError(
                 f"class {name!r} has only one row, or too few different ones, to hold any out: add rows, "
-                "leave the class out, or set task.test_share=0"
+                "leave the class out, or set task.test_share=0. For measurements, use task=regression"
             )
     return held[groups]
+
+
+def overlap(table: np.ndarray, test_table: np.ndarray) -> int:
+    """Return how many distinct held-out rows have the features of a training row, and warn of any."""
+    known, unseen = np.split(row_groups(np.concatenate([table, test_table])), [len(table)])
+    if count := len(np.intersect1d(known, unseen)):
+        log.warning("%d of the held-out rows are also training rows, and flatter the score.", count)
+    return count
 
 
 def _feature_titles(frame: Any, labels: Any, titles: list[str], keep: Columns) -> list[str]:
@@ -158,7 +167,13 @@ def classes_of(labels: list[Any]) -> list[Any]:
     if len(classes) > MOST_CLASSES:
         raise InputError(
             f"there are {len(classes)} different labels, and at most {MOST_CLASSES} classes can be taught: "
-            "check that they are labels, and not measurements or the rows' names"
+            "check that they are labels, and not the rows' names. For measurements, use task=regression"
+        )
+    has_fractions = not isinstance(classes[0], str) and any(label % 1 for label in classes)
+    if has_fractions and len(classes) > max(MOST_LEVELS, len(labels) / 2):
+        raise InputError(
+            f"{len(labels)} rows have {len(classes)} different numbers as labels, which look like "
+            "measurements: use task=regression, or write the classes as text"
         )
     spellings: dict[str, Any] = {}
     for label in classes:  # only a warning, since AA and Aa may well be two

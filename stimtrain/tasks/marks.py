@@ -9,7 +9,7 @@ from torch import Tensor
 from stimtrain.model.belief import Belief
 from stimtrain.model.fixed_point import PRECISE
 from stimtrain.model.rollout import roll_out
-from stimtrain.tasks.criterion import Criterion, Objective, has_cell_gains, norm_headroom
+from stimtrain.tasks.criterion import Criterion, Objective, has_cell_gains, norm_headroom, probes_teach
 from stimtrain.tasks.hinge import CurrentHinge
 from stimtrain.tasks.responses import REPEATS, ResponseTest
 from stimtrain.tasks.sequential import Recorder
@@ -56,8 +56,7 @@ class Marks(Criterion["Association"]):
         return task.assess(weights).learned
 
     def test_probes(self, belief: Belief) -> tuple[Tensor, float]:
-        """Probes are taken to teach at the full pace, since a fit of their share is loose."""
-        if belief.observation.is_exact or not has_cell_gains(belief):
+        if not probes_teach(belief):
             return super().test_probes(belief)
         return self.seen(belief).inputs, 2 * PLANNED_REPEATS * self.probing.cycles
 

@@ -71,6 +71,11 @@ class RowTask(ChannelTask):
         """Return the stimuli [rows, electrodes] of `features` [rows, columns]."""
         return self._stimuli(self.encoding(features))
 
+    def counted(self, rates: Tensor, rng: np.random.Generator) -> Tensor:
+        """Return what a probe that counts Poisson spikes would read of these mean `rates`. Gaps stay."""
+        spikes = rng.poisson(rates.nan_to_num(0).clamp(0, 1).numpy() * self.exposure)
+        return torch.as_tensor(spikes / self.exposure).where(rates.isfinite(), torch.nan)
+
     @property
     def groups(self) -> Tensor:
         """[rows], numbers from 0 that rows with like labels share."""
@@ -211,14 +216,19 @@ def _spread(inputs: Tensor, groups: Tensor, rows: Tensor, count: int) -> Tensor:
 
 
 def count_inputs(
-    n_features: int, encoding: str, chosen: list[int] | None, n_electrodes: int | None, n_neurons: int | None
+    n_features: int,
+    encoding: str,
+    chosen: list[int] | None,
+    n_electrodes: int | None,
+    n_neurons: int | None,
+    most: int = 6,
 ) -> int:
-    """By default up to six for each feature, and two fifths of the neurons or electrodes in all."""
+    """By default up to the `most` for each feature, and two fifths of the neurons or electrodes in all."""
     if chosen is not None:
         count, limit = len(chosen), f"task.input_channels names only {len(chosen)}"
     else:
         room = (n_electrodes if isinstance(n_electrodes, int) else min(n_neurons or 100, 100)) * 2 // 5
-        each = max(1, min(6, room // n_features))
+        each = max(1, min(most, room // n_features))
         if each == 1 and encoding == "tuning" and n_features <= room and not (n_neurons or n_electrodes):
             each = 2  # one curve cannot be tuned, and the network is sized to fit
         count, limit = each * n_features, f"there are only {n_electrodes} electrodes"

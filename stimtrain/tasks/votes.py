@@ -4,6 +4,7 @@ The answer is the class whose channels count the most spikes, with ties drawn by
 """
 
 import math
+from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from stimtrain.tasks.stability import instability
 
 if TYPE_CHECKING:
     from stimtrain.tasks.classification import Classification
+    from stimtrain.tasks.rows import RowTask
 
 SPREADS = 7  # standard deviations of a count, beyond which its probability is neglected
 MOST_SPIKES = 1e4  # a network that runs away predicts any number, and the work grows with its root
@@ -74,25 +76,29 @@ def logits(spikes: Tensor) -> Tensor:
     return SHARPNESS * (spikes.clamp_min(0) + ANSCOMBE).sqrt()
 
 
-class CrossEntropy:
-    """A smooth stand-in for the share of wrong single trials, with penalties that keep the network stable.
+class RowLoss(ABC):
+    """A smooth stand-in for the errors of single trials, with penalties that keep the network stable.
 
-    The right class is also charged for currents that leave its channels silent. That gives them a gradient,
-    and can only raise the loss. Each call takes weights [N, N], and starts from the last one's rates.
+    Each call takes weights [N, N], and starts from the last one's rates.
 
     Args:
         task: its `batch` is used, whose rows are fixed so that the losses of two plans compare.
-        accuracy: the higher it is, the lower the cross-entropy at which the objective reaches 0.
+        channels: [groups, channels each], that are read.
         squared_norm: see `instability`.
     """
 
-    def __init__(self, task: "Classification", accuracy: float, squared_norm: float = SQUARED_NORM) -> None:
-        self._inputs, self._labels = task.inputs[task.batch], task.labels[task.batch]
-        self._shares, self._channels = task.row_weights(task.batch), task.class_channels
-        self._activation, self._exposure = task.physics.activation, task.exposure
-        self._aim, self._squared_norm = AIM * (1 - accuracy), squared_norm
+    def __init__(self, task: "RowTask", channels: Tensor, squared_norm: float) -> None:
+        self._inputs, self._channels = task.inputs[task.batch], channels
+        self._activation, self._squared_norm = task.physics.activation, squared_norm
         self._solver = Solver(1e-4, max_steps=30, step=0.85, strict=False, compiled=False)
         self._rates: Tensor | None = None
+
+    @abstractmethod
+    def misfit(self, rates: Tensor, lacking: Tensor) -> Tensor:
+        """Return the loss of the outputs' `rates` [rows, groups, channels each].
+
+        A charge for the current that silent ones are `lacking` gives them a gradient.
+        """
 
     def __call__(self, weights: Tensor) -> Tensor:
         if self._rates is None:
@@ -100,20 +106,35 @@ class CrossEntropy:
         rates = self._solver(weights, self._inputs, self._activation, self._rates).rates
         self._rates = rates.detach().clamp_max(HIGHEST_RATE)  # or a warm start would keep an ignition alive
         recurrent = (rates @ weights[self._channels.flatten()].T).unflatten(1, self._channels.shape)
-        lacking = (self._threshold - recurrent).relu().sum(-1) * self._is_right
-        scores = logits(self._exposure * rates[:, self._channels].sum(-1)) - WAKING * self._exposure * lacking
-        entropy = torch.nn.functional.cross_entropy(scores, self._labels, reduction="none") @ self._shares
-        # Its square gives way to the penalties as the accuracy rises.
-        loss = ((entropy - self._aim).relu() / math.log(len(self._channels))) ** 2
+        loss = self.misfit(rates[:, self._channels], (self._threshold - recurrent).relu())
         loss = loss + instability(weights, self._rates, self._activation, self._squared_norm)
         # Sparse responses suffer least from errors in the weights, and teach least when they are evoked.
         loss = loss + VARIANCE_PRICE * (weights.square() @ rates.square().mean(0)).mean()
         return loss + RATE_PRICE / len(rates) * (rates - self._highest).relu().square().sum()
 
     def _prepare(self, like: Tensor) -> None:
-        self._inputs, self._shares = self._inputs.to(like), self._shares.to(like)
-        self._labels, self._channels = self._labels.to(like.device), self._channels.to(like.device)
-        self._is_right = torch.nn.functional.one_hot(self._labels, len(self._channels)).to(like)
+        self._inputs, self._channels = self._inputs.to(like), self._channels.to(like.device)
         silent = self._activation.inverse(like.new_full((len(like),), SILENT)).detach().clamp(-1, 1)
         self._threshold = (silent - self._inputs)[:, self._channels]  # on the recurrent current
         self._highest = (self._activation(self._inputs).detach() + RECURRENT_RATE).clamp_min(HIGHEST_RATE)
+
+
+class CrossEntropy(RowLoss):
+    """Only the right class is charged for its silence, which can only raise the loss.
+
+    Args:
+        accuracy: the higher it is, the lower the cross-entropy at which the objective reaches 0.
+    """
+
+    def __init__(self, task: "Classification", accuracy: float, squared_norm: float = SQUARED_NORM) -> None:
+        super().__init__(task, task.class_channels, squared_norm)
+        self._labels, self._shares = task.labels[task.batch], task.row_weights(task.batch)
+        self._is_right = torch.nn.functional.one_hot(self._labels, len(self._channels))
+        self._exposure, self._aim = task.exposure, AIM * (1 - accuracy)
+
+    def misfit(self, rates: Tensor, lacking: Tensor) -> Tensor:
+        lacking, labels = lacking.sum(-1) * self._is_right.to(rates), self._labels.to(rates.device)
+        scores = logits(self._exposure * rates.sum(-1)) - WAKING * self._exposure * lacking
+        entropy = torch.nn.functional.cross_entropy(scores, labels, reduction="none") @ self._shares.to(rates)
+        # Its square gives way to the penalties as the accuracy rises.
+        return ((entropy - self._aim).relu() / math.log(len(self._channels))) ** 2

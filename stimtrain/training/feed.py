@@ -1,6 +1,7 @@
 """Keeps the estimator informed of all that the tissue goes through, whoever asked for it."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,6 +12,8 @@ from stimtrain.model.fixed_point import PRECISE, count_unconverged
 from stimtrain.model.rollout import roll_out
 from stimtrain.rig.channels import Channels
 from stimtrain.rig.trial import Trial
+
+BLOCK = 100  # probes
 
 
 class Feed:
@@ -51,6 +54,18 @@ class Feed:
                 self._waiting.remove(trial)
                 break
         return rates
+
+    def join(self) -> None:
+        """Join the waiting probes into blocks, since an estimator takes many single ones slowly."""
+        waiting, self._waiting = self._waiting, deque()
+        for trial in waiting:
+            last = self._waiting[-1] if self._waiting else None
+            if last and last.kind == trial.kind == "probe" and len(last.stimulation) < BLOCK:
+                parts = ("stimulation", "rates")
+                joined = {part: np.vstack([getattr(last, part), getattr(trial, part)]) for part in parts}
+                self._waiting[-1] = replace(last, **joined)  # type: ignore[arg-type]
+            else:
+                self._waiting.append(trial)
 
     def deliver(self, cycles: bool = True) -> None:
         """Give the estimator the waiting trials in their order; without `cycles`, up to the first cycle."""

@@ -1,12 +1,13 @@
 """The paper's closed loop: plan a stimulus, apply it, estimate again. And the verdict at its end."""
 
 import logging
+from contextlib import suppress
 
 import torch
 
 from stimtrain.model.fixed_point import PRECISE, count_unconverged
 from stimtrain.model.rollout import trajectory
-from stimtrain.rig.gate import OutOfTime, Runaway, StopRun
+from stimtrain.rig.gate import EPISODES, OutOfTime, Runaway, StopRun
 from stimtrain.rig.runaway import IGNITED
 from stimtrain.training.observer import Observer
 from stimtrain.training.result import Result, ignition_forecast
@@ -35,7 +36,13 @@ def run_loop(run: Run, observer: Observer) -> Result:
         run.stopped_by = stop
     run.milestones.endings += run.has_estimate and ran_its_course(run)
     observer.settled(run, is_last=True)  # first, so that an extended run bears no other trace of ending here
+    shortfall = _play(run, observer)
     success, reason = conclude(run)
+    if run.setup.criteria[0].episode_count("after") and run.has_estimate:
+        success = ran_its_course(run) and not shortfall and (success or len(run.setup.criteria) == 1)
+        reason = None if success else shortfall or reason or _reason(run)
+        run.milestones.learned_at = run.milestones.learned_at or (run.gate.cycles if success else None)
+        run.measurements.judged_on, run.confirmed_at = EPISODES, None  # that confidence was of another test
     if run.has_estimate:
         observer.measured(run.measurements.measure_last())
     return run.result("finished", success, reason)
@@ -63,6 +70,28 @@ def _review(run: Run, observer: Observer, phase: Phase | None = None) -> None:
     run.check_learned()
     observer.measured(run.measurements.measure(phase))
     observer.settled(run)
+
+
+def _play(run: Run, observer: Observer) -> str | None:
+    """Let the trained tissue play the task's episodes, with upkeep between them. Say why they fall short."""
+    new, gate, marks = run.setup.criteria[0], run.gate, run.milestones
+    if not ((count := new.episode_count("after")) and run.has_estimate and ran_its_course(run)):
+        return None
+    gate.reserved -= run.setup.clock.seconds(new.upkeep * (count - 1))
+    run.is_confirmed &= len(run.setup.criteria) == 1  # playing may cost the tissue a kept task
+    try:
+        for number in range(count):
+            affordable = gate.seconds_left / run.schedule.seconds_per_cycle / (count - number)
+            with suppress(OutOfTime):
+                for left in range(int(min(new.upkeep, affordable)) if number else 0, 0, -1):
+                    marks.upkeep_from = gate.cycles if marks.upkeep_from is None else marks.upkeep_from
+                    observer.cycle_begins(run, phase := Phase("upkeep", left))
+                    cycle(run, phase)
+                    observer.measured(run.measurements.measure(phase))
+            run.play(f"after/episode_{number}")
+    except StopRun as stop:
+        run.stopped_by = stop
+    return new.shortfall(run.measurements.history.trials) if ran_its_course(run) else None
 
 
 def conclude(run: Run) -> tuple[bool, str | None]:

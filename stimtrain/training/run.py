@@ -15,7 +15,7 @@ from stimtrain.estimation.bench import Bench
 from stimtrain.model.fixed_point import ROUGH
 from stimtrain.randomness import stream
 from stimtrain.rig.channels import Channels, describe_lost
-from stimtrain.rig.gate import Gate, RecordingFault, StopRun
+from stimtrain.rig.gate import EPISODES, Gate, RecordingFault, StopRun
 from stimtrain.rig.journal import Journal
 from stimtrain.tasks.sequential import RISK
 from stimtrain.training.feed import Feed
@@ -55,7 +55,7 @@ class Run:
         self.ignites_in: float | None = None
         self._new = setup.criteria[0]
         self.objection: str | None = None  # the latest reason for which the task was not confirmed
-        self._confirmed_at: int | None = None  # the cycle of the latest test, if it passed
+        self.confirmed_at: int | None = None  # the cycle of the latest test, if it passed
 
         electrodes = copy.deepcopy(setup.electrodes).to(setup.device)
         self.gate = Gate(
@@ -70,7 +70,10 @@ class Run:
         )
         self.gate.rest.restore({"resting_rates": setup.resting_rates})
         self.gate.open(checkpoint)
-        self.gate.reserved = setup.clock.seconds(probes=sum(map(self._new.trial_count, ("training", "test"))))
+        self.gate.reserved = setup.clock.seconds(
+            self._new.upkeep * max(0, self._new.episode_count("after") - 1),
+            sum(map(self._new.trial_count, ("training", "test"))),
+        )
         inherent_noise = float(getattr(setup.tissue, "expected_noise", 0.0))  # as of counting spikes
         noise = replace(setup.noise, recording=max(setup.noise.recording, inherent_noise))
         self.channels = Channels(
@@ -150,6 +153,24 @@ class Run:
             earlier_probes = self.gate.probes
             self.record_accuracy("before")
             self.milestones.survey_probes += self.gate.probes - earlier_probes
+            for number in range(self._new.episode_count("before")):
+                self.play(f"before/episode_{number}")
+
+    def play(self, name: str) -> None:
+        """Let the tissue play an episode. Since playing teaches, a check of its activity at rest follows."""
+        recorder = replace(
+            self.test.recorder,
+            present=lambda sent: self.estimator.calibration.rates(self.channels.probe(sent, silence=False)),
+            rng=stream(self.setup.seed, name),
+        )
+        earlier_probes = self.gate.probes
+        with self.gate.phase(EPISODES):
+            self.measurements.history.trials |= self._new.play(recorder, name)
+            self.gate.rest.due_at = 0
+            self.gate.probe(torch.zeros(1, self.bench.electrodes.width))
+        self.milestones.survey_probes += self.gate.probes - earlier_probes
+        self.feed.join()
+        self.feed.deliver()
 
     def next_phase(self) -> Phase | None:
         """Return the phase of the next cycle, or None if the run is over."""
@@ -192,7 +213,7 @@ class Run:
         started, plan = self.gate.seconds, self.controller.forecast()
         with self.gate.phase("confirmation"):
             verdict = self.test(last, is_between_plans=plan is not None and not plan.cycles_left)
-        self._confirmed_at = self.gate.cycles if verdict.learned else None
+        self.confirmed_at = self.gate.cycles if verdict.learned else None
         if verdict.learned:
             self.milestones.confirmation_seconds = self.gate.seconds - started
         self.feed.deliver(cycles=False)
@@ -223,7 +244,7 @@ class Run:
             success=success,
             reason=reason,
             test=self.test.name if self.has_estimate else None,
-            confidence=1 - RISK if self._confirmed_at == gate.cycles else None,
+            confidence=1 - RISK if self.confirmed_at == gate.cycles else None,
             left_out=dict(self.test.left_out),
             lost_channels=describe_lost(self.channels.lost),
             judged_on=measurements.judged_on,

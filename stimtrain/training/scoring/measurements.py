@@ -49,11 +49,12 @@ class Measurements:
     def metrics(self) -> tuple[dict[str, float], dict[str, str]]:
         """Return the task's latest figures, and whether each was recorded, estimated or simulated."""
         figures, new = self.history.latest("metrics/") | self._final, self._setup.criteria[0]
-        if new.trial_count("training"):  # an accuracy is reported only if it was recorded
+        if new.trial_count("training"):  # a score is reported only if it was recorded
             figures.pop("accuracy", None)
+            figures.pop("r2", None)
         figures |= self._truth.peak_rate() if self._truth else {}
         recorded = new.recorded_figures(self.history.trials)
-        if "test_accuracy" in recorded:
+        if "test/rows" in self.history.trials:
             recorded["test_sendings"] = self._milestones.endings
         sources = dict.fromkeys(figures, "simulated" if self._truth else "estimated")
         return figures | recorded, sources | dict.fromkeys(recorded, "recorded")
