@@ -15,11 +15,11 @@ from stimtrain.monitoring.pictures import calibration
 from stimtrain.report import charts
 from stimtrain.report.drawing import image
 from stimtrain.report.replay import Replay
-from stimtrain.report.tasks import association, classification
+from stimtrain.report.tasks import association, classification, control, regression
 from stimtrain.runs.stored_run import StoredRun, load_run
 from stimtrain.training.result import Result
 
-__all__ = ["accuracy", "confusion", "cost", "protocol", "reach", "responses", "weights"]
+__all__ = ["accuracy", "confusion", "cost", "protocol", "reach", "responses", "returns", "values", "weights"]
 
 Run = StoredRun | Result | str | Path
 
@@ -45,18 +45,28 @@ def weights(run: Run, ax: Axes | None = None) -> Axes:
 
 def responses(run: Run, ax: Axes | None = None) -> Axes:
     """Draw an association's outputs over the cycles, or how each class's channels answer each class."""
-    replay = _replay(run, "association", "classification")
+    replay = _replay(run, "association", "classification", "control")
     return _draw(ax, association.traces if "lit" in replay.task else classification.responses, replay)
 
 
 def accuracy(run: Run, ax: Axes | None = None) -> Axes:
     """Draw a classification's accuracy over the tissue's minutes."""
-    return _draw(ax, classification.accuracy, _replay(run, "classification"))
+    return _draw(ax, classification.accuracy, _replay(run, "classification", "control"))
 
 
 def confusion(run: Run, ax: Axes | None = None) -> Axes:
     """Draw how often each class of a classification was taken for each."""
-    return _draw(ax, classification.confusion, _replay(run, "classification"))
+    return _draw(ax, classification.confusion, _replay(run, "classification", "control"))
+
+
+def returns(run: Run, ax: Axes | None = None) -> Axes:
+    """Draw the return of each episode that a tissue played under `task=control`."""
+    return _draw(ax, control.returns, _replay(run, "control"))
+
+
+def values(run: Run, ax: Axes | None = None) -> Axes:
+    """Draw a regression's answers in single trials."""
+    return _draw(ax, regression.answers, _replay(run, "regression"))
 
 
 def reach(run: Run, ax: Axes | None = None) -> Axes:

@@ -5,7 +5,7 @@ teacher: null  # +task.teacher._target_=module.function; null finds a linear one
 episodes: 10  # that the trained tissue plays, outside the budget of minutes
 max_steps: null  # of an episode; null: the environment's own limit, or else 1000
 goal: null  # the median return that passes; null: 90% of the way from random play's to the teacher's
-upkeep: 0  # cycles of training between two episodes, within the budget
+upkeep: 6  # cycles of training between two episodes, if playing teaches and the budget has room
 accuracy: 0.8  # the agreement with the teacher at which training ends
 encoding: tuning  # or direct
 amplitude: 0.2  # the strongest stimulus among the inputs

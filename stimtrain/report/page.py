@@ -11,7 +11,7 @@ from stimtrain.monitoring.pictures import RATE
 from stimtrain.report import charts
 from stimtrain.report.render import GENERATOR, render
 from stimtrain.report.replay import Replay
-from stimtrain.report.tasks import association, classification, memory, ring
+from stimtrain.report.tasks import association, classification, control, memory, regression, ring
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.stored_run import StoredRun, load_run
 from stimtrain.tasks.and_gate import LEARNED_ERROR
@@ -23,6 +23,7 @@ from stimtrain.training.diagnostics import CellMap
 REPORT, TABLE = "report.html", "results.csv"
 _TASKS = {"association": association, "classification": classification, "ring": ring}
 _TASKS |= dict.fromkeys(("memory", "sequence_classification"), memory)
+_TASKS |= {"control": control, "regression": regression}
 _TESTS = {"above": operator.gt, "below": operator.lt, "at most": operator.le, "at least": operator.ge}
 _PASS_MARKS = {  # metric: its name, its unit, and what it must be
     "min_lit": ("dimmest lit output", f" {RATE}", "above", LIT),
@@ -69,6 +70,7 @@ def run_page(run: StoredRun) -> str:
         command=shlex.join(["stimtrain", *run.overrides]),
         summary=summary,
         charts=charts,
+        classification=classification,
         own=_TASKS.get(run.task["kind"]),
     )
 
@@ -78,9 +80,12 @@ def _pass_marks(run: StoredRun) -> dict[str, tuple[str, str, str, float]]:
     is_stdp = run.settings.get("tissue.plasticity") == "stdp" or run.settings.get("tissue") == "STDPTissue"
     if is_stdp or result["judged_on"] == "true responses" or result["test"] == "recorded responses":
         marks.pop("singular_value", None)  # the test rested on the responses alone
-    if run.task["kind"] in ("classification", "memory", "sequence_classification"):
-        judged = "true_accuracy" if "true_accuracy" in result["metrics"] else "accuracy"
-        marks[judged] = (judged.replace("_", " "), "", "at least", run.task["accuracy"])
+    if run.task["kind"] in ("classification", "memory", "sequence_classification", "regression"):
+        score = "r2" if "r2" in run.task else "accuracy"
+        judged = f"true_{score}" if f"true_{score}" in result["metrics"] else score
+        marks[judged] = (judged.replace("_", " "), "", "at least", run.task[score])
+    if run.task["kind"] == "control":
+        marks["return"] = ("return", "", "at least", run.task["goal"])
     return {metric: mark for metric, mark in marks.items() if result["metrics"].get(metric) is not None}
 
 

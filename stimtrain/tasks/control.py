@@ -23,7 +23,7 @@ from stimtrain.tasks.rows import SAMPLE
 from stimtrain.tasks.sequential import Recorder
 from stimtrain.tasks.votes import highest
 
-REHEARSED = 20  # episodes of each player that stands in for the tissue
+REHEARSED = 40  # episodes of each player that stands in for the tissue
 SLIPS, LEARNED_SLIPS = 0.5, 0.2  # the share of random actions of a player to train on, and of a trained one
 GOAL = 0.9  # of the way from random play to the teacher's return
 BEFORE = 3  # episodes of the untrained tissue; few, since they teach, and a poor player's may be long
@@ -42,7 +42,7 @@ class Control(Classification):
         episodes: that the trained tissue plays, with one probe a step.
         max_steps: of an episode; by default the environment's own limit, or else 1,000.
         goal: the return that passes; by default 90% of the way from random play's to the teacher's.
-        upkeep: cycles of training between two episodes, which count toward the budget of minutes.
+        upkeep: cycles of training between two episodes, if playing teaches and the budget has room.
         accuracy: the agreement with the teacher at which training ends. See `Classification` for the rest.
 
     Attributes:
@@ -62,7 +62,7 @@ class Control(Classification):
         episodes: PositiveCount = 10,
         max_steps: PositiveCount | None = None,
         goal: Number | None = None,
-        upkeep: Count = 0,
+        upkeep: Count = 6,
         accuracy: Share = 0.8,
         encoding: str = "tuning",
         amplitude: float = AMPLITUDE,
@@ -96,7 +96,7 @@ class Control(Classification):
         self.goal = self.random_return + GOAL * gain if goal is None else float(goal)
 
         learned = rehearse(LEARNED_SLIPS, is_biased=True)
-        states = _states(learned + rehearse(SLIPS, is_biased=True), rng)
+        states = _states(rehearse(SLIPS, is_biased=True), rng)
         actions = [world.actions[policy(state)] for state in states]
         if len(set(actions)) < 2:
             raise InputError(f"the teacher always takes action {actions[0]}, so there is nothing to learn")
@@ -134,9 +134,8 @@ class Play(Accuracy):
     test_name = "recorded episodes"
     whole: Control
 
-    def __init__(self, task: Control) -> None:
-        super().__init__(task)
-        self.upkeep = task.upkeep
+    def upkeep(self, belief: Belief) -> int:
+        return self.whole.upkeep * probes_teach(belief)
 
     def test_probes(self, belief: Belief) -> tuple[Tensor, float]:
         if not (cycles := self._cycles_in_use(belief)):
@@ -190,7 +189,9 @@ def returns(arrays: Mapping[str, np.ndarray], name: str) -> list[float]:
 
 
 def _states(episodes: list[Episode], rng: np.random.Generator) -> np.ndarray:
-    return rng.permutation(np.concatenate([episode.observations for episode in episodes]))[:SAMPLE]
+    """Each episode gives about as many, or those in which a player fails early would hardly count."""
+    each = SAMPLE // len(episodes)
+    return np.concatenate([rng.permutation(episode.observations)[:each] for episode in episodes])
 
 
 def _herd(stimuli: Tensor, count: int) -> Tensor:

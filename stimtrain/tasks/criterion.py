@@ -54,7 +54,6 @@ class Criterion(Generic[Kind]):
         tolerated_rise: of the mean rate at rest, beyond which training on would only risk ignition.
         inputs: [rows, E], those that stand for the task.
         batch: the rows of `inputs` that are planned for, and scored in every cycle.
-        upkeep: the cycles that may hold the task between two episodes; see `play`.
         groups: [rows], the pattern or the class of each input; empty if the outputs have none.
         probed_inputs: [rows, E], that are among every cycle's probes.
         sequences: [rows, sequences, E], on which a task in time is judged; None for any other.
@@ -65,7 +64,6 @@ class Criterion(Generic[Kind]):
 
     is_kept = is_graded = is_structural = has_binary_inputs = False
     tolerated_rise = math.inf
-    upkeep = 0
     probing = Probing()
     sequences: Tensor | None = None
     loss_on_the_way: Callable[[Belief], Objective] | None = None
@@ -170,6 +168,10 @@ class Criterion(Generic[Kind]):
     def play(self, recorder: Recorder, name: str) -> dict[str, np.ndarray]:
         """Let the tissue play one, and return what history.npz keeps of it, under keys that begin `name`."""
         return {}
+
+    def upkeep(self, belief: Belief) -> int:
+        """Return the cycles for which to hold the task between two episodes."""
+        return 0
 
     def shortfall(self, arrays: Mapping[str, np.ndarray]) -> str | None:
         """Say why the episodes that `play` has returned do not show the task learned, if they do not."""

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from stimtrain.errors import InputError
 from stimtrain.ranges import Count, Share, checked
 from stimtrain.tasks import examples
-from stimtrain.tasks.base import Physics
+from stimtrain.tasks.base import Pairs, Physics
 from stimtrain.tasks.channels import AMPLITUDE, ChannelList, parse_channels
 from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.examples import Columns, as_features, by_title, row_groups
@@ -99,6 +100,16 @@ class Regression(RowTask):
 
     def criteria(self) -> list[Criterion[Any]]:
         return [ExplainedVariance(self)]
+
+    def pairs(self) -> Pairs:
+        """Each group's mean input at full amplitude, with outputs as strong as its mean label."""
+        groups = [self.groups == group for group in self.groups.unique()]
+        inputs, labels = (
+            torch.stack([part[own].mean(0) for own in groups]) for part in (self.inputs, self.labels)
+        )
+        targets = torch.as_tensor(np.interp(labels, self.scale[1], [0, 1]))[:, None]
+        outputs = self.output_channels
+        return Pairs(self.amplitude * normalize(inputs, torch.inf), outputs, targets.expand(-1, len(outputs)))
 
     @property
     def groups(self) -> Tensor:

@@ -77,13 +77,13 @@ def _play(run: Run, observer: Observer) -> str | None:
     new, gate, marks = run.setup.criteria[0], run.gate, run.milestones
     if not ((count := new.episode_count("after")) and run.has_estimate and ran_its_course(run)):
         return None
-    gate.reserved -= run.setup.clock.seconds(new.upkeep * (count - 1))
     run.is_confirmed &= len(run.setup.criteria) == 1  # playing may cost the tissue a kept task
     try:
         for number in range(count):
             affordable = gate.seconds_left / run.schedule.seconds_per_cycle / (count - number)
+            upkeep = int(min(new.upkeep(run.estimator.belief()), affordable)) if number else 0
             with suppress(OutOfTime):
-                for left in range(int(min(new.upkeep, affordable)) if number else 0, 0, -1):
+                for left in range(upkeep, 0, -1):
                     marks.upkeep_from = gate.cycles if marks.upkeep_from is None else marks.upkeep_from
                     observer.cycle_begins(run, phase := Phase("upkeep", left))
                     cycle(run, phase)

@@ -70,10 +70,7 @@ class Run:
         )
         self.gate.rest.restore({"resting_rates": setup.resting_rates})
         self.gate.open(checkpoint)
-        self.gate.reserved = setup.clock.seconds(
-            self._new.upkeep * max(0, self._new.episode_count("after") - 1),
-            sum(map(self._new.trial_count, ("training", "test"))),
-        )
+        self.gate.reserved = setup.clock.seconds(probes=sum(map(self._new.trial_count, ("training", "test"))))
         inherent_noise = float(getattr(setup.tissue, "expected_noise", 0.0))  # as of counting spikes
         noise = replace(setup.noise, recording=max(setup.noise.recording, inherent_noise))
         self.channels = Channels(

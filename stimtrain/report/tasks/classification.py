@@ -25,23 +25,28 @@ def last_trials(replay: Replay) -> str:
     raise InputError(f"{replay.run.path} has recorded no trials yet")
 
 
-def accuracy(ax: Axes, replay: Replay) -> None:
+def score(ax: Axes, replay: Replay, name: str) -> None:
+    """Draw the metric of that `name` over the minutes."""
     metrics, end = replay.result["metrics"], replay.result["tissue_minutes"]
-    if logged := replay.scalars.get("metrics/accuracy"):
+    if logged := replay.scalars.get(f"metrics/{name}"):
         minutes = np.interp(logged[0], *replay.scalars["tissue/minutes"])
         ax.plot(minutes, logged[1], color=BLUE, label=f"training rows, {replay.score_source}")
-        recorded = [metrics.get(name, np.nan) for name in ("accuracy_before", "accuracy")]
+        recorded = [metrics.get(each, np.nan) for each in (f"{name}_before", name)]
         drawing.dots(ax, minutes[[0, -1]], recorded, INK, "training rows, recorded", 7)
-    if "test_accuracy" in metrics:
-        middle, *interval = (metrics[f"test_accuracy{part}"] for part in ("", "_low", "_high"))
+    if f"test_{name}" in metrics:
+        middle, *interval = (metrics[f"test_{name}{part}"] for part in ("", "_low", "_high"))
         ax.plot([end, end], interval, color=ORANGE, linewidth=2.5)
         drawing.dots(ax, end, middle, ORANGE, "held-out rows, recorded, with 95% interval", 9)
     if "readout_accuracy" in metrics:
         ax.axhline(metrics["readout_accuracy"], color=INK, label="readout of the untrained tissue", **DASHED)
-    ax.axhline(replay.task["accuracy"], color=GREEN, label="wanted", **DASHED)
+    ax.axhline(replay.task[name], color=GREEN, label="wanted", **DASHED)
+    ax.set(xlabel="minutes of tissue time", xlim=(0, 1.03 * end or 1))
+
+
+def accuracy(ax: Axes, replay: Replay) -> None:
+    score(ax, replay, "accuracy")
     ax.axhline(1 / len(replay.task["names"]), color=FAINT, label="chance", **DASHED)
-    ax.set(xlabel="minutes of tissue time", ylabel=f"accuracy ({weighting(replay.result)})")
-    ax.set(xlim=(0, 1.03 * end or 1), ylim=(0, 1.02))
+    ax.set(ylabel=f"accuracy ({weighting(replay.result)})", ylim=(0, 1.02))
 
 
 def confusion(ax: Axes, replay: Replay) -> None:
