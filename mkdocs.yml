@@ -37,11 +37,11 @@ plugins:
             separate_signature: true
             members_order: source
             filters:  # the members that users call or override
-              - ^(ask|tell|close|predict|network|trials|forward|currents|change|step|next_state|advance|replace)$
+              - ^(ask|tell|close|predict|encode|decode|network|trials|forward|currents|change|step|next_state|advance|replace)$
               - ^(cost|assess|objective|responses|naive_network|input_output_neurons)$
               - ^(confirming_inputs|confirms|tolerates|needs|deliver)$
               - ^(attach|plan|hold|observe|survey|update|rest|plausible_weights|snapshot|restore|diagnostics)$
-              - ^(accuracy|confusion|protocol|reach|weights)$
+              - ^(accuracy|confusion|protocol|reach|returns|values|weights)$
             docstring_section_style: list
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
 

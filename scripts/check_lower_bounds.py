@@ -43,7 +43,15 @@ def main() -> None:
     print("Testing with", " ".join(pins), flush=True)
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    install = [PYTHON, "-m", "pip", "install", "--editable", ".[dev,nwb,spiking,slurm,benchmark]", *pins]
+    install = [
+        PYTHON,
+        "-m",
+        "pip",
+        "install",
+        "--editable",
+        ".[dev,nwb,spiking,slurm,control,benchmark]",
+        *pins,
+    ]
     # A cache of its own leaves the checkout's kernels, which another Numba compiled, as they are.
     variables = os.environ | {"NUMBA_CACHE_DIR": str(ENVIRONMENT / "numba")}
     test = [PYTHON, "-m", "pytest", *for_pytest]

@@ -22,7 +22,7 @@ ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 PINS = ROOT / "constraints.txt"
 CPU_INDEX = "https://download.pytorch.org/whl/cpu"
-ALL_EXTRAS = "[dev,nwb,spiking,slurm,benchmark,docs]"
+ALL_EXTRAS = "[dev,nwb,spiking,slurm,control,benchmark,docs]"
 ACTIONS = {
     "train": ("", ["-m", "stimtrain.cli"]),
     "test": (ALL_EXTRAS, ["-m", "pytest", "-n", "2"]),

@@ -4,7 +4,7 @@ env: CartPole-v1  # with a vector of observations and discrete actions
 teacher: null  # +task.teacher._target_=module.function; null finds a linear one on the environment
 episodes: 10  # that the trained tissue plays, outside the budget of minutes
 max_steps: null  # of an episode; null: the environment's own limit, or else 1000
-goal: null  # the median return that passes; null: 90% of the way from random play's to the teacher's
+min_return: null  # the median return that passes; null: 90% of the way from random play's to the teacher's
 upkeep: 6  # cycles of training between two episodes, if playing teaches and the budget has room
 accuracy: 0.8  # the agreement with the teacher at which training ends
 encoding: tuning  # or direct

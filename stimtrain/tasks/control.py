@@ -33,7 +33,7 @@ IN_USE = 24  # states that stand for all that are met in play
 class Control(Classification):
     """A classification of the states that a fallible player meets, by the teacher's action in each.
 
-    It is learned if the tissue's own episodes reach the `goal`: their median, and that of their later half.
+    It is learned if the median return of the tissue's own episodes passes, and that of their later half.
 
     Args:
         env: a Gymnasium environment with a vector of observations and discrete actions: its registered id,
@@ -41,7 +41,7 @@ class Control(Classification):
         teacher: maps an observation to an action. By default a linear one is found on the environment.
         episodes: that the trained tissue plays, with one probe a step.
         max_steps: of an episode; by default the environment's own limit, or else 1,000.
-        goal: the return that passes; by default 90% of the way from random play's to the teacher's.
+        min_return: the return that passes; by default 90% of the way from random play's to the teacher's.
         upkeep: cycles of training between two episodes, if playing teaches and the budget has room.
         accuracy: the agreement with the teacher at which training ends. See `Classification` for the rest.
 
@@ -61,7 +61,7 @@ class Control(Classification):
         *,
         episodes: PositiveCount = 10,
         max_steps: PositiveCount | None = None,
-        goal: Number | None = None,
+        min_return: Number | None = None,
         upkeep: Count = 6,
         accuracy: Share = 0.8,
         encoding: str = "tuning",
@@ -87,13 +87,13 @@ class Control(Classification):
 
         taught, random = ([episode.rewards.sum() for episode in rehearse(slips)] for slips in (0, 1))
         self.teacher_return, self.random_return = float(np.median(taught)), float(np.median(random))
-        if goal is None and self.teacher_return <= np.quantile(random, 0.75):
+        if min_return is None and self.teacher_return <= np.quantile(random, 0.75):
             raise InputError(
                 f"the teacher's return on {world.name} is {self.teacher_return:g}, no better than random "
-                f"play's {self.random_return:g}: give a better task.teacher, or a task.goal"
+                f"play's {self.random_return:g}: give a better task.teacher, or a task.min_return"
             )
         gain = self.teacher_return - self.random_return
-        self.goal = self.random_return + GOAL * gain if goal is None else float(goal)
+        self.min_return = self.random_return + GOAL * gain if min_return is None else float(min_return)
 
         learned = rehearse(LEARNED_SLIPS, is_biased=True)
         states = _states(rehearse(SLIPS, is_biased=True), rng)
@@ -124,7 +124,7 @@ class Control(Classification):
         return [Play(self)]
 
     def describe(self) -> dict[str, Any]:
-        returns = {name: getattr(self, name) for name in ("goal", "teacher_return", "random_return")}
+        returns = {name: getattr(self, name) for name in ("min_return", "teacher_return", "random_return")}
         return super().describe() | {"kind": "control", "env": self.env.name} | returns
 
 
@@ -170,10 +170,12 @@ class Play(Accuracy):
         return {f"{name}/{part}": array for part, array in parts.items()}
 
     def shortfall(self, arrays: Mapping[str, np.ndarray]) -> str | None:
-        played, goal = returns(arrays, "after"), self.whole.goal
+        played, goal = returns(arrays, "after"), self.whole.min_return
         for which, some in (("episodes", played), ("later episodes", played[len(played) // 2 :])):
             if not np.median(some) >= goal:
-                return f"the median return of the {which} is {np.median(some):g}, below task.goal={goal:g}"
+                return (
+                    f"the median return of the {which} is {np.median(some):g}, below task.min_return={goal:g}"
+                )
         return None
 
     def recorded_figures(self, arrays: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -57,12 +57,12 @@ class RowTask(ChannelTask):
     shares: Tensor
     test_shares: Tensor
 
-    def _encode(self, encoding: str, in_batch: int) -> None:
+    def _encode(self, encoding: str, in_batch: int, curves: int | None = None) -> None:
         """Turn the rows into stimuli, and choose the `sample` and the `batch`."""
         if not np.ptp(self.features, axis=0).any():
             raise InputError("no feature varies among the training rows, so nothing tells the labels apart")
         self.copies = self.n_inputs  # one input is enough to go on with
-        self.encoding = Encoding.fit(encoding, self.features, self.n_inputs)
+        self.encoding = Encoding.fit(encoding, self.features, self.n_inputs, curves)
         self.inputs, self.test_inputs = self.encode(self.features), self.encode(self.test_features)
         self.sample = _spread(self.inputs, self.groups, self.shares.nonzero()[:, 0], SAMPLE)
         self.batch = _spread(self.inputs, self.groups, self.sample, in_batch)
@@ -167,7 +167,7 @@ class RowCriterion(Criterion[Rows]):
     def __init__(self, task: Rows) -> None:
         super().__init__(task.on_rows(task.sample))
         self.whole, self._scored = task, task.on_rows(task.batch)
-        self.batch, self.groups = self.task.batch, self.task.groups
+        self.batch, self.groups = self.task.batch, self.task.groups.unique(return_inverse=True)[1]
         self.input_channels, self.lit_outputs = task.input_channels, self.outputs
         self.aim = 1 - ERROR_SHARE * (1 - task.accuracy)
 

@@ -36,13 +36,8 @@ def run_loop(run: Run, observer: Observer) -> Result:
         run.stopped_by = stop
     run.milestones.endings += run.has_estimate and ran_its_course(run)
     observer.settled(run, is_last=True)  # first, so that an extended run bears no other trace of ending here
-    shortfall = _play(run, observer)
-    success, reason = conclude(run)
-    if run.setup.criteria[0].episode_count("after") and run.has_estimate:
-        success = ran_its_course(run) and not shortfall and (success or len(run.setup.criteria) == 1)
-        reason = None if success else shortfall or reason or _reason(run)
-        run.milestones.learned_at = run.milestones.learned_at or (run.gate.cycles if success else None)
-        run.measurements.judged_on, run.confirmed_at = EPISODES, None  # that confidence was of another test
+    has_episodes = run.has_estimate and run.setup.criteria[0].episode_count("after")
+    success, reason = conclude_by_episodes(run, observer) if has_episodes else conclude(run)
     if run.has_estimate:
         observer.measured(run.measurements.measure_last())
     return run.result("finished", success, reason)
@@ -72,26 +67,36 @@ def _review(run: Run, observer: Observer, phase: Phase | None = None) -> None:
     observer.settled(run)
 
 
-def _play(run: Run, observer: Observer) -> str | None:
-    """Let the trained tissue play the task's episodes, with upkeep between them. Say why they fall short."""
-    new, gate, marks = run.setup.criteria[0], run.gate, run.milestones
-    if not ((count := new.episode_count("after")) and run.has_estimate and ran_its_course(run)):
-        return None
-    run.is_confirmed &= len(run.setup.criteria) == 1  # playing may cost the tissue a kept task
+def conclude_by_episodes(run: Run, observer: Observer) -> tuple[bool, str | None]:
+    """Let the tissue play the task's episodes, which have the last word. Kept tasks must pass after them."""
+    (new, *others), marks, shortfall = run.setup.criteria, run.milestones, None
     try:
-        for number in range(count):
-            affordable = gate.seconds_left / run.schedule.seconds_per_cycle / (count - number)
-            upkeep = int(min(new.upkeep(run.estimator.belief()), affordable)) if number else 0
-            with suppress(OutOfTime):
-                for left in range(upkeep, 0, -1):
-                    marks.upkeep_from = gate.cycles if marks.upkeep_from is None else marks.upkeep_from
-                    observer.cycle_begins(run, phase := Phase("upkeep", left))
-                    cycle(run, phase)
-                    observer.measured(run.measurements.measure(phase))
-            run.play(f"after/episode_{number}")
+        if ran_its_course(run):
+            _play(run, observer)
+            shortfall = new.shortfall(run.measurements.history.trials)
     except StopRun as stop:
         run.stopped_by = stop
-    return new.shortfall(run.measurements.history.trials) if ran_its_course(run) else None
+    run.is_confirmed &= not others
+    passes, reason = conclude(run)
+    success = ran_its_course(run) and not shortfall and (passes or not others)
+    marks.learned_at, marks.learned_lost_at = (marks.learned_at or run.gate.cycles) if success else None, None
+    run.measurements.judged_on, run.confirmed_at = EPISODES, None
+    return success, None if success else shortfall or reason or str(run.stopped_by)
+
+
+def _play(run: Run, observer: Observer) -> None:
+    """Between two episodes comes the upkeep that the task asks for, as far as the budget has room."""
+    new, gate, marks = run.setup.criteria[0], run.gate, run.milestones
+    for number in range(count := new.episode_count("after")):
+        affordable = gate.seconds_left / run.schedule.seconds_per_cycle / (count - number)
+        upkeep = int(min(new.upkeep(run.estimator.belief()), affordable)) if number else 0
+        with suppress(OutOfTime):
+            for left in range(upkeep, 0, -1):
+                marks.upkeep_from = gate.cycles if marks.upkeep_from is None else marks.upkeep_from
+                observer.cycle_begins(run, phase := Phase("upkeep", left))
+                cycle(run, phase)
+                observer.measured(run.measurements.measure(phase))
+        run.play(f"after/episode_{number}")
 
 
 def conclude(run: Run) -> tuple[bool, str | None]:

@@ -33,7 +33,7 @@ def returns(ax: Axes, replay: Replay) -> None:
     drawing.dots(ax, np.arange(-len(before), 0), before, ORANGE, "before training", 8)
     drawing.dots(ax, np.arange(len(after)) + 1, after, BLUE, "after training", 8)
     ax.axhline(replay.task["teacher_return"], color=INK, label="teacher", **DASHED)
-    ax.axhline(replay.task["goal"], color=GREEN, label="wanted", **DASHED)
+    ax.axhline(replay.task["min_return"], color=GREEN, label="wanted", **DASHED)
     ax.axhline(replay.task["random_return"], color=FAINT, label="random play", **DASHED)
     ax.set(xlabel="episode, counted from training", ylabel="return")
     ax.locator_params("x", integer=True)
