@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from stimtrain.tasks.memory import SequenceClassification
 
 HELD_RATE = 0.1  # that the right class's channels should keep up
-RIVAL_RATE = 0.06  # in the other classes' channels, which costs as much as silence in the right ones
+RIVAL_RATE = 0.06  # in another class's channels, which costs as much as silence in the right one's
 RATE_PRICE = 3.0  # of each squared rate above `HIGHEST_RATE`
 GAINS = (0.92, 1.08)  # factors on all weights, under both of which a plan must work
 FADING_STEPS = 4  # in which activity in all cells at once must fall by half
@@ -59,7 +59,7 @@ class DelayLoss:
         currents, is_right = torch.stack(path), torch.nn.functional.one_hot(labels, len(channels)).to(weights)
         outputs = currents[-DELAY_STEPS:, ..., channels]
         lacking = (1 - outputs.mean(-1) / HELD_RATE).relu().square()
-        rivalry = (outputs.relu().mean(-1) / RIVAL_RATE).square() / (len(channels) - 1)
+        rivalry = (outputs.relu().mean(-1) / RIVAL_RATE).square()
         excess = (activation(currents[[-DELAY_STEPS - 1, -1]]) - HIGHEST_RATE).relu().square().sum(-1)
         return rivalry.lerp(lacking, is_right).sum(-1).mean() + RATE_PRICE * excess.mean()
 

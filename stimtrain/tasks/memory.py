@@ -20,6 +20,7 @@ from stimtrain.tasks.delay import HELD_RATE, DelayedAccuracy, DelayLoss
 from stimtrain.tasks.votes import by_class, highest_poisson, mean_votes
 
 MOST_SEQUENCES = 32
+CYCLES_A_CLASS = 40  # about as many as training takes
 PREDECESSORS = 5  # other sequences after which each is planned for and assessed
 Delay = Annotated[float, number("from 0 to 60 seconds", ge=0, le=60)]
 Items = Annotated[int, number(f"a whole number from 2 to {MOST_SEQUENCES}", ge=2, le=MOST_SEQUENCES)]
@@ -47,7 +48,6 @@ class SequenceClassification(ChannelTask):
 
     name = kind = "sequence_classification"
     cycles = 600
-    horizon = 120
     exposure, row_seconds = 100.0, 0.5
 
     @checked("task")
@@ -78,7 +78,7 @@ class SequenceClassification(ChannelTask):
         super().__init__(
             chosen, (n_inputs, n_outputs), 60, n_neurons, n_electrodes, lasts, physics, amplitude
         )
-        self.copies = n_inputs // columns
+        self.copies, self.horizon = n_inputs // columns, CYCLES_A_CLASS * max(3, len(self.classes))
         self.class_channels = torch.tensor(self.output_channels).reshape(len(self.classes), -1)
 
         distinct = list(dict.fromkeys([(0.0,) * columns, *map(tuple, strengths.reshape(-1, columns))]))

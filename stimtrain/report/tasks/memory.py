@@ -24,4 +24,5 @@ def activity(ax: Axes, replay: Replay, name: str) -> None:
         label = f"channels of {task['names'][k]}"
         ax.plot(edges, [*rates, rates[-1]], drawstyle="steps-post", color=drawing.color(k), label=label)
         drawing.dots(ax, edges[length::length] - seconds / 2, rates[length - 1 :: length], drawing.color(k))
-    ax.set(xlabel="seconds", ylabel=f"recorded rate ({RATE})", xlim=(0, edges[-1]), ylim=(0, None))
+    top = max(values[:SHOWN_TRIALS].max() for key, values in replay.run.answers.items() if "votes" in key)
+    ax.set(xlabel="seconds", ylabel=f"recorded rate ({RATE})", xlim=(0, edges[-1]), ylim=(0, 1.05 * top or 1))
