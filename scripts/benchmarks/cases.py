@@ -26,6 +26,7 @@ class Case:
 CLASSES, IRIS = "task=classification", "task.dataset=iris"
 TWIN = "estimator=twin minutes=240"
 MATURE = f"{CLASSES} task.accuracy=0.92 tissue=mature {TWIN}"
+MEMORY = "task=memory task.delay=2"
 ARRAY = "electrodes=mea electrodes.count=32 minutes=300"
 SITES = "task.file=examples/two_sites.csv task.label=site task.encoding=direct task.test_share=0"
 
@@ -37,6 +38,10 @@ CASES = (
     Case("mature-iris", ("mature", "comparison"), IRIS, MATURE, seeds=3),
     Case("mature-random", ("mature",), f"{IRIS} controller=random", MATURE),
     Case("mature-pairing", ("comparison",), f"{IRIS} controller=pairing", MATURE, seeds=3),
+    Case("memory", ("memory",), "task.items=3 minutes=100", MEMORY, seeds=3),
+    Case("memory-6", ("memory",), "task.items=6 minutes=240", MEMORY),
+    Case("memory-culture", ("memory",), f"task.items=2 tissue=culture {TWIN}", MEMORY),
+    Case("memory-random", ("memory",), "task.items=3 minutes=100 controller=random", MEMORY),
     Case("wine", ("data",), "task.dataset=wine", CLASSES, seeds=3),
     Case("digits-lasting", ("lasting",), "task=digits task.lasts=30", seeds=3),
     Case("mature-excitation", ("mature",), f"{IRIS} electrodes.positive_only=true", MATURE),

@@ -28,6 +28,15 @@ def _after_rest(minutes: float) -> Figure:
     return figure
 
 
+def _highest_rate(outcome: dict) -> float:
+    """A culture keeps its own. The exact model's is that of the cycles, and of the trials after each."""
+    from stimtrain import load_run
+
+    run = load_run(outcome["folder"])
+    seen = max(run.rates.max(initial=0), run.scalars["metrics/highest_rate"][1].max())
+    return outcome["metrics"].get("peak_rate", seen)
+
+
 LEARNED = {"Learned on": learned_on}
 CYCLES = {"Cycles": ranged(if_learned("learned_at"))}
 MINUTES = {"Minutes": ranged(if_learned("tissue_minutes"), ".0f")}
@@ -51,6 +60,11 @@ TABLES: dict[str, dict[str, Column]] = {
     },
     "mature": LEARNED | ACCURACY | HELD_OUT | USED | CLAIMS | PEAK,
     "comparison": ACCURACY | {"Readout": known(metric("readout_accuracy"), ".2f")} | HELD_OUT | USED,
+    "memory": {
+        **LEARNED | ACCURACY | USED | CLAIMS,
+        "Minutes lasted": known(field("lasts_at_rest_minutes"), "g"),
+        "Highest rate": known(_highest_rate, ".2f"),
+    },
     "young": LEARNED | USED | MARGIN | CLAIMS | PEAK,
     "harder": LEARNED | CYCLES | MINUTES | MARGIN | CLAIMS,
 }
