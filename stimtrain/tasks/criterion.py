@@ -174,7 +174,7 @@ class Criterion(Generic[Kind]):
         return 0
 
     def shortfall(self, arrays: Mapping[str, np.ndarray]) -> str | None:
-        """Say why the episodes that `play` has returned do not show the task learned, if they do not."""
+        """Say why what `play` and `record` have returned does not show the task learned, if it does not."""
         return None
 
     # Figures for people to read. None steers a run.

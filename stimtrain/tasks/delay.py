@@ -11,7 +11,7 @@ from torch import Tensor
 
 from stimtrain.model.belief import Belief
 from stimtrain.tasks.accuracy import HOPE, METRICS, MOST_STRETCH
-from stimtrain.tasks.criterion import Criterion, Objective, has_cell_gains
+from stimtrain.tasks.criterion import Criterion, Objective, probes_teach
 from stimtrain.tasks.rows import ERROR_SHARE
 from stimtrain.tasks.sequential import Recorder, SequentialTest, lower_bound, lower_bound_with_runs
 from stimtrain.tasks.votes import HIGHEST_RATE, by_class, highest, mean_votes
@@ -92,7 +92,7 @@ class DelayedAccuracy(Criterion["SequenceClassification"]):
 
     def test_probes(self, belief: Belief) -> tuple[Tensor, float]:
         """From rest, a trial's mean stimulus leads to the state that is held, which is what teaches."""
-        if belief.observation.is_exact or not has_cell_gains(belief):
+        if not probes_teach(belief):
             return super().test_probes(belief)
         trials = self.seen(belief).trials
         probes = (STAGES[2] + REPORTED_TRIALS) * trials.shape[1]
@@ -127,6 +127,13 @@ class DelayedAccuracy(Criterion["SequenceClassification"]):
             for name, metric in METRICS.items()
             if f"{name}/answers" in arrays
         }
+
+    def shortfall(self, arrays: Mapping[str, np.ndarray]) -> str | None:
+        """Use may end a memory at once, so the last trials can overrule the test that came before them."""
+        last = {key: values[-SEQUENCE_TRIALS:] for key, values in arrays.items()}
+        if (accuracy := self.recorded_figures(last).get("accuracy", 1)) >= self.task.accuracy:
+            return None
+        return f"it had passed, but the last {SEQUENCE_TRIALS} trials give an accuracy of {accuracy:.2f}"
 
 
 class DelayTest(SequentialTest):

@@ -119,6 +119,9 @@ def conclude(run: Run) -> tuple[bool, str | None]:
         run.ignites_in = _minutes_to_ignition(run)
     if run.ignites_in is not None:
         log.warning(ignition_forecast(run.ignites_in))
+    new, trials = run.setup.criteria[0], run.measurements.history.trials
+    if success and not new.episode_count("after") and (shortfall := new.shortfall(trials)):
+        return False, shortfall
     return (True, None) if success and not isinstance(run.stopped_by, Runaway) else (False, _reason(run))
 
 

@@ -6,6 +6,7 @@ import torch
 from harness import assert_same_run, command
 
 from stimtrain import (
+    Estimator,
     InputError,
     Lookahead,
     Memory,
@@ -110,12 +111,39 @@ def test_long_trials_count_as_nearly_independent_unless_their_errors_come_in_run
     assert run < short < long < lower_bound(0.95, 200, 3) + 1e-12
 
 
+class Knowing(Estimator):
+    def survey(self):
+        self.network = wired(1.6, 1)
+
+    def update(self, stimulation, rates):
+        pass
+
+    def plausible_weights(self, count):
+        return []
+
+
 class Hidden:
     """A simulator behind a rig's methods."""
 
     def __init__(self, tissue):
         self.n_neurons = tissue.n_neurons
         self.probe, self.stimulate, self.sequence = tissue.probe, tissue.stimulate, tissue.sequence
+
+
+@pytest.mark.parametrize("lasts_for", [2, 3])
+def test_a_memory_that_is_lost_in_the_trials_after_its_test_is_no_success(lasts_for):
+    task = Memory(2, 0, input_channels=[0, 1], output_channels=[2, 3], n_neurons=9)
+    estimator, rig = Knowing(), Hidden(RateTissue(wired(1.6, 1), task.physics.rule))
+    intact, sent = rig.sequence, []
+
+    def sequence(stimulation):  # two come before training, one in the test, and two after it
+        sent.append(stimulation)
+        return intact(stimulation) * (len(sent) <= 2 + lasts_for)
+
+    rig.sequence = sequence
+    result = train(task, rig, estimator=estimator, cycles=0)
+    assert (len(sent), result.learned_at, result.success) == (5, 0, lasts_for == 3)
+    assert result.success or "the last 20 trials give an accuracy of 0.50" in result.reason
 
 
 @pytest.mark.slow
