@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.model.belief import Belief
+from stimtrain.model.dynamics import TAU_SECONDS
 from stimtrain.tasks.accuracy import HOPE, METRICS, MOST_STRETCH
 from stimtrain.tasks.criterion import Criterion, Objective, probes_teach
 from stimtrain.tasks.rows import ERROR_SHARE
@@ -47,7 +48,8 @@ class DelayLoss:
             self._held = weights.new_zeros(len(GAINS), len(task.steps), len(weights))
             self(weights.detach())
         inputs, (before, now) = task.inputs.to(weights), task.successions.to(weights.device)
-        held = [(inputs[step[now]], CUE_STEPS) for step in task.steps.T.to(now)] + [(inputs[0], DELAY_STEPS)]
+        cue_steps = min(CUE_STEPS, math.ceil(task.row_seconds / TAU_SECONDS / STEP))
+        held = [(inputs[step[now]], cue_steps) for step in task.steps.T.to(now)] + [(inputs[0], DELAY_STEPS)]
         gains, rates, path = weights.new_tensor(GAINS)[:, None, None], self._held[:, before], []
         for given, steps in held:
             for _ in range(steps):

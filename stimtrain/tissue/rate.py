@@ -55,11 +55,16 @@ class RateTissue:
         # Probes draw from a stream of their own, so that a protocol replays without them.
         self._streams = {name: stream(seed, name) for name in ("probing", "training")}
         self._warned = False
+        self._row_seconds = COUNTING_TIMING["probe_seconds"]
         self._carried: torch.Tensor | None = None  # during a sequence, the rates that its last row left
 
     def set_cycle(self, seconds: float) -> None:
         """Let a cycle last `seconds`. It teaches in proportion, unless the rule was given a `dt`."""
         self._cycle_seconds, self._rule = seconds, self._rule.for_cycle(seconds)
+
+    def set_row(self, seconds: float) -> None:
+        """Let each row of a sequence last `seconds`, over all of which its rates are averaged."""
+        self._row_seconds = seconds
 
     @torch.no_grad()
     def probe(self, stimulation: np.ndarray) -> np.ndarray:
@@ -120,7 +125,7 @@ class RateTissue:
         """Return the mean rates in each row of a sequence, and the rates that it ends on."""
         network = self._network
         currents = network.currents(torch.as_tensor(received).to(start))
-        return follow(network.weights, currents, network.activation, self._seconds(2), start)
+        return follow(network.weights, currents, network.activation, self._row_seconds, start)
 
     def _learn(self, rates: torch.Tensor, rng: np.random.Generator) -> None:
         network, spread = self._network, self._noise.synaptic

@@ -106,6 +106,8 @@ class Setup:
         seconds = self.plasticity_seconds or clock.cycle_seconds
         if set_cycle := getattr(self.simulator, "set_cycle", None):
             set_cycle(seconds)
+        if set_row := getattr(self.simulator, "set_row", None):
+            set_row(row_seconds)
         vars(self).update(
             clock=clock,
             cycles=math.ceil(self.task.cycles * USUAL_SECONDS / seconds)

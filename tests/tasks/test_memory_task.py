@@ -111,6 +111,14 @@ def test_long_trials_count_as_nearly_independent_unless_their_errors_come_in_run
     assert run < short < long < lower_bound(0.95, 200, 3) + 1e-12
 
 
+@pytest.mark.parametrize(("seconds", "holds"), [(0.5, True), (0.01, False)])
+def test_a_simulator_goes_by_the_clock_and_too_brief_a_cue_ends_no_memory(seconds, holds):
+    task = Memory(2, 0.5, input_channels=[0, 1], output_channels=[2, 3], n_neurons=9)
+    tissue, clock = RateTissue(wired(1.6, 1), task.physics.rule), {"probe_seconds": seconds, "max_hertz": 1e4}
+    metrics = train(task, tissue, estimator=Knowing(), cycles=0, clock=clock).metrics
+    assert (metrics["accuracy"] > 0.9, metrics["true_accuracy"] > 0.9) == (holds, holds)
+
+
 class Knowing(Estimator):
     def survey(self):
         self.network = wired(1.6, 1)
