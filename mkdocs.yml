@@ -50,6 +50,7 @@ nav:
   - Tutorials:
       - tutorials/digits.md
       - tutorials/own-data.md
+      - tutorials/pole.md
       - tutorials/rig.md
   - How to:
       - how-to/install.md

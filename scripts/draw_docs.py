@@ -1,8 +1,9 @@
-"""Draw the pictures in docs/pictures from three finished runs, such as these:
+"""Draw the pictures in docs/pictures from four finished runs, such as these:
 
 stimtrain task=digits hydra.run.dir=DIGITS
 stimtrain task=classification task.dataset=iris hydra.run.dir=IRIS
 stimtrain task=classification task.dataset=iris tissue=mature estimator=twin hydra.run.dir=MATURE
+stimtrain task=control hydra.run.dir=POLE
 """
 
 import argparse
@@ -15,7 +16,10 @@ from PIL import Image
 
 from stimtrain import InputError, load_run, plot
 from stimtrain.report.cover import write_cover
-from stimtrain.report.drawing import styled
+from stimtrain.report.drawing import BLUE, FAINT, INK, ORANGE, styled
+from stimtrain.report.replay import Replay
+from stimtrain.report.tasks import control
+from stimtrain.runs.stored_run import StoredRun
 
 PICTURES = Path(__file__).resolve().parent.parent / "docs/pictures"
 
@@ -38,7 +42,25 @@ def shrink(file: Path) -> None:
     small.save(file, optimize=True)
 
 
-def draw_all(digits: Path, iris: Path, mature: Path, to: Path) -> None:
+def poles(run: StoredRun, axes: Axes) -> Axes:
+    """Draw the frames of an episode from before and from after training, each over the other."""
+    shown = control.median_episodes(Replay(run))
+    for (name, episode), place, shade in zip(shown.items(), (-1.5, 1.5), (ORANGE, BLUE), strict=True):
+        frames, track = episode.frames + place, episode.backdrop + place
+        axes.plot(track.real, track.imag, color=FAINT)
+        axes.plot(frames.real.T, frames.imag.T, color=shade, alpha=min(0.3, 10 / len(frames)), linewidth=1)
+        axes.plot(frames[-1].real, frames[-1].imag, color=INK, linewidth=2)
+        axes.text(place, -1.05, f"{name} training: {episode.score:.0f} steps", ha="center", color=INK)
+    axes.set(aspect="equal", ylim=(-1.4, 1.1))
+    axes.set_axis_off()
+    return axes
+
+
+def draw_pole(pole: Path, target: Path) -> None:
+    draw(pole, target, {"Every step of an episode, and its last": poles, "Returns": plot.returns})
+
+
+def draw_all(digits: Path, iris: Path, mature: Path, pole: Path, to: Path) -> None:
     to.mkdir(parents=True, exist_ok=True)
     write_cover(digits, to / "digits.png")
     shrink(to / "digits.png")
@@ -47,11 +69,12 @@ def draw_all(digits: Path, iris: Path, mature: Path, to: Path) -> None:
     learning = {"A simulated mature culture learns Iris": plot.accuracy, "Held-out flowers": plot.confusion}
     draw(mature, to / "iris_mature.png", learning)
     draw(mature, to / "rehearsal.png", {"The reach that was found": plot.reach, "The stimuli": plot.protocol})
+    draw_pole(pole, to / "pole.png")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for name in ("digits", "iris", "mature"):
+    for name in ("digits", "iris", "mature", "pole"):
         parser.add_argument(name, metavar=name.upper(), type=Path, help="that run's folder")
     parser.add_argument("--to", type=Path, default=PICTURES, help="another folder for the pictures")
     try:

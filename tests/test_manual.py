@@ -115,14 +115,19 @@ def test_the_readme_s_commands_run():
 
 @pytest.mark.slow
 def test_the_tutorials_on_simulators_run_and_give_the_manual_s_pictures(tmp_path, capsys):
+    pytest.importorskip("gymnasium")
     follow("docs/tutorials/digits.md")
     assert re.search(r"(^[.#]{3}\n){5}", capsys.readouterr().out, re.MULTILINE)
     follow("docs/tutorials/own-data.md")
     assert re.search(r"\['(setosa|versicolor|virginica)' '\w+'\]", capsys.readouterr().out)
     assert Path("digits.png").exists() and Path("flowers.png").exists()
+    follow("docs/tutorials/pole.md")
+    assert re.search(r"^\d+ steps$", capsys.readouterr().out, re.MULTILINE)
 
     mature = max(Path("outputs").glob("*_classification_*"))
-    draw_docs.draw_all(Path("outputs/digits"), Path("outputs/flowers"), mature, tmp_path)
+    draw_docs.draw_all(
+        Path("outputs/digits"), Path("outputs/flowers"), mature, Path("outputs/pole"), tmp_path
+    )
     assert {file.name for file in tmp_path.iterdir()} == {file.name for file in draw_docs.PICTURES.iterdir()}
 
 

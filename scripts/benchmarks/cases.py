@@ -52,6 +52,10 @@ CASES = (
     Case("iris-lasting", ("rest",), f"{IRIS} task.lasts=30", CLASSES, seeds=3),
     Case("handwritten-4", ("data",), "task.dataset=digits task.classes=[0,1,2,3]", CLASSES),
     Case("handwritten-10", ("data",), "task.dataset=digits controller.horizon=600", CLASSES),
+    Case("pole", ("control",), "task.env=CartPole-v1", "task=control", seeds=3),
+    Case("acrobot", ("control",), "task.env=Acrobot-v1", "task=control"),
+    Case("sine", ("regression",), "task.file=examples/sine.csv task.label=y", "task=regression", seeds=3),
+    Case("diabetes", ("regression",), "task.dataset=diabetes", "task=regression"),
     Case("noise", ("harder",), "noise.recording=0.002", "cycles=800"),
     Case("wrong-rule", ("harder",), "true_rule=anti_hebbian rule=hebbian learn_rule=true", "cycles=800"),
 )

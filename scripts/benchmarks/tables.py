@@ -37,6 +37,23 @@ def _highest_rate(outcome: dict) -> float:
     return outcome["metrics"].get("peak_rate", seen)
 
 
+def _ridge(outcome: dict) -> float | None:
+    from stimtrain import load_run  # torch is slow to import
+    from stimtrain.tasks.explained import ridge_r2
+
+    return ridge_r2(load_run(outcome["folder"]).task)[1]
+
+
+def _without_episodes(outcome: dict) -> float:
+    return outcome["tissue_minutes"] - outcome["minutes_by_phase"].get("episodes", 0)
+
+
+RETURNS = {
+    "Return": "return",
+    "Later": "later_return",
+    "Untrained": "return_before",
+    "Teacher": "teacher_return",
+}
 LEARNED = {"Learned on": learned_on}
 CYCLES = {"Cycles": ranged(if_learned("learned_at"))}
 MINUTES = {"Minutes": ranged(if_learned("tissue_minutes"), ".0f")}
@@ -66,6 +83,18 @@ TABLES: dict[str, dict[str, Column]] = {
         "Highest rate": known(_highest_rate, ".2f"),
     },
     "young": LEARNED | USED | MARGIN | CLAIMS | PEAK,
+    "control": {
+        **LEARNED,
+        **{title: known(metric(name), ".0f") for title, name in RETURNS.items()},
+        "Minutes": known(_without_episodes, ".0f"),
+    },
+    "regression": {
+        **LEARNED,
+        "R²": known(metric("test_r2"), ".2f"),
+        "Ridge": known(_ridge, ".2f"),
+        **USED,
+        **CLAIMS,
+    },
     "harder": LEARNED | CYCLES | MINUTES | MARGIN | CLAIMS,
 }
 

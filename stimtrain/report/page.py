@@ -85,7 +85,8 @@ def _pass_marks(run: StoredRun) -> dict[str, tuple[str, str, str, float]]:
         judged = f"true_{score}" if f"true_{score}" in result["metrics"] else score
         marks[judged] = (judged.replace("_", " "), "", "at least", run.task[score])
     if run.task["kind"] == "control":
-        marks["return"] = ("return", "", "at least", run.task["min_return"])
+        for name in ("return", "later_return"):
+            marks[name] = (name.replace("_", " "), "", "at least", run.task["min_return"])
     return {metric: mark for metric, mark in marks.items() if result["metrics"].get(metric) is not None}
 
 

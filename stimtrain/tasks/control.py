@@ -170,24 +170,29 @@ class Play(Accuracy):
         return {f"{name}/{part}": array for part, array in parts.items()}
 
     def shortfall(self, arrays: Mapping[str, np.ndarray]) -> str | None:
-        played, goal = returns(arrays, "after"), self.whole.min_return
-        for which, some in (("episodes", played), ("later episodes", played[len(played) // 2 :])):
-            if not np.median(some) >= goal:
+        medians, goal = _medians(arrays), self.whole.min_return
+        for name, which in (("return", "episodes"), ("later_return", "later episodes")):
+            if not medians[name] >= goal:
                 return (
-                    f"the median return of the {which} is {np.median(some):g}, below task.min_return={goal:g}"
+                    f"the median return of the {which} is {medians[name]:g}, below task.min_return={goal:g}"
                 )
         return None
 
     def recorded_figures(self, arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
-        played = {"return": returns(arrays, "after"), "return_before": returns(arrays, "before")}
-        medians = {name: float(np.median(some)) for name, some in played.items() if some}
-        return medians | {"teacher_return": self.whole.teacher_return} | super().recorded_figures(arrays)
+        teacher = {"teacher_return": self.whole.teacher_return}
+        return _medians(arrays) | teacher | super().recorded_figures(arrays)
 
 
 def returns(arrays: Mapping[str, np.ndarray], name: str) -> list[float]:
     """Return those of the episodes that were played `before` or `after` training, in their order."""
     keys = (f"{name}/episode_{number}/rewards" for number in range(len(arrays)))
     return [float(arrays[key].sum()) for key in keys if key in arrays]
+
+
+def _medians(arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
+    before, after = returns(arrays, "before"), returns(arrays, "after")
+    played = {"return": after, "later_return": after[len(after) // 2 :], "return_before": before}
+    return {name: float(np.median(some)) for name, some in played.items() if some}
 
 
 def _states(episodes: list[Episode], rng: np.random.Generator) -> np.ndarray:

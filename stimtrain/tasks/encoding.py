@@ -26,12 +26,12 @@ class Encoding:
     heights: np.ndarray
 
     @classmethod
-    def fit(cls, kind: str, features: np.ndarray, n_inputs: int, curves: int | None = None) -> Self:
+    def fit(cls, kind: str, features: np.ndarray, n_inputs: int) -> Self:
         """Share `n_inputs` out among the columns of `features` [rows, columns].
 
         Under `direct`, all of a feature's inputs rise from its least value to its greatest. Under `tuning`
         each prefers another part of its range. They are spaced by rank, so that units, skew and outliers do
-        not matter. A feature that never varies drives nothing. Beyond so many `curves`, inputs share them.
+        not matter. A feature that never varies drives nothing.
         """
         if kind not in ("tuning", "direct"):
             raise InputError(f"task.encoding must be tuning or direct, got {kind!r}")
@@ -41,9 +41,7 @@ class Encoding:
             own = np.flatnonzero(feature == column)
             points[own] = np.quantile(values[[0, -1]] if kind == "direct" else values, ranks)
             if len(values) > 1:
-                count = min(len(own), curves or len(own))
-                tuned = _tuning(ranks, count)[np.arange(len(own)) * count // len(own)]
-                heights[own] = ranks if kind == "direct" or count == 1 else tuned
+                heights[own] = ranks if kind == "direct" or len(own) == 1 else _tuning(ranks, len(own))
         return cls(feature, points, heights)
 
     def __call__(self, features: np.ndarray) -> np.ndarray:

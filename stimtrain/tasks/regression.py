@@ -21,7 +21,7 @@ from stimtrain.tasks.rows import RowTask, TestShare, count_inputs
 
 RATES = (0.1, 0.5)  # for the least and the greatest label, as shares of the amplitude; the first is over rest
 OUTPUTS = 10  # by default; their counting noise then hides a twentieth of a well-spread label's variance
-CURVES = 8  # for a feature; narrower ones would drive too few inputs at a time
+INPUTS = 24  # for a feature, at most; a curve needs a finer code than classes do
 BATCH, GROUPS = 128, 5
 FEWEST_ROWS = 10
 NODES, CHANCES = map(torch.as_tensor, np.polynomial.hermite_e.hermegauss(15))
@@ -92,12 +92,12 @@ class Regression(RowTask):
         self.overlap = examples.overlap(table, test_table)
 
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
-        n_inputs = count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons, most=3 * CURVES)
+        n_inputs = count_inputs(table.shape[1], encoding, chosen[0], n_electrodes, n_neurons, most=INPUTS)
         n_outputs = len(chosen[1]) if chosen[1] else max(1, min(OUTPUTS, (n_neurons or 100) // 5))
         counts = n_inputs, n_outputs
         super().__init__(chosen, counts, 60, n_neurons, n_electrodes, lasts, physics, amplitude)
         self.scale = np.array([np.multiply(RATES, self.amplitude), [values.min(), values.max()]])
-        self._encode(encoding, BATCH, CURVES)
+        self._encode(encoding, BATCH)
 
     def criteria(self) -> list[Criterion[Any]]:
         return [ExplainedVariance(self)]

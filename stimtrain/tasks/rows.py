@@ -57,12 +57,12 @@ class RowTask(ChannelTask):
     shares: Tensor
     test_shares: Tensor
 
-    def _encode(self, encoding: str, in_batch: int, curves: int | None = None) -> None:
+    def _encode(self, encoding: str, in_batch: int) -> None:
         """Turn the rows into stimuli, and choose the `sample` and the `batch`."""
         if not np.ptp(self.features, axis=0).any():
             raise InputError("no feature varies among the training rows, so nothing tells the labels apart")
         self.copies = self.n_inputs  # one input is enough to go on with
-        self.encoding = Encoding.fit(encoding, self.features, self.n_inputs, curves)
+        self.encoding = Encoding.fit(encoding, self.features, self.n_inputs)
         self.inputs, self.test_inputs = self.encode(self.features), self.encode(self.test_features)
         self.sample = _spread(self.inputs, self.groups, self.shares.nonzero()[:, 0], SAMPLE)
         self.batch = _spread(self.inputs, self.groups, self.sample, in_batch)

@@ -96,7 +96,7 @@ def _play(run: Run, observer: Observer) -> None:
                 observer.cycle_begins(run, phase := Phase("upkeep", left))
                 cycle(run, phase)
                 observer.measured(run.measurements.measure(phase))
-        run.play(f"after/episode_{number}")
+        run.play("after", number)
 
 
 def conclude(run: Run) -> tuple[bool, str | None]:

@@ -151,16 +151,17 @@ class Run:
             self.record_accuracy("before")
             self.milestones.survey_probes += self.gate.probes - earlier_probes
             for number in range(self._new.episode_count("before")):
-                self.play(f"before/episode_{number}")
+                self.play("before", number)
 
-    def play(self, name: str) -> None:
+    def play(self, when: str, number: int) -> None:
         """Let the tissue play an episode. Since playing teaches, a check of its activity at rest follows."""
-        recorder = replace(
-            self.test.recorder,
-            present=lambda sent: self.estimator.calibration.rates(self.channels.probe(sent, silence=False)),
-            rng=stream(self.setup.seed, name),
-        )
-        earlier_probes = self.gate.probes
+
+        def present(sent: Tensor) -> Tensor:
+            self.bench.progress("playing", number, self._new.episode_count(when))  # which heeds Ctrl-C
+            return self.estimator.calibration.rates(self.channels.probe(sent, silence=False))
+
+        name, earlier_probes = f"{when}/episode_{number}", self.gate.probes
+        recorder = replace(self.test.recorder, present=present, rng=stream(self.setup.seed, name))
         with self.gate.phase(EPISODES):
             self.measurements.history.trials |= self._new.play(recorder, name)
             self.gate.rest.due_at = 0
