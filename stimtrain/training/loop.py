@@ -28,6 +28,7 @@ def run_loop(run: Run, observer: Observer) -> Result:
                 run.survey()
                 run.record_accuracy_before()
                 _review(run, observer)
+            run.reserve(run.setup.criteria[0].upkeep(run.estimator.belief()))
             while phase := run.next_phase():
                 observer.cycle_begins(run, phase)
                 cycle(run, phase)
@@ -87,6 +88,7 @@ def conclude_by_episodes(run: Run, observer: Observer) -> tuple[bool, str | None
 def _play(run: Run, observer: Observer) -> None:
     """Between two episodes comes the upkeep that the task asks for, as far as the budget has room."""
     new, gate, marks = run.setup.criteria[0], run.gate, run.milestones
+    run.reserve()
     for number in range(count := new.episode_count("after")):
         affordable = gate.seconds_left / run.schedule.seconds_per_cycle / (count - number)
         upkeep = int(min(new.upkeep(run.estimator.belief()), affordable)) if number else 0

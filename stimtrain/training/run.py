@@ -26,6 +26,8 @@ from stimtrain.training.setup import Setup
 from stimtrain.training.stopping import LearnedTest
 from stimtrain.training.trained import trained_network
 
+UPKEEP_SHARE = 0.15  # of a budget of minutes, at most, that training leaves for upkeep between episodes
+
 
 class NoFurtherProgress(StopRun):
     """The task is not learned, and training on would make it no better."""
@@ -70,7 +72,7 @@ class Run:
         )
         self.gate.rest.restore({"resting_rates": setup.resting_rates})
         self.gate.open(checkpoint)
-        self.gate.reserved = setup.clock.seconds(probes=sum(map(self._new.trial_count, ("training", "test"))))
+        self.reserve()
         inherent_noise = float(getattr(setup.tissue, "expected_noise", 0.0))  # as of counting spikes
         noise = replace(setup.noise, recording=max(setup.noise.recording, inherent_noise))
         self.channels = Channels(
@@ -113,6 +115,13 @@ class Run:
         if checkpoint:
             self._restore(checkpoint)
         self._journal = journal
+
+    def reserve(self, upkeep: int = 0) -> None:
+        """Keep time back for the last trials, and for so many cycles of `upkeep` between two episodes."""
+        clock, gaps = self.setup.clock, max(0, self._new.episode_count("after") - 1)
+        cycles = min(clock.seconds(upkeep * gaps), UPKEEP_SHARE * 60 * (self.setup.minutes or 0))
+        probes = sum(map(self._new.trial_count, ("training", "test")))
+        self.gate.reserved = cycles + clock.seconds(probes=probes)
 
     def catch_up(self) -> None:
         """Collect the answer that a rig still owes, and then give the estimator every earlier trial."""
