@@ -16,7 +16,7 @@ from PIL import Image
 
 from stimtrain import InputError, load_run, plot
 from stimtrain.report.cover import write_cover
-from stimtrain.report.drawing import BLUE, FAINT, INK, ORANGE, styled
+from stimtrain.report.drawing import BLUE, INK, ORANGE, styled
 from stimtrain.report.replay import Replay
 from stimtrain.report.tasks import control
 from stimtrain.runs.stored_run import StoredRun
@@ -45,13 +45,12 @@ def shrink(file: Path) -> None:
 def poles(run: StoredRun, axes: Axes) -> Axes:
     """Draw the frames of an episode from before and from after training, each over the other."""
     shown = control.median_episodes(Replay(run))
-    for (name, episode), place, shade in zip(shown.items(), (-1.5, 1.5), (ORANGE, BLUE), strict=True):
-        frames, track = episode.frames + place, episode.backdrop + place
-        axes.plot(track.real, track.imag, color=FAINT)
+    for (name, episode), place, shade in zip(shown.items(), (-0.7, 0.7), (ORANGE, BLUE), strict=True):
+        frames = episode.frames + place
         axes.plot(frames.real.T, frames.imag.T, color=shade, alpha=min(0.3, 10 / len(frames)), linewidth=1)
         axes.plot(frames[-1].real, frames[-1].imag, color=INK, linewidth=2)
-        axes.text(place, -1.05, f"{name} training: {episode.score:.0f} steps", ha="center", color=INK)
-    axes.set(aspect="equal", ylim=(-1.4, 1.1))
+        axes.text(place, -0.95, f"{name} training: {episode.score:.0f} steps", ha="center", color=INK)
+    axes.set(aspect="equal", ylim=(-1.2, 0.8))
     axes.set_axis_off()
     return axes
 
