@@ -24,6 +24,7 @@ def test_a_tissue_learns_a_line_and_a_program_of_one_s_own_can_use_it(tmp_path):
         Y,
         n_neurons=40,
         r2=0.6,
+        encoding="direct",
         physics=stimtrain.Physics(connection_probability=(0.6, 0.6), initial_weight=0.04),
     )
     tissue, hasty = simulated(task), Lookahead(steps=120, segments=8, review_steps=5, horizon=100)
