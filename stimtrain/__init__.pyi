@@ -16,6 +16,7 @@ from .estimation.tracking import TrackingEstimator as TrackingEstimator
 from .estimation.twin import TwinEstimator as TwinEstimator
 from .files.recordings.read import read_recordings as read_recordings
 from .model.activation import Activation as Activation
+from .model.measured_rule import MeasuredRule as MeasuredRule
 from .model.network import Network as Network
 from .model.plasticity import PlasticityRule as PlasticityRule
 from .model.plasticity import PolynomialRule as PolynomialRule

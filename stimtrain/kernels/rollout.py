@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stimtrain.kernels import measured_rule
 from stimtrain.kernels.activation import activate, slopes_of
 from stimtrain.kernels.compiler import kernel
 from stimtrain.kernels.fixed_point import approach
@@ -18,7 +19,7 @@ GRADIENT_SLACK = 100  # times the tolerance of the rates: descent needs no more 
 
 
 class Model(NamedTuple):
-    """A `Network`'s buffers, a rule's `terms` and `bound` or else its `table`, and the solver's limits."""
+    """A `Network`'s buffers, a rule in one of three forms, and the solver's limits."""
 
     mask: np.ndarray
     signs: np.ndarray
@@ -28,6 +29,7 @@ class Model(NamedTuple):
     terms: np.ndarray
     bound: float
     table: np.ndarray  # [2, KNOTS, KNOTS * KNOTS], by the presynaptic type and rate; or empty
+    measured: measured_rule.Tables
     solving: tuple[float, float, int]
 
 
@@ -100,6 +102,9 @@ def _tabulated(model: Model, sizes: np.ndarray, rates: np.ndarray, changes: np.n
 def _advance(model: Model, sizes: np.ndarray, rates: np.ndarray, cycles: float, later: np.ndarray) -> None:
     """Write the sizes after so many `cycles` at `rates` to `later`."""
     own_rates, mask, scale, n = model.rate_scale * rates, model.mask, model.size_scale, len(rates)
+    if len(model.measured.knots):
+        measured_rule.advance(model.measured, model.signs, mask, scale, sizes, own_rates, cycles, later)
+        return
     changes = np.empty((4 * len(model.table) // 2, n, n), rates.dtype)
     if len(changes):
         _tabulated(model, sizes, own_rates, changes)
@@ -128,6 +133,10 @@ def _advance_backward(
     """Take `on_sizes` back through `_advance` in place, and return the gradient on the rates."""
     own_rates, mask, scale, n = model.rate_scale * rates, model.mask, model.size_scale, len(rates)
     share, on_own = rates.dtype.type(leak), np.zeros_like(rates)
+    if len(model.measured.knots):
+        return model.rate_scale * measured_rule.advance_backward(
+            model.measured, model.signs, mask, scale, sizes, own_rates, cycles, later, share, on_sizes
+        )
     changes = np.empty((4 * len(model.table) // 2, n, n), rates.dtype)
     if len(changes):
         _tabulated(model, sizes, own_rates, changes)

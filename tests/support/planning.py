@@ -8,6 +8,7 @@ from stimtrain.control.planning.descent import Descent
 from stimtrain.control.planning.plan import Plan
 from stimtrain.estimation.bench import Bench
 from stimtrain.model.belief import Belief
+from stimtrain.model.measured_rule import MeasuredRule
 from stimtrain.model.rollout import roll_out, trajectory
 from stimtrain.model.rules import HebbianRule
 from stimtrain.tasks.base import Physics
@@ -66,3 +67,9 @@ def follow(controller, network, cycles, until=0):
         if controller.forecast() and controller.forecast().cycles_left <= until:
             break
     return torch.stack(sent), torch.stack(rates), network
+
+
+def tabled(slowed=1):
+    """A measured rule with random tables, whose time constants range from a third of a cycle upward."""
+    growth, decay = 0.004 * (uniform(8, 8, seed=1) - 0.3), 0.1 * uniform(8, 8, seed=2) ** 3
+    return MeasuredRule(torch.tensor([0, 0.05, 0.12, 0.3]).double(), torch.stack([growth, decay]) / slowed)

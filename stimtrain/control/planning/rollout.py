@@ -10,8 +10,10 @@ from torch import Tensor
 
 from stimtrain.kernels import rollout as kernels
 from stimtrain.kernels.dispatch import kernels_apply
+from stimtrain.kernels.measured_rule import Tables
 from stimtrain.model.fixed_point import WARM, Solver
 from stimtrain.model.gradient import first_order_only
+from stimtrain.model.measured_rule import MeasuredRule
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 from stimtrain.model.rollout import State, trajectory
@@ -21,7 +23,7 @@ from stimtrain.model.tabulation import tabulate
 class Rollout:
     """`model.rollout.trajectory` on currents, with fixed points that start from the last call's.
 
-    The kernels take a `PolynomialRule` as it is, and any other rule as a table, if one can stand for it.
+    The kernels take a `PolynomialRule` or a `MeasuredRule` as it is, and any other as a table, if one fits.
 
     Args:
         rows: of the protocol.
@@ -92,7 +94,10 @@ def _kernel_model(network: Network, rule: PlasticityRule, solver: Solver) -> ker
     if not kernels_apply(weights, network.activation):
         return None
     terms, bound, table = signs.new_zeros(6, len(signs)).numpy(), np.inf, signs.new_zeros(0, 0, 0)
-    if kernels_apply(weights, rule):
+    measured = Tables(signs.new_zeros(0).numpy(), table.numpy())
+    if kernels_apply(weights, rule) and isinstance(rule, MeasuredRule):
+        measured = Tables(rule.knots.to(signs).numpy(), (rule.gain * rule.dt * rule.tables).to(signs).numpy())
+    elif kernels_apply(weights, rule):
         polynomial = cast(PolynomialRule, rule)
         terms, bound = polynomial.kernel_terms(signs), float(polynomial.bound)
     elif (tabulated := tabulate(rule, signs)) is not None:
@@ -104,7 +109,16 @@ def _kernel_model(network: Network, rule: PlasticityRule, solver: Solver) -> ker
     mask, *parts = (part.contiguous().numpy() for part in (network.mask.T, signs, size_scale.T, rate_scale))
     shape = network.activation.kernel_shape(len(signs))
     return kernels.Model(
-        mask, parts[0], parts[1], parts[2], shape, terms, bound, table.numpy(), solver.limits(weights)
+        mask,
+        parts[0],
+        parts[1],
+        parts[2],
+        shape,
+        terms,
+        bound,
+        table.numpy(),
+        measured,
+        solver.limits(weights),
     )
 
 

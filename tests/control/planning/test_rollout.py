@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from planning import uniform
+from planning import tabled, uniform
 
 from stimtrain.control.planning.rollout import Rollout
 from stimtrain.model.activation import Activation
@@ -104,8 +104,8 @@ scalings = pytest.mark.parametrize("scaled", [False, True], ids=["plain", "scale
 @layouts
 @scalings
 @pytest.mark.parametrize("leak", [0.0, 0.5])
-@pytest.mark.parametrize("kind", [HebbianRule, BCMRule, OjaRule])
-def test_the_kernels_match_torch_on_a_polynomial(kind, leak, scaled, layout):
+@pytest.mark.parametrize("kind", [HebbianRule, BCMRule, OjaRule, tabled])
+def test_the_kernels_match_torch_on_a_polynomial_or_a_measured_rule(kind, leak, scaled, layout):
     network, rule = scattered(scaled), kind()
     rollout = make(network, rule, **layout)
     rollout.leak = leak
@@ -131,7 +131,7 @@ def test_a_table_comes_near_its_rule(scaled, layout):
 
 @layouts
 @scalings
-@pytest.mark.parametrize("kind", [HebbianRule, Saturating, Tiring])
+@pytest.mark.parametrize("kind", [HebbianRule, Saturating, Tiring, tabled])
 def test_the_gradient_is_that_of_finite_differences(kind, scaled, layout):
     rollout, nudge = make(scattered(scaled), kind(), **layout), 1e-7 * (uniform(4, N, seed=9) - 0.5)
     mixture = uniform(len(KEPT), N, N) - 0.5
