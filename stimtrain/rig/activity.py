@@ -24,8 +24,10 @@ class Activity:
 
     Args:
         noise: the standard deviation of a reading's Gaussian error.
+        amplitude: that the tissue is to bear in any case.
 
     Attributes:
+        strongest: full drive: that amplitude, or the strongest probe so far. More might rewrite the tissue.
         full_rate: what full drive evokes in an unconnected neuron.
         tolerance: how much a flat channel's readings may span.
         flat: [4, N], since each channel last moved: its least and greatest reading, and how many of its
@@ -36,14 +38,12 @@ class Activity:
         best_lead: how far it then read above the median channel, which a burst would have raised too.
     """
 
-    def __init__(self, electrodes: Electrodes, activation: Activation, noise: float = 0.0) -> None:
+    def __init__(
+        self, electrodes: Electrodes, activation: Activation, noise: float = 0.0, amplitude: float = np.inf
+    ) -> None:
         n, self._activation, self._count = electrodes.n_neurons, activation, electrodes.count
-        self._strongest = min(electrodes.high, electrodes.total)
-        full_drive = torch.full(
-            (n if self._count else electrodes.n_electrodes,), self._strongest, dtype=torch.float64
-        )
-        self.full_rate = self._rates(electrodes(full_drive).numpy())
-        self.tolerance = np.clip(NOISE_SPAN * noise, FLAT * self.full_rate, DRIVEN * self.full_rate)
+        self._electrodes, self._noise = electrodes, noise
+        self._rescale(amplitude)
         self.flat = np.zeros((4, n))
         self.flat[:2] = np.nan
         self.patience = np.full(n, PATIENCE)
@@ -55,6 +55,8 @@ class Activity:
     def add(self, trial: Trial) -> None:
         if trial.rates is None or not len(trial.rates):
             return
+        if trial.kind == "probe" and trial.stimulation.max() > self.strongest:
+            self._rescale(float(trial.stimulation.max()))
         expected, recorded = self.expected(trial.stimulation), ~np.isnan(trial.rates)
         driven = expected > DRIVEN * self.full_rate
         self._extend_flat(trial.rates, np.where(recorded, expected, 0), driven & recorded, ~driven & recorded)
@@ -88,11 +90,21 @@ class Activity:
         self.flat[2:, channels] = 0
 
     def snapshot(self) -> dict[str, Any]:
-        return {name: torch.tensor(getattr(self, name)) for name in STATE}
+        return {name: torch.tensor(getattr(self, name)) for name in STATE} | {"strongest": self.strongest}
 
     def restore(self, state: dict[str, Any]) -> None:
         for name in STATE:
             setattr(self, name, state[name].cpu().numpy().copy())
+        self._rescale(state.get("strongest", np.inf))
+
+    def _rescale(self, amplitude: float) -> None:
+        electrodes = self._electrodes
+        self.strongest = min(amplitude, electrodes.high, electrodes.total)
+        width = electrodes.n_neurons if self._count else electrodes.n_electrodes
+        self.full_rate = self._rates(
+            electrodes(torch.full((width,), self.strongest, dtype=torch.float64)).numpy()
+        )
+        self.tolerance = np.clip(NOISE_SPAN * self._noise, FLAT * self.full_rate, DRIVEN * self.full_rate)
 
     def _rates(self, currents: np.ndarray) -> np.ndarray:
         return self._activation(torch.tensor(currents)).detach().numpy()
@@ -114,7 +126,7 @@ class Activity:
         terms = np.stack([recorded, rates, rates**2])
         self.sums += terms.sum(1)
         if self._count:
-            self.driven_sums += terms[:2].transpose(0, 2, 1) @ (stimulation > DRIVEN * self._strongest)
+            self.driven_sums += terms[:2].transpose(0, 2, 1) @ (stimulation > DRIVEN * self.strongest)
         else:
             self.driven_sums += (terms[:2] * driven).sum(1)[..., None]
         (count, total, squares), (count_on, total_on) = self.sums[..., None], self.driven_sums

@@ -83,7 +83,7 @@ class ChannelTest:
             shares = electrodes.reach.cpu()[channels]
             on = (shares > REACHED * shares.amax(1, keepdim=True)).any(0)
         off = -math.inf if electrodes.total == math.inf else 0.0  # inhibition would use up the dose
-        return electrodes.deliver(torch.where(on, math.inf, off))
+        return electrodes.deliver(torch.where(on, torch.tensor(activity.strongest, dtype=torch.float64), off))
 
     def _probe(self, stimuli: list[Tensor]) -> np.ndarray:
         return self._gate.probe(self._stacked(stimuli)).cpu().numpy()

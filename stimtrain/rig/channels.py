@@ -68,7 +68,7 @@ class Channels:
         self._gate, self._tasks, self._electrodes, self._gaps = gate, (task, *kept), electrodes, gaps
         self._activation = task.physics.activation
         noise, self._counting = (observation.spread, observation.counting) if observation else (0.0, False)
-        self._activity = Activity(electrodes, self._activation, noise)
+        self._activity = Activity(electrodes, self._activation, noise, task.amplitude or math.inf)
         self._test = ChannelTest(gate, electrodes, self._activity, noise)
         gate.rest.noise, gate.rest.counting = noise, self._counting
         gate.rest.persistent_rates = np.max([each.persistent_rates.cpu().numpy() for each in self._tasks], 0)
