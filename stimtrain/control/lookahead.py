@@ -1,5 +1,6 @@
 """Plans the whole remaining protocol, and revises it as recordings come in."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,6 +18,7 @@ from stimtrain.control.planning.settings import DEFAULTS, Settings
 from stimtrain.control.planning.variables import amplitudes_for, dither, obstacles_to_rates, plans_rates
 from stimtrain.errors import refuse
 from stimtrain.estimation.bench import Bench
+from stimtrain.estimation.feedback import SETTLING, Feedback
 from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule
@@ -74,6 +76,7 @@ class Lookahead(Controller):
 
     def attach(self, bench: Bench) -> None:
         super().attach(bench)
+        self._feedback = Feedback(bench.electrodes).to(bench.device)
         if self.variables == "rates":
             refuse(obstacles_to_rates(bench.electrodes))
 
@@ -119,7 +122,7 @@ class Lookahead(Controller):
         return work
 
     def observe(self, rates: Tensor) -> None:
-        self._backoff.observe(rates)
+        (self._feedback if self.bench.stride > 1 else self._backoff).observe(rates)
 
     def forecast(self) -> Forecast | None:
         if self._outcome is None or self._is_upkeep:
@@ -150,6 +153,7 @@ class Lookahead(Controller):
             "is_upkeep": self._is_upkeep,
             "lowest_loss": self._lowest_loss,
             "backoff": self._backoff.snapshot(),
+            "feedback": copy.deepcopy(dict(self._feedback.state_dict())),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -158,12 +162,15 @@ class Lookahead(Controller):
         device, outcome = self.bench.device, state["outcome"]
         plan = Plan(**outcome["plan"])
         plan = plan._replace(controls=plan.controls.to(device))
-        self._outcome = Outcome(plan, outcome["loss"], outcome["works"], outcome["weights"].to(device))
+        self._outcome = Outcome(
+            plan, outcome["loss"], outcome["works"], outcome["weights"].to(device), outcome.get("rates")
+        )
         self._first_weights = state["first_weights"].to(device)
         self._rounding = None if state["rounding"] is None else state["rounding"].to(device)
         self._cycles_to_review, self._is_upkeep = state["cycles_to_review"], state["is_upkeep"]
         self._lowest_loss = state["lowest_loss"]
         self._backoff.restore(state["backoff"])
+        self._feedback.load_state_dict(state.get("feedback", {}), strict=False)
 
     def _descent(self, estimate: Network, rule: PlasticityRule, budget: int) -> Descent:
         belief = self.belief(estimate, rule)
@@ -189,7 +196,10 @@ class Lookahead(Controller):
         cycles, electrodes = min(math.ceil(cycles), descent.budget), self.bench.electrodes
         segments = min(self._afforded(self.segments), cycles)
         controls = self.bench.uniform(segments, electrodes.n_electrodes, low=-top, high=top).relu()
-        return Plan(controls.float(), torch.ones(segments, dtype=torch.long), by_rates).stretched(cycles)
+        grain = min(self.bench.stride, SETTLING)
+        return Plan(controls.float(), torch.ones(segments, dtype=torch.long), by_rates, grain).stretched(
+            cycles
+        )
 
     def _new_plan(self, descent: Descent) -> Outcome:
         """Try a plan as long as the horizon, and if need be a short one. Later, try the short one first."""
@@ -238,9 +248,10 @@ class Lookahead(Controller):
 
     def _accepted(self, outcome: Outcome, descent: Descent) -> Outcome:
         """Set the next review. They come ever sooner toward the end, where errors can no longer be mended."""
-        self._cycles_to_review = math.ceil(
-            min((self.bench.cycles() + outcome.plan.cycles) / self.settings.reviews, outcome.plan.cycles / 3)
+        wait = min(
+            (self.bench.cycles() + outcome.plan.cycles) / self.settings.reviews, outcome.plan.cycles / 3
         )
+        self._cycles_to_review = math.ceil(wait / self.bench.stride) * self.bench.stride
         self._lowest_loss = min(self._lowest_loss, outcome.loss)
         return outcome
 
@@ -265,6 +276,10 @@ class Lookahead(Controller):
         )
         self._progress = done / (done + left) if done else 0.0
         control = plan.controls[0].double()
+        if self.bench.stride > 1 and outcome.rates is not None:
+            rates = outcome.rates[-len(plan.lengths)].to(control).clamp_max(descent.belief.highest_rate)
+            amplitudes, self._rounding = dither(self._feedback(rates, estimate), self._rounding, self.bench)
+            return amplitudes
         if plan.by_rates:
             return self._backoff.safe(
                 amplitudes_for(control, estimate, electrodes), descent.belief, electrodes, control

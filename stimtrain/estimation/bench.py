@@ -1,9 +1,10 @@
 """What an estimator or a controller knows of a run."""
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from stimtrain.model.belief import Belief
 from stimtrain.model.observation import Observation
-from stimtrain.model.plasticity import PlasticityRule
+from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule
 from stimtrain.rig.limits import Limits
 from stimtrain.rig.trial import Clock
 from stimtrain.tasks.base import Task
@@ -78,6 +79,21 @@ class Bench:
     def highest_rate(self) -> float:
         """The rate that no probe and no plan should exceed, since a culture is then near igniting."""
         return min(2.7 * self.top_rate, self.limits.rate or math.inf)
+
+    @property
+    def stride(self) -> int:
+        """How many cycles make up a usual one of 30 seconds, or 1. Probes and plans go by such strides."""
+        return max(1, int(USUAL_SECONDS / (self.rule.cycle_seconds or USUAL_SECONDS) + 1e-6))
+
+    def up_to(self, amplitude: float) -> "Bench":
+        """Return a bench whose electrodes go up to `amplitude`, or to their first level above 0."""
+        electrodes = copy.copy(self.electrodes)
+        electrodes.high = min(amplitude, electrodes.high)
+        if electrodes.levels:
+            levels = np.linspace(electrodes.low, self.electrodes.high, electrodes.levels)
+            electrodes.levels = int(max((levels < amplitude + 1e-9).sum(), (levels < 1e-9).sum() + 1))
+            electrodes.high = float(levels[electrodes.levels - 1])
+        return replace(self, electrodes=electrodes)
 
     def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
         """Draw from `rng`, onto the `device`."""

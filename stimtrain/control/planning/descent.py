@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     loss: float
     works: bool
     weights: Tensor  # [N, N], on which it ends
+    rates: Tensor | None = None  # [segments, N], that it was to evoke from its beginning, if they are known
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,16 @@ class Descent:
         leak = share * (settings.structural_leak if is_structural else settings.leak)
         borrowed = settings.borrowed_weight * (borrow and not is_structural)
         lowest, path, calm = math.inf, network.weights[None], settings.weakening * plan.controls
+        rates = None
         for step in range(steps + 1):
             left = 1 - step / max(steps, 1)
             loss_of.rollout.leak, loss_of.borrowed = min(1, leak * left), borrowed * left**2
             # The first step and the last must be of turn 0, by which plans are compared.
             loss_of.turn = (steps - step) % loss_of.turns if step else 0
-            loss = loss_of(controls)
+            is_shaken, shaken = self.bench.stride > 1 and 0 < step < steps, controls
+            if is_shaken:  # feedback holds rates only roughly, and a fast rule can act like a switch
+                shaken = controls + settings.jitter * self.bench.uniform(*controls.shape, low=-1).float()
+            loss = loss_of(shaken)
             self.history.append(value := loss.item())
             if not math.isfinite(value):
                 break
@@ -81,8 +86,9 @@ class Descent:
                 loss_of.rollout.rates.zero_()  # or the warm start would keep the ignited state alive
                 continue
             calm = controls.detach().clone()
-            if value < lowest and not (loss_of.borrowed or loss_of.turn):
+            if value < lowest and not (loss_of.borrowed or loss_of.turn or is_shaken):
                 lowest, path, plan = value, loss_of.weights, plan._replace(controls=calm)
+                rates = loss_of.rates
             if step == steps or lowest == 0:
                 break
             if share > settings.review_share:  # a usual review is over too soon to show
@@ -96,7 +102,7 @@ class Descent:
             for weights in path
             for criterion in self.bench.criteria
         )
-        return Outcome(plan, lowest, works, path[0])
+        return Outcome(plan, lowest, works, path[0], rates)
 
     def resized(self, outcome: Outcome, steps: int, share: float, segments: int) -> Outcome:
         """Shorten a plan that works, or lengthen one that does not, for as long as that makes it better.
@@ -152,6 +158,9 @@ class Descent:
     def _optimizer(self, controls: Tensor, highest_rates: Tensor | None) -> ProjectedOptimizer:
         if highest_rates is not None:
             return ProjectedOptimizer(self.optimizer, controls, 0, highest_rates, self.step_size)
-        electrodes, step_size = self.bench.electrodes, self.settings.amplitude_step * self.step_size
+        electrodes, settings = self.bench.electrodes, self.settings
+        step_size = self.step_size * (
+            settings.amplitude_step if self.bench.stride == 1 else settings.held_step
+        )
         dose = DoseLimit(electrodes, controls) if electrodes.total < math.inf else None
         return ProjectedOptimizer(self.optimizer, controls, electrodes.low, electrodes.high, step_size, dose)

@@ -32,10 +32,12 @@ class PlanLoss:
         highest_rates: [N], that a plan may evoke. They bound planned rates, and amplitudes pay for more.
         ignites: whether the last call's protocol ignites the network.
         weights: [checks, N, N], as the last call's protocol ends and at each check after that.
+        rates: [segments, N], that it evokes.
     """
 
     ignites: bool
     weights: Tensor
+    rates: Tensor
 
     def __init__(
         self, bench: Bench, belief: Belief, plan: Plan, settings: Settings, upkeep_price: float = 0.0
@@ -63,6 +65,8 @@ class PlanLoss:
         given = self._segments * plan.by_rates
         self.rollout = Rollout(network, belief.rule, len(self._durations), given, least_slope=1.0)
         self._modes = like.new_full((given, network.n_neurons), network.n_neurons**-0.5)
+        outgoing = settings.input_price * network.weights.abs().mean(0).to(like)
+        self._input_prices = outgoing if bench.stride > 1 else None
         crossing = network.mask * (network.signs[:, None] != network.signs)
         self._crossing = (network.signs * crossing / crossing.sum(1, keepdim=True).clamp_min(1)).to(like)
 
@@ -77,11 +81,14 @@ class PlanLoss:
         self.rollout.rates[:, segments:] = 0  # a warm start would keep an ignited state alive
         weights, rates = self.rollout(held, self._durations, self._ends + on_the_way + starts)
         ends, passed, begun = weights.split([len(self._ends), count, len(starts)])
+        self.rates = rates[:segments].detach()
         self.weights, self.ignites = ends.detach(), not (rates[:segments] <= self._ignited).all()
         if not math.isfinite(self.weights.sum()):
             return controls.new_tensor(math.inf)  # as under a rule without a bound
         ends = ends + self.borrowed * self._crossing if self.borrowed else ends
         total = self._settings.rate_price * (rates - self.highest_rates).relu().square().sum()
+        if self._input_prices is not None:
+            total = total + rates[:segments].mean(0) @ self._input_prices
         if self._by_rates:
             total = total + self._settings.range_price * self._infeasibility(rates[:segments], begun)
         for k, losses in self._end_losses.items():

@@ -12,11 +12,13 @@ class Plan(NamedTuple):
     Attributes:
         controls: [segments, N] rates to evoke if `by_rates`, else [segments, E] electrode amplitudes.
         lengths: [segments], in cycles; on the CPU.
+        grain: cycles. Counted from the plan's end, its segments change at multiples of this.
     """
 
     controls: Tensor
     lengths: Tensor
     by_rates: bool = False
+    grain: int = 1
 
     @property
     def cycles(self) -> int:
@@ -24,16 +26,18 @@ class Plan(NamedTuple):
 
     def stretched(self, cycles: int) -> "Plan":
         """Return the same course over another number of cycles."""
-        ends = (self.lengths.cumsum(0).double() * cycles / self.cycles).round().long()
+        ends = (self.lengths.cumsum(0).double() * cycles / self.cycles).round()
+        ends = (cycles - self.grain * ((cycles - ends) / self.grain).round()).relu().long()
         return self._replace(lengths=ends.diff(prepend=ends.new_zeros(1))).pruned()
 
     def refined(self, segments: int) -> "Plan":
         """Return the same protocol, with its longest segments halved until there are `segments` of them."""
         sources, lengths = list(range(len(self.lengths))), self.lengths.tolist()
-        while len(lengths) < min(segments, self.cycles):
+        while len(lengths) < segments and max(lengths, default=0) >= 2 * self.grain:
             # Ties go to the latest segment, since errors there are the last to be corrected.
             k = max(range(len(lengths)), key=lambda index: (lengths[index], index))
-            lengths[k : k + 1] = [lengths[k] - lengths[k] // 2, lengths[k] // 2]
+            half = lengths[k] // (2 * self.grain) * self.grain
+            lengths[k : k + 1] = [lengths[k] - half, half]
             sources.insert(k, sources[k])
         return self._replace(controls=self.controls[sources], lengths=torch.tensor(lengths))
 

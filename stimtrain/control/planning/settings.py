@@ -26,6 +26,11 @@ class Settings:
     warm_up_steps: PositiveCount = 10  # over which the step size rises, while the optimiser's averages fill
     calm_decay: Share = 0.99  # factor on the last calm plan at each retreat, as it may be on the very edge
 
+    # Brief cycles, in which feedback holds the rates.
+    jitter: Amount = 0.05  # on each control in each step of a descent: about the error that feedback leaves
+    input_price: Amount = 1.5  # of a cell's mean synaptic input, since errors in it may exceed the range
+    held_step: Positive = 2.0  # in place of `amplitude_step`, since rates within the range then matter
+
     # The length of a plan.
     stretch: Amount = 0.5  # the relative change in length that a descent at the full step size makes up for
     search_share: Share = 0.3  # of the step size and the steps, with which a new plan is first resized
