@@ -27,6 +27,8 @@ CLASSES, IRIS = "task=classification", "task.dataset=iris"
 TWIN = "estimator=twin minutes=240"
 MATURE = f"{CLASSES} task.accuracy=0.92 tissue=mature {TWIN}"
 MEMORY = "task=memory task.delay=2"
+PAIRS = "task=association task.file=examples/two_pairs.csv task.copies=10"
+UNKNOWN = f"{PAIRS} tissue=culture learn_rule=true {TWIN}"
 ARRAY = "electrodes=mea electrodes.count=32 minutes=300"
 SITES = "task.file=examples/two_sites.csv task.label=site task.encoding=direct task.test_share=0"
 
@@ -48,6 +50,8 @@ CASES = (
     Case("array-sites", ("mature",), f"{SITES} {ARRAY}", MATURE, seeds=3),
     Case("array-iris", ("mature",), f"{IRIS} {ARRAY}", MATURE),
     Case("young-digits", ("young",), f"task=digits tissue=culture {TWIN}", seeds=3),
+    Case("unknown-bcm", ("unknown",), "true_rule=bcm", UNKNOWN, seeds=2),
+    Case("unknown-oja", ("unknown",), "true_rule=oja", UNKNOWN, seeds=2),
     Case("ring-rates", ("tasks",), "task=ring controller.variables=rates", seeds=3),
     Case("iris-lasting", ("rest",), f"{IRIS} task.lasts=30", CLASSES, seeds=3),
     Case("handwritten-4", ("data",), "task.dataset=digits task.classes=[0,1,2,3]", CLASSES),

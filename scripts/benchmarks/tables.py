@@ -82,6 +82,7 @@ TABLES: dict[str, dict[str, Column]] = {
         "Minutes lasted": known(field("lasts_at_rest_minutes"), "g"),
         "Highest rate": known(_highest_rate, ".2f"),
     },
+    "unknown": LEARNED | USED | MARGIN | CLAIMS | PEAK,
     "young": LEARNED | USED | MARGIN | CLAIMS | PEAK,
     "control": {
         **LEARNED,

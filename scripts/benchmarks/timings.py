@@ -14,7 +14,7 @@ from stimtrain.errors import InputError
 
 Record = dict[str, Any]
 SEEDS, SIZES, ROUNDS = 3, (100, 1000), 50
-PAIRINGS = ({}, {"input_strength": 0.5}, {"output_strength": 0.5}, {"suppression": 0.0})
+PAIRINGS: tuple[Record, ...] = ({}, {"input_strength": 0.5}, {"output_strength": 0.5}, {"suppression": 0.0})
 
 
 class Timing(NamedTuple):
@@ -86,7 +86,22 @@ def sweep_pairing(space: Workspace) -> Record:
     return {"rows": rows}
 
 
+def time_feedback(space: Workspace) -> Record:
+    from benchmarks.feedback import waits
+
+    rows = []
+    for neurons in (30,) if space.quick else (50, 100):
+        shutil.rmtree(folder := space.root / "feedback", ignore_errors=True)
+        found = [1e3 * seconds for seconds in waits(folder, neurons, 4 if space.quick else 300)]
+        middle, high = (statistics.quantiles(found, n=20)[k] for k in (9, 18))
+        rows.append(
+            {"Neurons": str(neurons), "Median (ms)": f"{middle:.0f}", "95th percentile": f"{high:.0f}"}
+        )
+    return {"rows": rows}
+
+
 TIMINGS = {
+    "feedback": Timing(time_feedback, lambda record: record["rows"]),
     "pairing": Timing(sweep_pairing, lambda record: record["rows"]),
     "default-run": Timing(time_default_run, default_run_rows),
     "torchdeq": Timing(time_fixed_point, fixed_point_rows),

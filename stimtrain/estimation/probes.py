@@ -12,6 +12,7 @@ from stimtrain.model.network import Network
 from stimtrain.tissue.electrodes import by_electrode
 
 FAINT = 0.15  # of the top amplitude: enough to keep a neuron of an untrained network firing
+FEW = 3  # electrodes in a `lone` probe
 CANDIDATES = 3  # drawn for each probe that is chosen
 
 
@@ -58,13 +59,24 @@ def calibrating(bench: Bench, count: int) -> Tensor:
     return electrodes.deliver(torch.as_tensor(amplitudes, device=bench.device))
 
 
-def sparse(bench: Bench, estimate: Network, count: int) -> Tensor:
+def lone(bench: Bench, count: int) -> Tensor:
+    """Return probes that drive a few electrodes, each harder than the last, and silence the rest."""
+    electrodes = bench.electrodes
+    few = bench.uniform(count, electrodes.n_electrodes).argsort() < FEW
+    levels = electrodes.high * torch.linspace(0, 1, count + 1, device=bench.device)[1:, None]
+    return electrodes.deliver(torch.where(few, levels, electrodes.low if electrodes.total == math.inf else 0))
+
+
+def sparse(bench: Bench, estimate: Network, count: int, wider: float = 1.0) -> Tensor:
     """Return probes that drive a random few cells and, if they can, hold the rest at threshold.
 
     A quiet cell's count is the most sensitive to its synapses, and the low mean rate teaches little.
+
+    Args:
+        wider: a factor on the share that is driven, which makes up for a lowered amplitude.
     """
     electrodes, shape = bench.electrodes, (count, bench.electrodes.width)
-    driven = bench.uniform(*shape) < bench.uniform(count, 1, low=0.15, high=0.4)
+    driven = bench.uniform(*shape) < min(wider, 2) * bench.uniform(count, 1, low=0.15, high=0.4)
     if electrodes.count is None:
         return holding(bench, estimate, 0.04 + 1.06 * driven.to(estimate.weights))
     shares = bench.uniform(*shape, low=0.5).where(driven, bench.uniform(*shape, low=-0.3, high=FAINT).relu())

@@ -8,7 +8,7 @@ from pathlib import Path
 from stimtrain.errors import InputError
 from stimtrain.monitoring import summary
 from stimtrain.monitoring.pictures import RATE
-from stimtrain.report import charts
+from stimtrain.report import charts, rule
 from stimtrain.report.render import GENERATOR, render
 from stimtrain.report.replay import Replay
 from stimtrain.report.tasks import association, classification, control, memory, regression, ring
@@ -70,6 +70,7 @@ def run_page(run: StoredRun) -> str:
         command=shlex.join(["stimtrain", *run.overrides]),
         summary=summary,
         charts=charts,
+        rule=rule,
         classification=classification,
         own=_TASKS.get(run.task["kind"]),
     )

@@ -62,7 +62,8 @@ def upgrade_checkpoint(state: Content, simulator: Any) -> Content:
 def _upgrade_estimator(trainer: Content) -> None:
     """Rename what has moved. An estimate of a form that is gone is dropped, and the tissue surveyed again."""
     stored, calibration = trainer["estimator"], trainer.get("calibration", {})
-    if any(stored.keys() >= form for form in FORMER_ESTIMATES):
+    fits_polynomial = len(stored.get("fit.potential.constants", ())) > 1  # a twin under `learn_rule`
+    if any(stored.keys() >= form for form in FORMER_ESTIMATES) or fits_polynomial:
         del trainer["estimator"]
         return
     if "gain_drift.by_rule" in stored:

@@ -127,7 +127,17 @@ def finished_result(folder: RunFolder, setup: Setup) -> Result | None:
     run = load_run(folder.path)
     if setup.limits.allow_runaway and not (run.settings.get("limits.allow_runaway") or stored["success"]):
         return None
-    arrays = ("estimate", "weights", "stimulation", "rates", "scalars", "responses", "network", "task")
+    arrays = (
+        "estimate",
+        "weights",
+        "stimulation",
+        "rates",
+        "scalars",
+        "responses",
+        "network",
+        "rule",
+        "task",
+    )
     figures = {name: run.result[name] for name in Result("").summary()}
     figures["metrics"] = {name: math.nan if v is None else v for name, v in stored["metrics"].items()}
     return Result(**figures, **{name: getattr(run, name) for name in arrays})

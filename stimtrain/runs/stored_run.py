@@ -13,13 +13,14 @@ from torch import Tensor
 
 from stimtrain.errors import InputError
 from stimtrain.model.activation import REACH, Activation
+from stimtrain.model.measured_rule import MeasuredRule
 from stimtrain.model.network import Network
 from stimtrain.rig.trial import Clock, Trial
 from stimtrain.runs.migration import upgrade_run
 from stimtrain.runs.run_folder import RunFolder, read_file
 from stimtrain.tasks import coding
 from stimtrain.training.result import Result
-from stimtrain.training.trained import trained_network
+from stimtrain.training.trained import measured_rule, trained_network
 
 POINTS = 8193  # of a tabulated activation function
 FINEST = 0.004  # the points are evenly spaced within this current of the threshold, and sparser beyond
@@ -103,6 +104,11 @@ class StoredRun:
     def network(self) -> Network | None:
         """A rate simulator's true network, or else the estimate; None before the first estimate."""
         return trained_network(self.network_arrays, self.activation)
+
+    @cached_property
+    def rule(self) -> MeasuredRule | None:
+        """The plasticity that the twin has measured, under `learn_rule`."""
+        return measured_rule(self.network_arrays)
 
     def predict(self, features: ArrayLike) -> np.ndarray:
         """Return the label, action or value for each row of `features`, by the network's mean rates."""

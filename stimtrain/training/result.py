@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from stimtrain.errors import InputError, redacted
 
 if TYPE_CHECKING:  # the command stores a first result before it has imported torch
+    from stimtrain.model.measured_rule import MeasuredRule
     from stimtrain.model.network import Network
 
 
@@ -38,6 +39,7 @@ class Result:
         metrics: the task's figures. `metric_sources` says of each whether it was `recorded`, `estimated` from
             the fitted network, or `simulated`: read from a simulator's true state.
         network: a rate simulator's true one, or else the estimate. Calling it gives the rates.
+        rule: the plasticity that the twin has measured, under `learn_rule`.
         task: what `Task.describe` returned.
         weights: the true ones [N, N], if the tissue offers them.
         stimulation: [cycles, electrodes] as delivered, and `rates` [cycles, N] as recorded.
@@ -88,6 +90,7 @@ class Result:
     scalars: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
     responses: np.ndarray | None = field(default=None, repr=False)
     network: "Network | None" = field(default=None, repr=False)
+    rule: "MeasuredRule | None" = field(default=None, repr=False)
     task: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def predict(self, features: ArrayLike) -> np.ndarray:

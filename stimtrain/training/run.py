@@ -24,7 +24,7 @@ from stimtrain.training.schedule import Milestones, Phase, Schedule
 from stimtrain.training.scoring.measurements import Measurements
 from stimtrain.training.setup import Setup
 from stimtrain.training.stopping import LearnedTest
-from stimtrain.training.trained import trained_network
+from stimtrain.training.trained import measured_rule, trained_network
 
 UPKEEP_SHARE = 0.15  # of a budget of minutes, at most, that training leaves for upkeep between episodes
 
@@ -281,6 +281,7 @@ class Run:
             scalars=measurements.history.scalars(),
             responses=measurements.history.responses(),
             network=None if status == "running" else trained_network(measurements.network, activation),
+            rule=measured_rule(measurements.network),
             task=self.setup.task.describe(),
             **{name: value for name, value in asdict(marks).items() if name in Result.__annotations__},
         )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stimtrain.model.activation import Activation
+from stimtrain.model.measured_rule import MeasuredRule
 from stimtrain.model.network import Network
 
 
@@ -42,6 +43,12 @@ def trained_network(arrays: Mapping[str, np.ndarray], activation: Activation) ->
         curve = (tensors[name] for name in Activation.CONSTANTS)
         activation = Activation(*(part if part.ndim else float(part) for part in curve))
     return Network(weights, mask, signs, activation, tensors.get("reach"), tensors.get("bias"))
+
+
+def measured_rule(arrays: Mapping[str, np.ndarray]) -> MeasuredRule | None:
+    """Return the rule that the twin has measured, or None."""
+    parts = [arrays.get(f"diagnostics/rule_{name}") for name in ("knots", "tables", "draws")]
+    return None if parts[0] is None else MeasuredRule(*map(torch.tensor, parts))
 
 
 def network_of(

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from stimtrain.estimation.bench import Bench
+from stimtrain.estimation.twin.curve import usual_curve
+from stimtrain.estimation.twin.measurement import RuleMeasurement, Synapses
 from stimtrain.estimation.twin.posterior import Posterior
 from stimtrain.estimation.twin.potential import PotentialSynapses, with_unseen
 from stimtrain.estimation.twin.reading import Epoch, Linearised, Reader, Reading, synaptic_regressors
@@ -13,13 +15,16 @@ from stimtrain.estimation.twin.record import Record, Rows
 from stimtrain.estimation.twin.scatter import Scatter
 from stimtrain.model.network import Network
 
-MEMORY = 0.998  # of evidence, per cycle, since synapses slowly stray from the rule
+MEMORY = 0.998  # of evidence, per stride, since synapses slowly stray from the rule
 DRIFT = 0.012  # the current by which a threshold, or the input from unseen cells, may wander in an hour
 BURST_SECONDS = 0.3  # how long a network burst lasts, which a count of spikes cannot show
 ELECTRODES_A_CELL = 12  # the most whose reach is fitted at a time
 FAINT = 0.02  # a known reach below this is left to the recordings
 PAUSE_SPREAD = 0.05  # plasticity goes on in probes, unless they show otherwise: misfit mimics a weak pause
 SMALL = 0.05  # the size of a synapse at which its weight and its multiplier say as much of its scale
+PACES = (0.05, 20.0)  # the limits of the fitted pace
+MEASURED_RATE = 1.8  # a rule is measured up to so many top rates
+CYCLE_ERROR = 0.2  # of a cell's synaptic input in a cycle, under a rule that may change it meanwhile
 CHUNK = 1_200_000  # rows times N^2 that are read at once
 
 
@@ -38,9 +43,15 @@ class TissueFit(nn.Module):
         n, electrodes = bench.task.n_neurons, bench.electrodes
         self._clock, self._by_cell = bench.clock, electrodes.count is None
         self._known_reach = electrodes.known_reach
-        self.potential = PotentialSynapses(n, bench.rule, bench.top_rate, learn_rule)
+        self._stride, self.measurement = bench.stride, None
+        if learn_rule:
+            highest = min(MEASURED_RATE * bench.top_rate, 0.7 * (bench.limits.rate or math.inf))
+            self.measurement = RuleMeasurement(bench.rule, highest, bench.clock.cycle_seconds)
+        self.potential = PotentialSynapses(n, self.measurement.rule() if self.measurement else bench.rule)
         shared, activation = len(self.potential.constants) + 1, bench.task.physics.activation
         self.posterior = Posterior(n, electrodes.width, ELECTRODES_A_CELL, shared, activation)
+        if learn_rule:  # spiking cells may hardly saturate
+            self.posterior.limits[0, 1] /= 5
         self.scatter, self.record = Scatter(bench.observation, bench.noise.stimulation, n), Record()
         self.fading: Tensor = nn.Buffer(torch.tensor(0.0))
         self.cycles: Tensor = nn.Buffer(torch.zeros(2))
@@ -64,7 +75,7 @@ class TissueFit(nn.Module):
         return Rows(sent, recorded, recorded.nan_to_num(0), counted, held, (ones * is_probe).bool())
 
     def forward(self, rows: Rows) -> Network:
-        for part in rows.epochs():
+        for part in rows.epochs(self._stride):
             epoch = self._epoch(len(part.rates))
             reading = self._read(part, [epoch], 0.0)
             # Brief counts say too little of the misfit.
@@ -74,6 +85,37 @@ class TissueFit(nn.Module):
             self._advance(part)
         self.record.append(rows)
         return self.network()
+
+    def catch_up(self, rows: Rows) -> None:
+        """Take in many brief cycles together, which is far cheaper than one by one."""
+        self._follow(rows, 0.0)
+        self.record.append(rows)
+
+    def measure_rule(self, steps: int) -> None:
+        """Fit the rule to the readings so far, if it is to be measured. A `refit` must follow."""
+        if self.measurement and steps:
+            rows, posterior, signs = self.record(self.fading), self.posterior, self.signs
+            hours = self._hours(torch.ones(())) * rows.cycles.cumsum(0)[:, None]
+            sent = rows.stimulation * (-self.fading * hours).exp()
+            unseen = self.weights() @ with_unseen(0 * signs)
+            given = sent @ posterior.reach().T + posterior.constants[:, 0] + unseen
+            pace, fastest = self.potential.by_type(self.potential.pace), self.measurement.fastest
+            starts, multipliers = (
+                part[:, :-2] * signs for part in (posterior.starts, posterior.multipliers * pace)
+            )
+            sizes = (self.potential.start[0] / pace)[:, :-2]
+            synapses = Synapses(starts, multipliers, sizes, signs, fastest)
+            self.measurement(rows, given, synapses, steps)
+            self.potential.rule = self.measurement.rule()
+
+    def on_limits(self) -> list[str]:
+        """Name what sits on a limit of the fit: a pace, or a constant of most cells."""
+        posterior, pace = self.posterior, self.potential.pace
+        values, (low, high) = posterior.constants[:, 1:], posterior.limits
+        shares = ((values <= low + 0.01 * low.abs()) | (values >= 0.99 * high)).float().mean(0)
+        found = [*((pace <= PACES[0]) | (pace >= PACES[1])), *(shares > 0.5)]
+        names = ("excitatory pace", "inhibitory pace", "softness", "saturation", "gain")
+        return [name for name, is_on in zip(names, found, strict=True) if is_on]
 
     def begin(self) -> None:
         """Make the first fit, trusting the predictions more at each reading (annealing)."""
@@ -88,6 +130,10 @@ class TissueFit(nn.Module):
             known = self._known_reach.to(seen)
             posterior.own = known * (known > FAINT)
             posterior.candidates = posterior.own.topk(posterior.candidates.shape[1]).indices
+        if self.measurement and self._by_cell:
+            gain, *curve = usual_curve(rows.stimulation, rows.recorded, posterior.activation())
+            posterior.own *= gain
+            posterior.expect(*curve)
         errors = (rows.recorded - rows.recorded.nanmean(0)).nan_to_num(0)
         posterior.screen(rows.stimulation, errors, seen / (errors.var(0) + 1e-6))
         for error in (0.04, 0.02, 0.01, 0.005):
@@ -106,29 +152,16 @@ class TissueFit(nn.Module):
     def refit(self, rounds: int, error: float = 0.0) -> None:
         """Read all rows afresh, taking predicted currents to be off by `error` more than the fit says."""
         rows, potential, wiring = self.record(self.fading), self.potential, self.posterior.wiring
-        pace = (potential.pace * wiring.scale).clamp(0.05, 20)
+        pace = (potential.pace * wiring.scale).clamp(*PACES)
         faster, signs = pace / potential.pace, self.likely_signs
         potential.pace, wiring.scale = pace, wiring.scale / faster
         potential.restart(signs, wiring.start)
         self.posterior.restart(faster[(potential.signs < 0).long()])
         self.scatter.restart()
         self.cycles.zero_()
-        start, stop, epochs = 0, 0, []
-        for part in rows.epochs():
-            epochs.append(self._epoch(len(part.rates)))
-            self._advance(part)
-            stop += len(part.rates)
-            if (stop - start) * len(signs) ** 2 >= CHUNK or len(epochs) >= 12 or stop == len(rows.rates):
-                chunk = rows.part(start, stop)
-                reading = self._read(chunk, epochs, error)
-                self.posterior.screen(chunk.stimulation, reading.errors, reading.precision)
-                curve = reading.curve
-                if not error:
-                    self.scatter.count(
-                        reading.recorded - curve.rate, curve.rate, chunk.seconds, curve.scatter
-                    )
-                self._age()
-                start, epochs = stop, []
+        if self.measurement:
+            self.measurement.readings = []
+        self._follow(rows, error, is_refit=True)
         self.scatter.refit_fano()
         self.revise(rounds)
 
@@ -172,6 +205,27 @@ class TissueFit(nn.Module):
         strength = math.exp(-float(self.fading) * hours)
         return Epoch(rows, potential.left, potential.added, potential.sensitivity[:-1], strength, hours)
 
+    def _follow(self, rows: Rows, error: float, is_refit: bool = False) -> None:
+        """Advance through `rows` at the rates that they hold, and read them in chunks."""
+        start, stop, epochs = 0, 0, []
+        for part in rows.epochs(self._stride):
+            epochs.append(self._epoch(len(part.rates)))
+            self._advance(part)
+            stop += len(part.rates)
+            is_full = (stop - start) * len(self.signs) ** 2 >= CHUNK or len(epochs) >= 12 * self._stride
+            if is_full or stop == len(rows.rates):
+                chunk = rows.part(start, stop)
+                reading = self._read(chunk, epochs, error)
+                if is_refit:
+                    self.posterior.screen(chunk.stimulation, reading.errors, reading.precision)
+                curve = reading.curve
+                if is_refit and not error:
+                    self.scatter.count(
+                        reading.recorded - curve.rate, curve.rate, chunk.seconds, curve.scatter
+                    )
+                self._age()
+                start, epochs = stop, []
+
     def _advance(self, rows: Rows) -> None:
         """Follow the rule through `rows`, and through the bursts to expect in their time."""
         elapsed, brevity = rows.cycles.sum(0, keepdim=True), BURST_SECONDS / self._clock.probe_seconds
@@ -183,7 +237,7 @@ class TissueFit(nn.Module):
 
     def _age(self) -> None:
         if elapsed := self.cycles[0] - self.cycles[1]:
-            self.posterior.age(MEMORY ** float(elapsed), DRIFT**2 * self._hours(elapsed))
+            self.posterior.age(MEMORY ** float(elapsed / self._stride), DRIFT**2 * self._hours(elapsed))
         self.cycles[1] = self.cycles[0]
 
     def _read(self, rows: Rows, epochs: list[Epoch], error: float) -> Reading:
@@ -194,8 +248,16 @@ class TissueFit(nn.Module):
         )
         sent = rows.stimulation * when[:, :1]
         reader = Reader(posterior, self.scatter, rows._replace(stimulation=sent), epochs, error)
-        reading = reader.read(trusts_softness=not self.potential.learn_rule)
-        rows.rates.copy_(reading.rates)
+        reading = reader.read()
+        precision, rates = reading.precision, reading.rates
+        if self.measurement:  # a cycle's counts are then worth more than any prediction
+            reading.by_curve[..., 0] = 0  # or the rule's errors would pass for a soft threshold
+            is_cycle = ~rows.is_probe[:, None]
+            rates = rows.recorded.where(is_cycle & rows.recorded.isfinite(), rates)
+            doubt = is_cycle * CYCLE_ERROR * rates @ self.weights()[:, :-2].abs().T
+            precision = precision / (1 + precision * doubt.square())
+            self.measurement.readings.append(torch.stack([reading.currents, precision]))
+        rows.rates.copy_(rates)
 
         # The multipliers of uncertain synapses fit noise, which would pass for evidence on the rule.
         certain = posterior.multipliers * nn.functional.pad(posterior.wiring.existence > 0.9, (0, 2))
@@ -210,7 +272,7 @@ class TissueFit(nn.Module):
         )
         # The currents are linear in a cell's constants only around their present values.
         currents = reading.currents + (constants @ posterior.constants[:, 1:, None])[..., 0].T
-        posterior.add(regressors, currents, reading.precision)
+        posterior.add(regressors, currents, precision)
         return reading
 
     def _fit_shared(self, curvature: Tensor, slope: Tensor) -> Tensor:
@@ -219,8 +281,6 @@ class TissueFit(nn.Module):
         usual, spread, low, high = (torch.full_like(values, value) for value in (0, 1, -math.inf, math.inf))
         usual[-2], spread[-2], low[-2], high[-2] = 1, PAUSE_SPREAD, 0, 1
         spread[-1] = 0.1
-        if self.potential.learn_rule:
-            high[-4:-2] = 0  # a correction that turned the bound around would make large synapses explode
         curvature, slope = curvature + spread.pow(-2).diag(), slope - (values - usual) / spread**2
         linear = spread.clamp_min(0.25)  # the steps over which a line holds, however narrow the prior
         step, free = torch.zeros_like(values), torch.ones_like(values).bool()

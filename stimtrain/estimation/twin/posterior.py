@@ -79,6 +79,12 @@ class Posterior(nn.Module):
         """Return the current [N, E] that each cell receives from a unit of each electrode's amplitude."""
         return torch.zeros_like(self.screening[0]).scatter(1, self.candidates, self.mean[:, self.reaching])
 
+    def expect(self, bias: float, softness: float, saturation: float) -> None:
+        """Start from these for every cell, and not from the model's."""
+        usual = self.cells.mean
+        usual[2], usual[3:5] = bias, usual.new_tensor([softness, saturation]).clamp(*self.limits[:, :2])
+        self.mean[:, self.cell], self.sites[1, :, self.cell] = usual, usual * self.sites[0, :, self.cell]
+
     def activation(self) -> Activation:
         return Activation(self.constants[:, 1].clone(), self.constants[:, 2].clone())
 

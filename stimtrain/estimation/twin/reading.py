@@ -89,13 +89,8 @@ class Reader:
         self._uncertainty = posterior.variance(regressors) + error**2
         self._from_bursts = torch.zeros_like(self._given)
 
-    def read(self, trusts_softness: bool = True) -> Reading:
-        """Set bursts aside, denoise the rates, and linearise each cell's curve around the result.
-
-        Args:
-            trusts_softness: the model's is kept but for precise readings of well known currents. Brief counts
-                would trade it against the weights' size. In spiking tissue it is too far off for that.
-        """
+    def read(self) -> Reading:
+        """Set bursts aside, denoise the rates, and linearise each cell's curve around the result."""
         rows, uncertainty, activation = self._rows, self._uncertainty, self._activation
         guess, misfit, _ = self._denoise(torch.full_like(rows.rates, torch.nan), rows.rates)
         calm = Linearised.at(activation, self._currents(guess), uncertainty + misfit)
@@ -122,9 +117,9 @@ class Reader:
         precision /= (sigmas / OUTLIER).clamp_min(1)  # Huber's weights
 
         by_curve = torch.stack([curve.by_softness.T, curve.by_saturation.T], 2) / curve.slope.T[..., None]
-        if trusts_softness:
-            at_threshold = self._scatter(torch.full_like(rates, QUIET), rows.seconds).T
-            by_curve[..., 0] *= (at_threshold < SHARP**2) & (uncertainty.median() < SHARP**2)
+        # The softness needs precise readings of well known currents. Brief counts would trade it for weights.
+        at_threshold = self._scatter(torch.full_like(rates, QUIET), rows.seconds).T
+        by_curve[..., 0] *= (at_threshold < SHARP**2) & (uncertainty.median() < SHARP**2)
         by_curve *= not self._error
         synaptic = synaptic_regressors(self._epochs, rates)
         return Reading(

@@ -21,10 +21,10 @@ class Rows(NamedTuple):
         """Return a view of some rows."""
         return Rows(*(field[start:stop] for field in self))
 
-    def epochs(self) -> Iterator["Rows"]:
-        """Yield spans of about a cycle, in which the weights may be taken as constant."""
+    def epochs(self, stride: int) -> Iterator["Rows"]:
+        """Yield spans of nearly constant weights: up to the next cycle, or a `stride` of probes."""
         start, held = 0, 0.0
-        for stop, cycles in enumerate(self.cycles.tolist(), 1):
+        for stop, cycles in enumerate(self.cycles.where(~self.is_probe, self.cycles / stride).tolist(), 1):
             held += cycles
             if held > 0.99 or stop == len(self.cycles):
                 yield self.part(start, stop)
@@ -37,6 +37,9 @@ class Record(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._parts: list[Rows] = []
+
+    def __len__(self) -> int:
+        return sum(len(part.cycles) for part in self._parts)
 
     def append(self, rows: Rows) -> None:
         self._parts.append(rows)

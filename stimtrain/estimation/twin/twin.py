@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,14 +14,19 @@ from stimtrain.errors import InputError
 from stimtrain.estimation import channels, probes
 from stimtrain.estimation.base import Estimator
 from stimtrain.estimation.bench import Bench
+from stimtrain.estimation.feedback import Feedback
+from stimtrain.estimation.twin import experiment
 from stimtrain.estimation.twin.fit import TissueFit
+from stimtrain.estimation.twin.ladder import Ladder
 from stimtrain.estimation.twin.offsets import Offsets
+from stimtrain.estimation.twin.record import Record
 from stimtrain.model.belief import Belief
 from stimtrain.model.bursts import in_burst
 from stimtrain.model.fixed_point import ROUGH
+from stimtrain.model.measured_rule import MeasuredRule
 from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import clip_signs
-from stimtrain.randomness import stream
+from stimtrain.model.rollout import advance
 from stimtrain.ranges import Count, Switch, checked
 from stimtrain.rig.trial import Trial
 
@@ -33,11 +38,9 @@ BLOCK, MOST_BLOCKS = 1.2, 20  # probes a channel between two fits of a survey, a
 SURVEY_ERROR = 0.2  # a survey ends once the weights' relative error is expected to be below this
 VISIBLE_SPREAD = 0.19  # of the cells' summed weights, at which counts show synapses plainly
 EXCITABLE = 0.45  # a cell's mean summed weight, from which the tissue is surveyed as it is
-LONGEST_PRIMING = 80  # cycles, after which it is too
-PRIMING_RATE = 1.2  # this and the next are shares of the bench's top rate
-EXPLORED_RATES = (0.0, 0.2, 0.4, 0.6, 0.85, 1.1, 1.4)
-BOUT, EXPLORATION = 12, 24  # cycles for which each cell keeps one of those, and cycles of them in all
-REVISION = 4  # cycles between updates of the fit
+LONGEST_PRIMING = 80  # strides, after which it is too
+PRIMING_RATE = 1.2  # as a share of the bench's top rate
+REVISION = 4  # strides between updates of the fit
 LASTING_PROBES, LASTING_SHARE = 48, 0.75  # if this share of the latest probes look like bursts, they are none
 
 
@@ -47,8 +50,10 @@ class Progress:
 
     Attributes:
         blocks: how many blocks of the survey under way have been fitted, or None if there is no survey.
-        probes: how many have been answered since the last block.
+        probes: how many have been answered since the last block, bout or refit.
         lacks: what the recordings cannot show yet, and `lacking_since` when.
+        bouts: of the experiment on the rule so far. The present one lasts `bout_cycles` from `lacking_since`.
+        reported: the quantities that have been reported to sit on a limit.
     """
 
     blocks: int | None = 0
@@ -60,6 +65,13 @@ class Progress:
     cycles: int = 0
     revised_at: int = 0
     refitted_at: int = 0
+    bouts: int = 0
+    bout_cycles: int = 1
+    reported: tuple[str, ...] = ()
+
+    @property
+    def bout_has_ended(self) -> bool:
+        return self.lacks == "rule" and self.cycles >= self.lacking_since + self.bout_cycles
 
 
 class TwinEstimator(Estimator):
@@ -70,8 +82,8 @@ class TwinEstimator(Estimator):
     See docs/twin.md.
 
     Args:
-        learn_rule: fit the form of the rule, and not only its pace.
-        probes: after each cycle. Half of them are the task's inputs, if it has any.
+        learn_rule: measure the rule, with no form and no pace assumed. `rule` is then a `MeasuredRule`.
+        probes: after each cycle, or each 30 seconds of shorter ones. Half are the task's inputs, if any.
     """
 
     fits_tissue = True
@@ -86,6 +98,7 @@ class TwinEstimator(Estimator):
         n = bench.task.n_neurons
         if n > MOST_NEURONS:
             raise InputError(f"estimator=twin fits up to {MOST_NEURONS} neurons, got n_neurons={n}")
+        self.ladder, self.feedback = Ladder(bench), Feedback(bench.electrodes)
         self._start_fit(cycles=0)
         # [2, SHOWN, N]: the predicted and the recorded rates of the latest probes
         self.held_out: Tensor = nn.Buffer(torch.full((2, SHOWN, n), torch.nan))
@@ -106,11 +119,16 @@ class TwinEstimator(Estimator):
                 self._probe(self._informative(self._block - progress.probes))
                 continue
             with bench.phase("calibration"):
-                self._probe(probes.calibrating(bench, 2 * self._block - progress.probes))
+                self._probe(self._calibrating(2 * self._block - progress.probes))
 
     def update(self, stimulation: Tensor, rates: Tensor) -> None:
+        progress = self.progress
+        self.feedback.observe(rates)
         self._take(stimulation[None], rates[None], is_probe=False)
-        if self.survey_is_due:
+        while progress.bout_has_ended:
+            with self.bench.phase("experiment"):
+                self._probe(self._informative(experiment.PROBES - progress.probes))
+        if self.survey_is_due or progress.lacks == "rule" or progress.cycles % self.bench.stride:
             return
         inputs = self._inputs(self.probes // 2)
         self._probe(torch.cat([self._informative(self.probes - len(inputs)), inputs]))
@@ -124,15 +142,17 @@ class TwinEstimator(Estimator):
         bench, progress, network = self.bench, self.progress, self.network
         if progress.lacks is None:
             return None
-        shares = torch.full_like(network.signs, PRIMING_RATE)
         if progress.lacks == "rule":
-            bout = (progress.cycles - progress.lacking_since) // BOUT
-            shares = shares.new_tensor(stream(bout, "exploration").choice(EXPLORED_RATES, len(shares)))
+            rates = experiment.levels(self._measured, network.n_neurons, progress.bouts).to(network.weights)
+            return bench.electrodes.deliver(self.feedback(rates, network))
+        shares = torch.full_like(network.signs, PRIMING_RATE)
         stimuli = probes.holding(bench, network, shares * shares.new_tensor([[1.0], [0.7], [0.4]]))
         return torch.cat([stimuli[probes.is_safe(bench, network, stimuli)], torch.zeros_like(stimuli)])[0]
 
     def obstacle(self) -> str | None:
-        return None if self.bench.cycles() else channels.obstacle(self.bench, self.network)
+        if self.bench.cycles():
+            return None
+        return self.ladder.objection() or channels.obstacle(self.bench, self.network)
 
     def calibrate(self, stimulation: Tensor, recorded: Tensor) -> None:
         """Only a check of the weights needs it, and then without the gains, which the fit holds."""
@@ -147,7 +167,8 @@ class TwinEstimator(Estimator):
         if not (seconds and self.progress.is_calibrated):  # before that, it is part of the starting weights
             return
         cycles, network = seconds / self.bench.clock.cycle_seconds, self.network
-        count = min(200, math.ceil(cycles if self.rule.has_state(network.signs) else cycles / 4))
+        step = 1 if self.rule.has_state(network.signs) else 4 * self.bench.stride
+        count = min(200, math.ceil(cycles / step))
         silence = network.weights.new_zeros(count, self.bench.electrodes.width)
         unread = silence.new_full((count, network.n_neurons), torch.nan)
         self._absorb(silence, unread, seconds / count, is_probe=False)
@@ -168,6 +189,8 @@ class TwinEstimator(Estimator):
         observation = Observation(stated.spread, stated.counting, stated.max_hertz)
         observation.fano, currents = self.fit.scatter.observation.fano, partial(self.offsets, self.network)
         draw, highest_rate = self.plausible_weights, self.bench.highest_rate
+        if self.learn_rule:  # nothing is known of higher rates
+            pace, highest_rate = experiment.pace(self._measured, self.bench), float(self._measured.knots[-1])
         return Belief(self.network, self.rule, observation, currents, draw, pace, highest_rate)
 
     def plausible_weights(self, count: int) -> list[Tensor]:
@@ -195,6 +218,8 @@ class TwinEstimator(Estimator):
             "deaf": network.deaf,
             "predicted": predicted,
             "recorded": recorded,
+            **{f"twin/on_limit/{name}": float(name in fit.on_limits()) for name in self.progress.reported},
+            **{f"rule_{name}": part for name, part in self.rule.named_buffers() if self.progress.bouts},
         }
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -203,8 +228,18 @@ class TwinEstimator(Estimator):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(**state)
 
+    @property
+    def _measured(self) -> MeasuredRule:
+        return cast(MeasuredRule, self.rule)
+
+    @property
+    def _gentle(self) -> Bench:
+        """The bench for probes, which are to leave the tissue as it is."""
+        return self.bench if self.ladder.harmful == math.inf else self.bench.up_to(self.ladder.harmless)
+
     def _start_fit(self, cycles: int) -> None:
         self.fit, self.progress = TissueFit(self.bench, self.learn_rule), Progress(cycles=cycles)
+        self.waiting = Record()  # brief cycles that the fit has not read yet
         self.offsets = Offsets(self.bench.criteria[0]).to(self.bench.device)
 
     def _inputs(self, count: int) -> Tensor:
@@ -218,10 +253,19 @@ class TwinEstimator(Estimator):
         inputs = inputs[bench.rng.permutation(len(inputs))[:count]]
         return inputs[probes.is_safe(bench, self.network, inputs)]
 
+    def _calibrating(self, count: int) -> Tensor:
+        if self.ladder.is_climbing:
+            return self.ladder.probes()
+        # The experiment on the rule needs the curves beyond what is harmless, and a few cells can show them.
+        strong = min(count, experiment.LONE_PROBES * (self.learn_rule and self.ladder.harmful < math.inf))
+        return torch.cat([probes.calibrating(self._gentle, count - strong), probes.lone(self.bench, strong)])
+
     def _informative(self, count: int) -> Tensor:
         """Return those of some random probes that are safe and expected to show the most."""
-        bench, network = self.bench, self.network
-        drawn = probes.sparse(bench, network, 2 * count)
+        bench, network = self._gentle, self.network
+        # Driving more cells makes up for a lowered amplitude, but teaches more, so only the experiment does.
+        wider = self.bench.electrodes.high / bench.electrodes.high if self.progress.lacks == "rule" else 1
+        drawn = probes.sparse(bench, network, 2 * count, wider)
         if not count:
             return drawn
         blank = bench.electrodes.deliver(0 * drawn[:, : bench.electrodes.n_electrodes])
@@ -243,22 +287,47 @@ class TwinEstimator(Estimator):
         progress, clock = self.progress, self.bench.clock
         self._absorb(stimulation, rates, clock.seconds(not is_probe, is_probe), is_probe)
         progress.cycles += not is_probe
-        if progress.blocks is not None and is_probe:
-            progress.probes += int(rates.isfinite().any(1).sum())  # unanswered ones are sent again
+        is_climbing = self.ladder.is_climbing and not progress.is_calibrated
+        if is_probe and is_climbing and self.ladder(stimulation, rates):
+            return
+        answered = int(rates.isfinite().any(1).sum()) * is_probe  # the others are sent again
+        if progress.blocks is not None:
+            progress.probes += answered
             if progress.probes >= self._block * (1 if progress.is_calibrated else 2):
                 self._fit_block()
-        elif progress.blocks is None and progress.lacks and self._can_be_shown():
-            progress.has_explored |= progress.lacks == "rule"
-            progress.blocks, progress.lacks = 0, None
+        elif progress.lacks == "rule":
+            progress.probes += answered * progress.bout_has_ended
+            if progress.probes >= experiment.PROBES:
+                self._end_bout()
+        elif progress.lacks and self._has_grown():
+            progress.blocks, progress.probes, progress.lacks = 0, 0, None
+        elif not progress.lacks:
+            progress.probes += answered
 
     def _absorb(self, stimulation: Tensor, rates: Tensor, seconds: float, is_probe: bool) -> None:
         rows = self.fit.rows(stimulation, rates, seconds, is_probe)
         if self.survey_is_due:
             self.fit.record.append(rows)
             return
-        self.offsets.correct(self.network, rows, self.fit.scatter)
-        self.offsets.age(float(rows.cycles.sum()))
+        # Brief cycles, and the blank probes between them, only carry the weights on until the next probes.
+        stride, network, is_telling = self.bench.stride, self.network, is_probe and stimulation.any()
+        if stride > 1 and len(rates) == 1 and len(self.waiting) < 2 * stride and not is_telling:
+            if (gaps := rows.recorded.isnan()).any():
+                rows.rates[gaps] = network.with_solver(ROUGH)(stimulation).to(rows.rates)[gaps]
+            self.waiting.append(rows)
+            held = rows.rates[0].to(network.weights), float(rows.cycles)
+            network.weights, self.rule = advance(network, self.rule, *held)
+            return
+        self._catch_up()
+        self.offsets.correct(network, rows, self.fit.scatter)
+        self.offsets.age(float(rows.cycles.sum()) / stride)
         self.network = self.fit(rows)
+
+    def _catch_up(self) -> None:
+        if len(self.waiting):
+            rows, self.waiting = self.waiting(self.fit.fading), Record()
+            self.fit.catch_up(rows)
+            self.offsets.age(float(rows.cycles.sum()) / self.bench.stride)
 
     def _fit_block(self) -> None:
         progress, fit = self.progress, self.fit
@@ -270,7 +339,8 @@ class TwinEstimator(Estimator):
         progress.blocks, progress.probes, progress.is_calibrated = progress.blocks + 1, 0, True
         is_weak = not progress.cycles and progress.blocks > 1 and self._spread() < VISIBLE_SPREAD / 2
         is_clear = progress.blocks > 1 and self._expected_error() < SURVEY_ERROR
-        if is_weak or is_clear or progress.blocks >= MOST_BLOCKS:
+        is_brief = self.learn_rule and not progress.has_explored  # the experiment shows the wiring too
+        if is_weak or is_clear or progress.blocks >= MOST_BLOCKS / (1 + 3 * is_brief):
             fit.refit(3)
             if is_weak and not is_clear:
                 progress.lacks = "synapses"
@@ -281,12 +351,22 @@ class TwinEstimator(Estimator):
             self.surveyed_bias = fit.posterior.constants[:, 0].clone()
         self._publish()
 
-    def _can_be_shown(self) -> bool:
-        """Whether the cycles so far have given the tissue what the recordings lacked."""
-        progress = self.progress
-        waited = progress.cycles - progress.lacking_since
-        if progress.lacks == "rule":
-            return waited >= EXPLORATION
+    def _end_bout(self) -> None:
+        """Measure the rule ever more rarely, and let the next bout last as long as its pace calls for."""
+        progress, fit = self.progress, self.fit
+        progress.bouts, progress.probes, progress.lacking_since = progress.bouts + 1, 0, progress.cycles
+        progress.has_explored = progress.bouts == experiment.BOUTS
+        for _ in range(progress.bouts.bit_count() == 1 or 2 * progress.has_explored):
+            fit.measure_rule(10)
+            fit.refit(2)
+            self._publish()
+            progress.bout_cycles = experiment.bout_cycles(self._measured, progress.bout_cycles)
+        if progress.has_explored:
+            progress.lacks, progress.revised_at, progress.refitted_at = None, progress.cycles, progress.cycles
+
+    def _has_grown(self) -> bool:
+        """Whether priming has made the synapses large enough to show."""
+        waited = (self.progress.cycles - self.progress.lacking_since) / self.bench.stride
         # A tissue with little inhibition would ignite first, and one that hardly learns cannot be waited for.
         is_excitable = float(self.network.weights.sum(1).mean()) > EXCITABLE
         return self._spread() >= VISIBLE_SPREAD or is_excitable or waited >= LONGEST_PRIMING
@@ -310,18 +390,22 @@ class TwinEstimator(Estimator):
         """Whether all cells' firing has risen for good, too fast for the fit, which takes that for bursts."""
         predicted, recorded = self.held_out[:, -LASTING_PROBES:]
         risen = in_burst(recorded, predicted, self.fit.scatter(predicted, self.bench.clock.probe_seconds))
-        is_since_survey = (self.progress.cycles - self.progress.lacking_since) * self.probes >= LASTING_PROBES
+        strides = (self.progress.cycles - self.progress.lacking_since) / self.bench.stride
+        is_since_survey = strides * self.probes >= LASTING_PROBES
         return is_since_survey and not self.survey_is_due and bool(risen.float().mean() > LASTING_SHARE)
 
     def _revise(self) -> None:
         progress, fit, before = self.progress, self.fit, self.network
-        if progress.cycles < progress.revised_at + REVISION:
+        if progress.lacks == "rule" or progress.cycles < progress.revised_at + REVISION * self.bench.stride:
             return
-        waited = progress.cycles - progress.refitted_at
+        self._catch_up()
+        waited = progress.cycles - progress.refitted_at - 8 * self.bench.stride
         # A fresh reading costs as much as all rows so far, so it comes ever more rarely.
-        if waited >= 8 + progress.refitted_at * (0.1 if (fit.likely_signs != fit.signs).any() else 0.3):
+        is_due = waited >= progress.refitted_at * (0.1 if (fit.likely_signs != fit.signs).any() else 0.3)
+        if is_due or (progress.has_explored and progress.probes >= experiment.PROBES):
+            fit.measure_rule(3 * progress.has_explored)
             fit.refit(2)
-            progress.refitted_at = progress.cycles
+            progress.refitted_at, progress.probes = progress.cycles, 0
         else:
             fit.revise()
         progress.revised_at = progress.cycles
@@ -330,3 +414,8 @@ class TwinEstimator(Estimator):
 
     def _publish(self) -> None:
         self.network, self.rule = self.fit.network(), self.fit.potential.fitted_rule()
+        for name in self.fit.on_limits():
+            if not self.survey_is_due and name not in self.progress.reported:
+                self.progress.reported += (name,)
+                advice = "" if self.learn_rule else " learn_rule=true assumes less."
+                log.warning("The fitted %s sits on its limit, so the model may not suit.%s", name, advice)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from planning import tabled
 
 from stimtrain.estimation.twin.offsets import Offsets
 from stimtrain.estimation.twin.posterior import Posterior, _at_least_one
@@ -130,9 +131,9 @@ class Called(HebbianRule):
         return super().forward(*arguments)
 
 
-def followed(rule=None, learn_rule=False, change=0.0, start=0.02, gain=1.0, low=0.15):
+def followed(rule=None, change=0.0, start=0.02, gain=1.0, low=0.15):
     torch.manual_seed(0)
-    potential = PotentialSynapses(4, rule or HebbianRule(bound=0.03), 0.17, learn_rule).double()
+    potential = PotentialSynapses(4, rule or HebbianRule(bound=0.03)).double()
     potential.constants[-1] = 0.5  # the share of its pace at which plasticity acts in a probe
     potential.constants += change
     potential.restart(SIGNS.double(), torch.full((2, 4, 4), start).double())
@@ -143,11 +144,9 @@ def followed(rule=None, learn_rule=False, change=0.0, start=0.02, gain=1.0, low=
 
 
 @pytest.mark.parametrize("low", [0.0, 0.15])
-@pytest.mark.parametrize(
-    ("rule", "learn_rule"), [(HebbianRule(bound=0.03), False), (BCMRule(), True), (Called(), False)]
-)
-def test_potential_synapses_follow_the_rule(rule, learn_rule, low):
-    potential, rates = followed(rule, learn_rule, low=low, start=0.004)
+@pytest.mark.parametrize("rule", [HebbianRule(bound=0.03), BCMRule(), Called(), tabled(slowed=300)])
+def test_potential_synapses_follow_the_rule(rule, low):
+    potential, rates = followed(rule, low=low, start=0.004)
     weights = 0.004 * SIGNS.expand(4, 4).double()
     for k, row in enumerate(rates):
         weights = rule.step(weights, row, SIGNS.double(), torch.full((4, 4), 1 if k % 2 else 0.5))
@@ -155,13 +154,11 @@ def test_potential_synapses_follow_the_rule(rule, learn_rule, low):
     torch.testing.assert_close(potential.sizes[:, :4], weights.abs(), atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("learn_rule", [False, True])
-def test_shifting_a_constant_is_like_having_had_it_all_along(learn_rule):
-    for change in 0.002 * torch.eye(len(followed(learn_rule=learn_rule)[0].constants)).double():
-        potential = followed(learn_rule=learn_rule)[0]
-        before, after = potential.sizes.clone(), followed(learn_rule=learn_rule, change=change)[0].sizes
-        potential.shift(change)
-        assert (potential.sizes - after).norm() <= 0.03 * (after - before).norm() + 1e-9
+def test_shifting_the_share_in_probes_is_like_having_had_it_all_along():
+    potential, change = followed()[0], torch.tensor([0.002]).double()
+    before, after = potential.sizes.clone(), followed(change=change)[0].sizes
+    potential.shift(change)
+    assert (potential.sizes - after).norm() <= 0.03 * (after - before).norm()
 
 
 def test_shifting_the_cells_gains_is_like_having_had_them_all_along():
@@ -181,9 +178,8 @@ def test_the_sensitivities_to_the_start_and_to_a_cells_gain_agree_with_finite_di
         )
 
 
-def test_a_fitted_rule_cannot_make_the_sizes_overflow():
-    potential = PotentialSynapses(4, HebbianRule(), 0.17, learn_rule=True)
-    potential.constants[-3:-1] = 5
+def test_a_rule_without_a_bound_cannot_make_the_sizes_overflow():
+    potential = PotentialSynapses(4, HebbianRule(beta1=-20, beta2=0))
     for _ in range(200):
         potential(torch.full((1, 4), 0.5), torch.ones(1), torch.tensor([False]), torch.ones(4))
     assert potential.sizes.isfinite().all()

@@ -175,7 +175,7 @@ def test_a_survey_that_the_budget_cut_short_goes_on_and_the_rule_is_then_explore
         return twin, train(task, culture(task, pace=2.0), estimator=twin, **options, **budget)
 
     assert until(minutes=1.5)[0].survey_is_due
-    twin, result = until(minutes=40)
+    twin, result = until(minutes=90)
     assert twin.progress.has_explored and not twin.survey_is_due
     rates, size = torch.tensor([0.2, 0.1]).double(), torch.full((2, 2), 0.04).double()
     fitted, true = (
