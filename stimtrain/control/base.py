@@ -30,12 +30,14 @@ class Forecast:
             started to where the plan is predicted to end.
         works: whether the plan is predicted to teach the task.
         improves: false if a plan that has just been found would leave the task hardly any better.
+        is_past_best: the score that recordings show has fallen from its best, or has long stopped rising.
     """
 
     cycles_left: int
     progress: float
     works: bool
     improves: bool = True
+    is_past_best: bool = False
 
 
 class Controller(ABC):

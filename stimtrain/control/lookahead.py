@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -15,6 +15,7 @@ from stimtrain.control.planning.descent import Descent, Outcome
 from stimtrain.control.planning.optimizer import OptimizerFactory, optimizer_problems
 from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.settings import DEFAULTS, Settings
+from stimtrain.control.planning.trend import Trend
 from stimtrain.control.planning.variables import amplitudes_for, dither, obstacles_to_rates, plans_rates
 from stimtrain.errors import refuse
 from stimtrain.estimation.bench import Bench
@@ -70,7 +71,8 @@ class Lookahead(Controller):
         self._first_weights: Tensor | None = None
         self._rounding: Tensor | None = None  # see `dither`
         self._cycles_to_review, self._is_upkeep, self._improves = 0, False, True
-        self._lowest_loss = math.inf
+        self._lowest_loss, self._is_past_best = math.inf, False
+        self._trend: Trend | None = None
         self._history: list[float] = []
         self._progress, self._unconverged = 0.0, 0
 
@@ -83,6 +85,7 @@ class Lookahead(Controller):
     def plan(self, estimate: Network, rule: PlasticityRule, cycles_left: int) -> Tensor:
         descent, outcome = self._descent(estimate, rule, cycles_left), self._outcome
         self._history, self._improves = descent.history, True
+        self._watch(descent)
         with count_unconverged() as unconverged:
             if outcome is None or not outcome.plan.cycles or self._is_upkeep:
                 outcome = self._new_plan(descent)
@@ -127,7 +130,10 @@ class Lookahead(Controller):
     def forecast(self) -> Forecast | None:
         if self._outcome is None or self._is_upkeep:
             return None
-        return Forecast(self._outcome.plan.cycles, self._progress, self._outcome.works, self._improves)
+        outcome = self._outcome
+        return Forecast(
+            outcome.plan.cycles, self._progress, outcome.works, self._improves, self._is_past_best
+        )
 
     def diagnostics(self) -> dict[str, float]:
         outcome = self._outcome
@@ -152,6 +158,7 @@ class Lookahead(Controller):
             "cycles_to_review": self._cycles_to_review,
             "is_upkeep": self._is_upkeep,
             "lowest_loss": self._lowest_loss,
+            "trend": self._trend and asdict(self._trend),
             "backoff": self._backoff.snapshot(),
             "feedback": copy.deepcopy(dict(self._feedback.state_dict())),
         }
@@ -169,6 +176,7 @@ class Lookahead(Controller):
         self._rounding = None if state["rounding"] is None else state["rounding"].to(device)
         self._cycles_to_review, self._is_upkeep = state["cycles_to_review"], state["is_upkeep"]
         self._lowest_loss = state["lowest_loss"]
+        self._trend = Trend(**state["trend"]) if state.get("trend") else None
         self._backoff.restore(state["backoff"])
         self._feedback.load_state_dict(state.get("feedback", {}), strict=False)
 
@@ -180,6 +188,23 @@ class Lookahead(Controller):
         horizon = self.horizon or self._size_share * self.bench.task.horizon / pace
         tuning = self.optimizer, self.step_size, self.settings
         return Descent(self.bench, belief, horizon, budget, *tuning, now=self.bench.cycles())
+
+    def _watch(self, descent: Descent) -> None:
+        """Note the score now and then, on a rig that cannot inhibit, and so can hardly undo a loss.
+
+        A plan on draws keeps looking ahead and never runs out, so a stall ends it too.
+        """
+        trend, now, settings, belief = self._trend, descent.now, self.settings, descent.belief
+        can_undo = self.bench.electrodes.low < 0 and not descent.is_drawn
+        if can_undo or belief.observation.is_exact or not descent.is_graded:
+            return
+        if not trend or now >= trend.now + settings.smoothing * descent.horizon / 4:
+            if (score := self.bench.criteria[0].score(belief)) is None:
+                return
+            self._trend = trend = trend or Trend(score, score, score, now, now, now)
+            trend.update(score, now, descent.horizon, settings)
+        has_stalled = descent.is_drawn and trend.has_stalled(descent.horizon, settings)
+        self._is_past_best = has_stalled or trend.has_fallen(settings)
 
     @property
     def _size_share(self) -> float:
@@ -204,6 +229,7 @@ class Lookahead(Controller):
     def _new_plan(self, descent: Descent) -> Outcome:
         """Try a plan as long as the horizon, and if need be a short one. Later, try the short one first."""
         is_first, lengths = self._outcome is None, (1.0, self.settings.short_plan)
+        lengths = (self.settings.lookout, lengths[1]) if descent.is_drawn else lengths
         nothing = self._start(descent, 1, 0)._replace(lengths=torch.zeros(1, dtype=torch.long))
         present, best = replace(descent, history=[])(nothing, 0), None
         for length in lengths if is_first else reversed(lengths):
@@ -237,11 +263,13 @@ class Lookahead(Controller):
         and longer steps are taken (as in Polyak's step size).
         """
         least, segments = self.settings.review_share, self._afforded(self.segments / 2)
-        plan = outcome.plan.stretched(min(outcome.plan.cycles, descent.budget)).refined(segments)
+        recedes = descent.is_drawn and not outcome.works
+        plan = outcome.plan.prolonged(round(recedes * self.settings.lookout * descent.horizon))
+        plan = plan.stretched(min(plan.cycles, descent.budget)).refined(segments)
         outcome, has_time = descent(plan, 0), plan.cycles > self.settings.closing * descent.horizon
         if has_time and descent.is_sure(outcome):
             return self._accepted(outcome, descent)
-        rise = outcome.loss - self._lowest_loss
+        rise = 0.0 if descent.is_drawn else outcome.loss - self._lowest_loss
         share = max(least, min(rise, 1.0) ** 0.5 if rise > 0 else 0.0)
         outcome = descent(plan, round(self.review_steps * share / least), share)
         return self._accepted(descent.resized(outcome, self.review_steps, least, segments), descent)

@@ -112,6 +112,10 @@ class Criterion(Generic[Kind]):
         """Say whether `weights` reach the pass mark, on the cells of the belief or else of `task`."""
         return bool((task or self.seen(belief)).is_learned(weights))
 
+    def score(self, belief: Belief) -> float | None:
+        """Return the estimate's grade, which is 1 at best, if the task has one."""
+        return None
+
     def doubt(self, belief: Belief, z: float) -> str | None:
         """Say why a test at `z` standard errors is not yet worth its probes, though the mean passes."""
         if all(self.passes(belief, draw) for draw in belief.draw(DRAWS)):

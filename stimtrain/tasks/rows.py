@@ -179,6 +179,9 @@ class RowCriterion(Criterion[Rows]):
     def clears(self, belief: Belief, weights: Tensor) -> bool:
         return self.seen(belief).reaches(weights, self.aim)
 
+    def score(self, belief: Belief) -> float:
+        return self.seen(belief).assess(belief.network.weights).metrics[self.task.metric]
+
     def confirms(self, means: Tensor, errors: Tensor) -> bool:
         return self.task.accuracy_of(means) >= self.task.accuracy
 

@@ -337,6 +337,10 @@ class Run:
             raise NoFurtherProgress(
                 f"the mean rate at rest has risen from {before:.3f} to {now:.3f}, which may lead to ignition"
             )
+        if plan.is_past_best:
+            raise NoFurtherProgress(
+                "training has stopped raising the accuracy, and might lose what it has gained"
+            )
         if not plan.improves:
             gain = "raise the accuracy" if self._new.is_graded else "come near the task"
             raise NoFurtherProgress(f"no further plan is predicted to {gain}")

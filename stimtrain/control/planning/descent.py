@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -59,19 +60,20 @@ class Descent:
             borrow: start with `PlanLoss.borrowed` weights, and fade them out.
         """
         settings, network = self.settings, self.belief.network
-        loss_of = PlanLoss(self.bench, self.belief, plan, settings, self.upkeep_price)
+        loss_of = PlanLoss(self.bench, self.belief, plan, settings, self.upkeep_price, self._paces)
         controls = plan.controls.clone()
         optimizer = self._optimizer(controls, loss_of.highest_rates if plan.by_rates else None)
         is_structural = all(criterion.is_structural for criterion in self.bench.criteria)
-        leak = share * (settings.structural_leak if is_structural else settings.leak)
-        borrowed = settings.borrowed_weight * (borrow and not is_structural)
+        is_drawn = self.is_drawn
+        leak = share * (settings.structural_leak if is_structural or is_drawn else settings.leak)
+        borrowed = settings.borrowed_weight * (borrow and not (is_structural or is_drawn))
         lowest, path, calm = math.inf, network.weights[None], settings.weakening * plan.controls
         rates = None
         for step in range(steps + 1):
             left = 1 - step / max(steps, 1)
             loss_of.rollout.leak, loss_of.borrowed = min(1, leak * left), borrowed * left**2
             # The first step and the last must be of turn 0, by which plans are compared.
-            loss_of.turn = (steps - step) % loss_of.turns if step else 0
+            loss_of.turn = step if is_drawn else (steps - step) % loss_of.turns if step else 0
             is_shaken, shaken = self.bench.stride > 1 and 0 < step < steps, controls
             if is_shaken:  # feedback holds rates only roughly, and a fast rule can act like a switch
                 shaken = controls + settings.jitter * self.bench.uniform(*controls.shape, low=-1).float()
@@ -86,7 +88,7 @@ class Descent:
                 loss_of.rollout.rates.zero_()  # or the warm start would keep the ignited state alive
                 continue
             calm = controls.detach().clone()
-            if value < lowest and not (loss_of.borrowed or loss_of.turn or is_shaken):
+            if value < lowest and not (loss_of.borrowed or loss_of.turn or is_shaken or is_drawn):
                 lowest, path, plan = value, loss_of.weights, plan._replace(controls=calm)
                 rates = loss_of.rates
             if step == steps or lowest == 0:
@@ -95,6 +97,11 @@ class Descent:
                 self.bench.progress(f"planning {plan.cycles} cycles", step + 1, steps)
             ramp = min((step + 1) / settings.warm_up_steps, left)
             optimizer.step(loss, lambda: loss_of(controls), share * ramp)
+        if is_drawn:  # each step had a loss of its own, so the last plan is taken for the best
+            loss_of.turn, plan = 0, plan._replace(controls=calm)
+            value = loss_of(calm, expected=True).item()
+            if value < lowest and not loss_of.ignites:
+                lowest, path, rates = value, loss_of.weights, loss_of.rates
         if math.isinf(lowest):  # no step could be judged, but the next descent may go on from here
             return Outcome(plan._replace(controls=calm), lowest, False, network.weights)
         works = all(
@@ -114,7 +121,8 @@ class Descent:
             steps, share: of the first stride's descent.
         """
         settings, scale, is_bracketed = self.settings, 1.0, False  # `scale` is on both `steps` and `share`
-        while scale * share >= settings.review_share:
+        # On a wiring in doubt, a longer plan always promises more, and puts the gain off.
+        while scale * share >= settings.review_share and not self.is_drawn:
             plan, stride = outcome.plan, 1 + settings.stretch * (scale * share) ** 2
             cycles = math.floor(plan.cycles / stride) if outcome.works else math.ceil(plan.cycles * stride)
             if (cycles := min(max(cycles, 1), self.budget)) == plan.cycles:
@@ -147,6 +155,15 @@ class Descent:
     def is_graded(self) -> bool:
         return all(criterion.is_graded for criterion in self.bench.criteria)
 
+    @property
+    def is_drawn(self) -> bool:
+        """Whether plans are short, and made on draws from the belief.
+
+        On an array, cells that share an electrode fire together, so no survey shows whose synapses will grow.
+        A task that only passes or fails has margins instead, and needs its whole plan.
+        """
+        return self.is_graded and self.belief.draw_paces is not None and bool(self.bench.electrodes.count)
+
     def is_hopeless(self, outcome: Outcome) -> bool:
         """Say whether a plan ends far from a task that is worth nothing until it passes."""
         return not (self.is_graded or outcome.works) and outcome.loss > self.settings.hopeless_loss
@@ -154,6 +171,14 @@ class Descent:
     def is_sure(self, outcome: Outcome) -> bool:
         """Say whether a plan works on exact recordings. Under noise, one that just works will just miss."""
         return outcome.works and self.belief.observation.is_exact
+
+    @cached_property
+    def _paces(self) -> Tensor | None:
+        """Draws in opposite pairs."""
+        if self.belief.draw_paces is None or not self.is_drawn:
+            return None
+        errors = self.settings.doubt * (self.belief.draw_paces(math.ceil(self.settings.draws / 2)) - 1)
+        return 1 + torch.stack([errors, -errors], 1).flatten(0, 1)
 
     def _optimizer(self, controls: Tensor, highest_rates: Tensor | None) -> ProjectedOptimizer:
         if highest_rates is not None:

@@ -1,5 +1,6 @@
 """What the planner minimises over a whole protocol."""
 
+import itertools
 import math
 
 import torch
@@ -9,8 +10,11 @@ from stimtrain.control.planning.backoff import rate_limits
 from stimtrain.control.planning.plan import Plan
 from stimtrain.control.planning.rollout import Rollout
 from stimtrain.control.planning.settings import Settings
+from stimtrain.control.planning.stand_ins import RolloutWithStandIns
 from stimtrain.estimation.bench import Bench
 from stimtrain.model.belief import Belief
+
+GOLDEN = (5**0.5 - 1) / 2  # its multiples cover a range evenly, however few they are
 
 
 class PlanLoss:
@@ -22,6 +26,8 @@ class PlanLoss:
 
     Args:
         upkeep_price: above 0, every criterion is kept, and this weighs the mean amplitude.
+        paces: [draws, N, N], see `Belief.draw_paces`. Each turn then takes the next of them, and also charges
+            the criteria at one point on the way: a gain that is put off rests on more of the estimate.
 
     Attributes:
         borrowed: the total weight that is added onto each neuron from neurons of the other type, in the
@@ -40,7 +46,13 @@ class PlanLoss:
     rates: Tensor
 
     def __init__(
-        self, bench: Bench, belief: Belief, plan: Plan, settings: Settings, upkeep_price: float = 0.0
+        self,
+        bench: Bench,
+        belief: Belief,
+        plan: Plan,
+        settings: Settings,
+        upkeep_price: float = 0.0,
+        paces: Tensor | None = None,
     ) -> None:
         network, criteria, like = belief.network, bench.criteria, plan.controls
         self._electrodes, self._network, self._settings = bench.electrodes, network, settings
@@ -60,27 +72,41 @@ class PlanLoss:
         count = min(settings.checks, self._segments - 1) if kept else 0
         self.turns = math.ceil((self._segments - 1) / count) if count else 1
         self._kept_losses = [[make(belief) for make in kept] for _ in range(count)]
+        self._paces, self._present = paces, network.weights.to(like)
+        self._early_losses = [] if paces is None else [criterion.loss(belief) for criterion in criteria]
+        self._elapsed = self._durations[: self._segments].cumsum(0)
 
         # With its true slope, a silenced neuron would never be woken.
         given = self._segments * plan.by_rates
-        self.rollout = Rollout(network, belief.rule, len(self._durations), given, least_slope=1.0)
+        shape = len(self._durations), given, 1.0 if paces is None else settings.drawn_slope
+        if belief.stand_ins:
+            inputs = torch.cat([each.inputs[each.batch].to(network.weights) for each in criteria])
+            self.rollout: Rollout = RolloutWithStandIns(belief, inputs, *shape)
+        else:
+            self.rollout = Rollout(network, belief.rule, *shape)
         self._modes = like.new_full((given, network.n_neurons), network.n_neurons**-0.5)
         outgoing = settings.input_price * network.weights.abs().mean(0).to(like)
         self._input_prices = outgoing if bench.stride > 1 else None
         crossing = network.mask * (network.signs[:, None] != network.signs)
         self._crossing = (network.signs * crossing / crossing.sum(1, keepdim=True).clamp_min(1)).to(like)
 
-    def __call__(self, controls: Tensor) -> Tensor:
-        """Return the loss of `controls` [segments, N or E]: a scalar, which is infinite on overflow."""
+    def __call__(self, controls: Tensor, expected: bool = False) -> Tensor:
+        """Return the loss of `controls` [segments, N or E]: a scalar, which is infinite on overflow.
+
+        Args:
+            expected: take the mean over the first few `paces`, and of the end alone, by which plans compare.
+        """
         segments, count = self._segments, len(self._kept_losses)
         # Evenly spaced segments, which each turn shifts by one.
         on_the_way = [1 + ((segments - 1) * k // count + self.turn) % (segments - 1) for k in range(count)]
+        point = self.turn * GOLDEN % 1 * self._elapsed[-1:]
+        on_the_way += (1 + torch.searchsorted(self._elapsed, point)).tolist() * bool(self._early_losses)
         starts = list(range(segments * self._by_rates))
         held = controls if self._by_rates else self._network.currents(self._electrodes(controls))
         held = torch.cat([held, self._later_currents])
         self.rollout.rates[:, segments:] = 0  # a warm start would keep an ignited state alive
         weights, rates = self.rollout(held, self._durations, self._ends + on_the_way + starts)
-        ends, passed, begun = weights.split([len(self._ends), count, len(starts)])
+        ends, passed, begun = weights.split([len(self._ends), len(on_the_way), len(starts)])
         self.rates = rates[:segments].detach()
         self.weights, self.ignites = ends.detach(), not (rates[:segments] <= self._ignited).all()
         if not math.isfinite(self.weights.sum()):
@@ -91,11 +117,21 @@ class PlanLoss:
             total = total + rates[:segments].mean(0) @ self._input_prices
         if self._by_rates:
             total = total + self._settings.range_price * self._infeasibility(rates[:segments], begun)
-        for k, losses in self._end_losses.items():
-            total = total + sum(loss(ends[k]) for loss in losses) / len(self._end_losses)
+        turns = range(self._settings.judged_draws) if expected else [self.turn]
+        for turn, (k, losses) in itertools.product(turns, self._end_losses.items()):
+            drawn = self._drawn(ends[k], turn)
+            total = total + sum(loss(drawn) for loss in losses) / len(self._end_losses) / len(turns)
+        for loss in [] if expected else self._early_losses:
+            total = total + self._settings.early_price * loss(self._drawn(passed[-1], self.turn))
         for k, losses in enumerate(self._kept_losses):
             total = total + sum(loss(passed[k]) for loss in losses) / count
         return total + self._price * controls.abs().mean() if self._price else total
+
+    def _drawn(self, weights: Tensor, turn: int) -> Tensor:
+        """Return `weights` [N, N] as they would be at the paces of that `turn`, to first order."""
+        if self._paces is None:
+            return weights
+        return self._present + (weights - self._present) * self._paces[turn % len(self._paces)]
 
     def _infeasibility(self, rates: Tensor, weights: Tensor) -> Tensor:
         """Return how far planned `rates` [segments, N] are from any that stimuli can evoke and hold.

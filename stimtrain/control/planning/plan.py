@@ -30,6 +30,12 @@ class Plan(NamedTuple):
         ends = (cycles - self.grain * ((cycles - ends) / self.grain).round()).relu().long()
         return self._replace(lengths=ends.diff(prepend=ends.new_zeros(1))).pruned()
 
+    def prolonged(self, cycles: int) -> "Plan":
+        """Return a plan of at least so many cycles, by holding the last segment for longer."""
+        lengths = self.lengths.clone()
+        lengths[-1] += max(0, cycles - self.cycles)
+        return self._replace(lengths=lengths)
+
     def refined(self, segments: int) -> "Plan":
         """Return the same protocol, with its longest segments halved until there are `segments` of them."""
         sources, lengths = list(range(len(self.lengths))), self.lengths.tolist()

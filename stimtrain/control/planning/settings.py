@@ -16,6 +16,20 @@ class Settings:
     usable: Share = 0.9  # of the highest rate and the lowest amplitude, which leaves room for errors
     checks: PositiveCount = 4  # of a kept task on the way, each for a solve; a rest gets twice as many
 
+    # A graded task on a wiring that is in doubt; see `Descent.is_drawn`.
+    draws: PositiveCount = 64  # from the belief, which the steps of a descent take in turn
+    judged_draws: PositiveCount = 8  # of those, over which two plans are compared
+    doubt: Amount = 0.7  # factor on how far each draw is from the mean
+    early_price: Amount = 1.0  # of the loss on the way, against that at the end
+    drawn_slope: Amount = 0.1  # the least that a cell shows to the gradient; see `Rollout`
+    lookout: Share = 0.5  # of the horizon, that such a plan looks ahead
+
+    # When a graded task is past its best; see `Trend`.
+    smoothing: Positive = 0.025  # of the horizon, over which the score is averaged
+    gain_at_stake: Amount = 0.1  # in the score, from which a stall is not waited out
+    stall: Amount = 0.15  # of the cycles that the best score took, to wait for a better one
+    fall: Positive = 0.03  # below the best score
+
     # One descent.
     start: Share = 0.2  # the largest control in a gentle random plan, too weak to ignite the network
     amplitude_step: Positive = 8.0  # factor on the step size; good amplitudes lie at the ends of their range

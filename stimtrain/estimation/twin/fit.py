@@ -9,10 +9,11 @@ from stimtrain.estimation.bench import Bench
 from stimtrain.estimation.twin.curve import usual_curve
 from stimtrain.estimation.twin.measurement import RuleMeasurement, Synapses
 from stimtrain.estimation.twin.posterior import Posterior
-from stimtrain.estimation.twin.potential import PotentialSynapses, with_unseen
+from stimtrain.estimation.twin.potential import DRIVEN_RATE, UNSEEN_RATE, PotentialSynapses, with_unseen
 from stimtrain.estimation.twin.reading import Epoch, Linearised, Reader, Reading, synaptic_regressors
 from stimtrain.estimation.twin.record import Record, Rows
 from stimtrain.estimation.twin.scatter import Scatter
+from stimtrain.model.belief import StandIns
 from stimtrain.model.network import Network
 
 MEMORY = 0.998  # of evidence, per stride, since synapses slowly stray from the rule
@@ -47,7 +48,8 @@ class TissueFit(nn.Module):
         if learn_rule:
             highest = min(MEASURED_RATE * bench.top_rate, 0.7 * (bench.limits.rate or math.inf))
             self.measurement = RuleMeasurement(bench.rule, highest, bench.clock.cycle_seconds)
-        self.potential = PotentialSynapses(n, self.measurement.rule() if self.measurement else bench.rule)
+        rule = self.measurement.rule() if self.measurement else bench.rule
+        self.potential = PotentialSynapses(n, rule, UNSEEN_RATE if self._by_cell else DRIVEN_RATE)
         shared, activation = len(self.potential.constants) + 1, bench.task.physics.activation
         self.posterior = Posterior(n, electrodes.width, ELECTRODES_A_CELL, shared, activation)
         if learn_rule:  # spiking cells may hardly saturate
@@ -97,7 +99,7 @@ class TissueFit(nn.Module):
             rows, posterior, signs = self.record(self.fading), self.posterior, self.signs
             hours = self._hours(torch.ones(())) * rows.cycles.cumsum(0)[:, None]
             sent = rows.stimulation * (-self.fading * hours).exp()
-            unseen = self.weights() @ with_unseen(0 * signs)
+            unseen = self.weights() @ with_unseen(0 * signs, self.potential.unseen_rate)
             given = sent @ posterior.reach().T + posterior.constants[:, 0] + unseen
             pace, fastest = self.potential.by_type(self.potential.pace), self.measurement.fastest
             starts, multipliers = (
@@ -179,13 +181,24 @@ class TissueFit(nn.Module):
         multipliers, gains = (posterior.multipliers[:, :-2] * signs).relu(), posterior.constants[:, 3].exp()
         # A multiplier already holds the presynaptic gain, which the rule applies again.
         mask = (multipliers * self.potential.column_pace() / gains).clamp_min(1e-3)
-        bias = posterior.constants[:, 0] + weights @ with_unseen(0 * signs)
+        bias = posterior.constants[:, 0] + weights @ with_unseen(0 * signs, self.potential.unseen_rate)
         reach = posterior.reach() * self._epoch(0).strength
         network = Network((sizes * signs).double(), mask, signs, posterior.activation(), reach, bias)
         # The multiplier says most of a small synapse's scale, and the weight most of a large one's.
         scale = (sizes + SMALL * multipliers) / (self.potential.sizes[:, :-2] + SMALL)
         network.size_scale, network.rate_scale = 1 / scale.clamp_min(0.01).double(), gains.double()
         return network
+
+    def stand_ins(self) -> StandIns | None:
+        """Return them, if an array drives unrecorded cells and a given rule is followed for those."""
+        potential = self.potential
+        if self._by_cell or self.measurement or not potential.added[:, -2:].any():
+            return None
+        signs = potential.signs[-2:]
+        counts = (self.posterior.multipliers[:, -2:] * signs).clamp_min(1e-3)
+        return StandIns(
+            DRIVEN_RATE, counts * potential.sizes[:, -2:] * signs, counts * potential.pace, 1 / counts
+        )
 
     def information(self, stimulation: Tensor, rates: Tensor) -> Tensor:
         """Return how much each probe [probes, E] would show, in nats, if it evoked `rates` [probes, N]."""
@@ -203,7 +216,8 @@ class TissueFit(nn.Module):
     def _epoch(self, rows: int) -> Epoch:
         potential, hours = self.potential, self._hours(self.cycles[0])
         strength = math.exp(-float(self.fading) * hours)
-        return Epoch(rows, potential.left, potential.added, potential.sensitivity[:-1], strength, hours)
+        synapses = potential.left, potential.added, potential.sensitivity[:-1]
+        return Epoch(rows, *synapses, strength, hours, potential.unseen_rate)
 
     def _follow(self, rows: Rows, error: float, is_refit: bool = False) -> None:
         """Advance through `rows` at the rates that they hold, and read them in chunks."""

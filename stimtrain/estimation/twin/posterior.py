@@ -11,6 +11,7 @@ from stimtrain.model.activation import Activation
 # The standard deviations of the first guess at a cell's own constants: how many unseen synapses of each type
 # it has, its bias, its softness, its saturation, and the logarithm of its true rate over its reading.
 CELL_SPREADS = (3.0, 3.0, 0.02, 0.01, 0.4, 0.2)
+FAINTEST = 0.02  # a smaller multiplier is taken for no synapse, and its draws are narrowed
 DAMPING = 0.5  # the share of a new site that is adopted
 OWN_REACH_SPREAD = 0.5  # relative to what is expected
 
@@ -108,6 +109,18 @@ class Posterior(nn.Module):
         return (
             (factors[..., None] * _pairs(self.covariance, self.n) * factors[..., None, :]).sum((2, 3)).relu()
         )
+
+    def draw_paces(self, noise: Tensor) -> Tensor:
+        """Return drawn multipliers over their means, for standard normal `noise`. Both are [count, N, N].
+
+        A cell's are drawn jointly: the recordings may show their sum, and not which of them make it up.
+        """
+        own = slice(self.n, 2 * self.n)
+        covariance = self.covariance[:, own, own].double()
+        covariance.diagonal(dim1=1, dim2=2).mul_(1.001).add_(1e-6)  # float32 may leave it short of definite
+        errors = torch.linalg.cholesky(covariance).to(noise) @ noise.permute(1, 2, 0)
+        means = self.mean[:, own]
+        return 1 + errors.permute(2, 0, 1) / means.abs().clamp_min(FAINTEST).copysign(means)
 
     def add(self, regressors: Tensor, currents: Tensor, precision: Tensor) -> None:
         """Take in `currents` [rows, N], read with that `precision`, for `regressors` [N, rows, D + G]."""

@@ -11,6 +11,7 @@ from stimtrain.model.measured_rule import MeasuredRule, interpolation, slowing
 from stimtrain.model.plasticity import PlasticityRule, PolynomialRule
 
 UNSEEN_RATE = 0.02  # of the two stand-ins for unrecorded neurons; their multipliers absorb any error
+DRIVEN_RATE = 0.08  # and theirs on an array, whose electrodes drive unrecorded neurons too
 LARGEST_SIZE = 4.0  # far beyond any stable network, but a rule that is being fitted may grow without end
 
 
@@ -34,8 +35,9 @@ class PotentialSynapses(nn.Module):
             rate, and to the starting size.
     """
 
-    def __init__(self, n: int, rule: PlasticityRule) -> None:
+    def __init__(self, n: int, rule: PlasticityRule, unseen_rate: float = UNSEEN_RATE) -> None:
         super().__init__()
+        self.unseen_rate = unseen_rate
         self.rule = rule.fork().cpu()
         self._first_state = copy.deepcopy(self.rule.state_dict())
         self.pace: Tensor = nn.Buffer(torch.ones(2))
@@ -80,7 +82,7 @@ class PotentialSynapses(nn.Module):
         # A rule that the kernels would not take may be more than its numbers, so it is simply called.
         if kernels_apply(torch.ones(()), self.rule):
             follow = self._measured if isinstance(self.rule, MeasuredRule) else self._polynomial
-        change, effects, slope = follow(rates * post_gain, with_unseen(rates), durations)
+        change, effects, slope = follow(rates * post_gain, with_unseen(rates, self.unseen_rate), durations)
         sizes = self.sizes + change
         # Homeostasis and the bound make a size forget its past, and so does being held at 0. A synapse that
         # started larger than was thought is held there later, so its start fades by its standard deviation.
@@ -98,7 +100,7 @@ class PotentialSynapses(nn.Module):
             effects: [2, N, N + 2], the sensitivity of the weights.
             rates: [rows, N].
         """
-        return (effects @ with_unseen(rates).T).permute(1, 2, 0).flip(2)
+        return (effects @ with_unseen(rates, self.unseen_rate).T).permute(1, 2, 0).flip(2)
 
     def shift(self, step: Tensor) -> None:
         """Change the constants, and the sizes with them to first order."""
@@ -168,5 +170,5 @@ class PotentialSynapses(nn.Module):
         return acting, torch.stack([probing, torch.zeros_like(probing)]), (later - acting) / step
 
 
-def with_unseen(rates: Tensor) -> Tensor:
-    return nn.functional.pad(rates, (0, 2), value=UNSEEN_RATE)
+def with_unseen(rates: Tensor, rate: float) -> Tensor:
+    return nn.functional.pad(rates, (0, 2), value=rate)

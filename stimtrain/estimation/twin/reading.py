@@ -66,11 +66,14 @@ class Epoch(NamedTuple):
     sensitivity: Tensor
     strength: float
     hours: float  # since the start of the run
+    unseen_rate: float
 
 
 def synaptic_regressors(epochs: list[Epoch], rates: Tensor) -> Tensor:
     """Return what multiplies the starting weights and the multipliers at `rates`: [N, rows, 2 N + 2]."""
-    inputs = torch.cat([rates, with_unseen(rates)], 1).split([epoch.rows for epoch in epochs])
+    inputs = torch.cat([rates, with_unseen(rates, epochs[0].unseen_rate)], 1).split(
+        [epoch.rows for epoch in epochs]
+    )
     factors = (torch.cat([epoch.left[:, :-2], epoch.added], 1)[:, None] for epoch in epochs)
     return torch.cat([factor * part for factor, part in zip(factors, inputs, strict=True)], 1)
 
@@ -170,7 +173,7 @@ class Reader:
         return self._scatter(rates, self._rows.seconds) + self._from_bursts
 
     def _currents(self, rates: Tensor) -> Tensor:
-        return self._through(self._weights, with_unseen(rates)) + self._given
+        return self._through(self._weights, with_unseen(rates, self._epochs[0].unseen_rate)) + self._given
 
     def _through(self, weights: list[Tensor], rates: Tensor) -> Tensor:
         """Return the sums [rows, N] of `rates` [rows, N or N + 2] times each epoch's `weights`."""

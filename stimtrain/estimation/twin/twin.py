@@ -27,6 +27,7 @@ from stimtrain.model.measured_rule import MeasuredRule
 from stimtrain.model.observation import Observation
 from stimtrain.model.plasticity import clip_signs
 from stimtrain.model.rollout import advance
+from stimtrain.randomness import stream
 from stimtrain.ranges import Count, Switch, checked
 from stimtrain.rig.trial import Trial
 
@@ -191,7 +192,8 @@ class TwinEstimator(Estimator):
         draw, highest_rate = self.plausible_weights, self.bench.highest_rate
         if self.learn_rule:  # nothing is known of higher rates
             pace, highest_rate = experiment.pace(self._measured, self.bench), float(self._measured.knots[-1])
-        return Belief(self.network, self.rule, observation, currents, draw, pace, highest_rate)
+        doubts = self.fit.stand_ins(), self._draw_paces
+        return Belief(self.network, self.rule, observation, currents, draw, pace, highest_rate, *doubts)
 
     def plausible_weights(self, count: int) -> list[Tensor]:
         """Each synapse is drawn from its own posterior."""
@@ -236,6 +238,11 @@ class TwinEstimator(Estimator):
     def _gentle(self) -> Bench:
         """The bench for probes, which are to leave the tissue as it is."""
         return self.bench if self.ladder.harmful == math.inf else self.bench.up_to(self.ladder.harmless)
+
+    def _draw_paces(self, count: int) -> Tensor:
+        """They have a stream of their own, since a planner may ask for them on another thread."""
+        noise = stream(self.progress.cycles, "paces").normal(size=(count, *self.network.mask.shape))
+        return self.fit.posterior.draw_paces(torch.as_tensor(noise).to(self.fit.signs))
 
     def _start_fit(self, cycles: int) -> None:
         self.fit, self.progress = TissueFit(self.bench, self.learn_rule), Progress(cycles=cycles)

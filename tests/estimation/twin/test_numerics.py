@@ -216,3 +216,13 @@ def test_a_class_shares_one_offset_among_its_rows():
         counts = torch.poisson(100 * fitted(task.inputs + missed)[rows]).float() / 100
         offsets.correct(fitted, rows_of(task.inputs[rows].float(), counts), counter(20))
     assert (offsets(fitted, task.inputs) - task.inputs - missed).abs().max() < 0.003
+
+
+def test_a_cells_paces_are_drawn_jointly():
+    posterior = Posterior(2, 2, 2, 0, Activation())
+    covariance, means = torch.tensor([[0.04, -0.035], [-0.035, 0.04]]), torch.tensor([0.5, -0.25])
+    posterior.covariance[:, 2:4, 2:4], posterior.mean[:, 2:4] = covariance, means
+    noise = torch.randn(20_000, 2, 2, generator=torch.Generator().manual_seed(0))
+    drawn = posterior.draw_paces(noise)[:, 0] * means
+    torch.testing.assert_close(drawn.mean(0), means, atol=0.005, rtol=0)
+    torch.testing.assert_close(drawn.T.cov(), covariance, atol=0.002, rtol=0)
