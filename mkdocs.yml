@@ -57,6 +57,7 @@ nav:
       - how-to/tasks.md
       - how-to/wiring.md
       - how-to/lasting.md
+      - how-to/unknown-rule.md
       - how-to/fit.md
       - how-to/connect.md
       - how-to/resume.md

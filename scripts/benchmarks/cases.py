@@ -28,7 +28,7 @@ TWIN = "estimator=twin minutes=240"
 MATURE = f"{CLASSES} task.accuracy=0.92 tissue=mature {TWIN}"
 MEMORY = "task=memory task.delay=2"
 PAIRS = "task=association task.file=examples/two_pairs.csv task.copies=10"
-UNKNOWN = f"{PAIRS} tissue=culture learn_rule=true {TWIN}"
+UNKNOWN = f"{PAIRS} tissue=culture estimator=twin learn_rule=true minutes=360"
 ARRAY = "electrodes=mea electrodes.count=32 minutes=300"
 SITES = "task.file=examples/two_sites.csv task.label=site task.encoding=direct task.test_share=0"
 
