@@ -3,6 +3,7 @@ _target_: stimtrain.control.lookahead.Lookahead
 optimizer:
   _target_: torch.optim.Adam # any torch.optim.Optimizer; add its arguments as +controller.optimizer.NAME=VALUE
 variables: stimulation # what it steps; rates are those to evoke, and auto takes rates where the rig allows any
+feedback: null # holds the planned rates from each recording; null does so for brief cycles and a fast rule
 horizon: null # a first guess at the cycles needed; null is the task's own
 segments: 40 # different stimuli in a plan
 steps: 900 # of the optimiser, on the first plan

@@ -43,7 +43,9 @@ def waits(folder: Path, neurons: int, cycles: int) -> list[float]:
         task,
         rig := Timed(tissue),
         estimator=stimtrain.TwinEstimator(),
-        controller=stimtrain.Lookahead(steps=20, review_steps=0),  # the plan's quality does not matter here
+        controller=stimtrain.Lookahead(
+            steps=20, review_steps=0, feedback=True
+        ),  # the plan's quality does not matter here
         noise=stimtrain.Noise(counting=True),
         clock={"cycle_seconds": seconds},
         cycles=cycles,

@@ -24,7 +24,7 @@ from stimtrain.model.fixed_point import count_unconverged
 from stimtrain.model.network import Network
 from stimtrain.model.plasticity import USUAL_SECONDS, PlasticityRule
 from stimtrain.model.rollout import advance
-from stimtrain.ranges import Count, Positive, PositiveCount, checked
+from stimtrain.ranges import Count, Positive, PositiveCount, Switch, checked
 
 
 class Lookahead(Controller):
@@ -45,6 +45,8 @@ class Lookahead(Controller):
         variables: what the optimiser steps. `stimulation` is the electrodes' amplitudes, on any rig. `rates`
             are those to evoke: each stimulus is then derived from the latest estimate, which cancels Hebbian
             runaway. `auto` takes rates if each neuron has an electrode of any sign, amplitude and total.
+        feedback: hold the planned rates by correcting each cycle's stimulus from the last one's recording. By
+            default it does so where cycles are brief and plasticity is fast.
     """
 
     FACTORY_ARGUMENTS: ClassVar = ("optimizer",)  # a configuration passes these uncalled
@@ -61,11 +63,12 @@ class Lookahead(Controller):
         optimizer: OptimizerFactory = torch.optim.Adam,
         settings: Settings = DEFAULTS,
         variables: Literal["stimulation", "rates", "auto"] = "stimulation",
+        feedback: Switch | None = None,
     ) -> None:
         refuse(optimizer_problems(optimizer))
         self.horizon, self.segments, self.steps, self.step_size = horizon, segments, steps, step_size
         self.review_steps, self.upkeep_effort, self.optimizer = review_steps, upkeep_effort, optimizer
-        self.settings, self.variables = settings, variables
+        self.settings, self.variables, self.feedback = settings, variables, feedback
         self._backoff = BackOff(settings)
         self._outcome: Outcome | None = None  # its plan is what remains to be applied
         self._first_weights: Tensor | None = None
@@ -125,7 +128,8 @@ class Lookahead(Controller):
         return work
 
     def observe(self, rates: Tensor) -> None:
-        (self._feedback if self.bench.stride > 1 else self._backoff).observe(rates)
+        is_held = self._outcome is not None and self._outcome.plan.is_held
+        (self._feedback if is_held else self._backoff).observe(rates)
 
     def forecast(self) -> Forecast | None:
         if self._outcome is None or self._is_upkeep:
@@ -221,7 +225,12 @@ class Lookahead(Controller):
         cycles, electrodes = min(math.ceil(cycles), descent.budget), self.bench.electrodes
         segments = min(self._afforded(self.segments), cycles)
         controls = self.bench.uniform(segments, electrodes.n_electrodes, low=-top, high=top).relu()
-        grain = min(self.bench.stride, SETTLING)
+        is_fast = self.bench.stride > 1 and descent.belief.pace > self.settings.fast_pace
+        grain = (
+            max(2, min(self.bench.stride, SETTLING))
+            if (is_fast if self.feedback is None else self.feedback)
+            else 1
+        )
         return Plan(controls.float(), torch.ones(segments, dtype=torch.long), by_rates, grain).stretched(
             cycles
         )
@@ -304,7 +313,7 @@ class Lookahead(Controller):
         )
         self._progress = done / (done + left) if done else 0.0
         control = plan.controls[0].double()
-        if self.bench.stride > 1 and outcome.rates is not None:
+        if plan.is_held and outcome.rates is not None:
             rates = outcome.rates[-len(plan.lengths)].to(control).clamp_max(descent.belief.highest_rate)
             amplitudes, self._rounding = dither(self._feedback(rates, estimate), self._rounding, self.bench)
             return amplitudes

@@ -63,7 +63,9 @@ def _upgrade_estimator(trainer: Content) -> None:
     """Rename what has moved. An estimate of a form that is gone is dropped, and the tissue surveyed again."""
     stored, calibration = trainer["estimator"], trainer.get("calibration", {})
     fits_polynomial = len(stored.get("fit.potential.constants", ())) > 1  # a twin under `learn_rule`
-    if any(stored.keys() >= form for form in FORMER_ESTIMATES) or fits_polynomial:
+    own = stored.get("fit.posterior.own")  # on an array, its stand-ins for unrecorded cells fired less
+    is_array = own is not None and not np.array_equal(own.cpu(), np.eye(len(own)))
+    if any(stored.keys() >= form for form in FORMER_ESTIMATES) or fits_polynomial or is_array:
         del trainer["estimator"]
         return
     if "gain_drift.by_rule" in stored:

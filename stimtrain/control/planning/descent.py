@@ -62,7 +62,7 @@ class Descent:
         settings, network = self.settings, self.belief.network
         loss_of = PlanLoss(self.bench, self.belief, plan, settings, self.upkeep_price, self._paces)
         controls = plan.controls.clone()
-        optimizer = self._optimizer(controls, loss_of.highest_rates if plan.by_rates else None)
+        optimizer = self._optimizer(controls, loss_of.highest_rates if plan.by_rates else None, plan.is_held)
         is_structural = all(criterion.is_structural for criterion in self.bench.criteria)
         is_drawn = self.is_drawn
         leak = share * (settings.structural_leak if is_structural or is_drawn else settings.leak)
@@ -74,7 +74,7 @@ class Descent:
             loss_of.rollout.leak, loss_of.borrowed = min(1, leak * left), borrowed * left**2
             # The first step and the last must be of turn 0, by which plans are compared.
             loss_of.turn = step if is_drawn else (steps - step) % loss_of.turns if step else 0
-            is_shaken, shaken = self.bench.stride > 1 and 0 < step < steps, controls
+            is_shaken, shaken = plan.is_held and 0 < step < steps, controls
             if is_shaken:  # feedback holds rates only roughly, and a fast rule can act like a switch
                 shaken = controls + settings.jitter * self.bench.uniform(*controls.shape, low=-1).float()
             loss = loss_of(shaken)
@@ -180,12 +180,10 @@ class Descent:
         errors = self.settings.doubt * (self.belief.draw_paces(math.ceil(self.settings.draws / 2)) - 1)
         return 1 + torch.stack([errors, -errors], 1).flatten(0, 1)
 
-    def _optimizer(self, controls: Tensor, highest_rates: Tensor | None) -> ProjectedOptimizer:
+    def _optimizer(self, controls: Tensor, highest_rates: Tensor | None, is_held: bool) -> ProjectedOptimizer:
         if highest_rates is not None:
             return ProjectedOptimizer(self.optimizer, controls, 0, highest_rates, self.step_size)
         electrodes, settings = self.bench.electrodes, self.settings
-        step_size = self.step_size * (
-            settings.amplitude_step if self.bench.stride == 1 else settings.held_step
-        )
+        step_size = self.step_size * (settings.held_step if is_held else settings.amplitude_step)
         dose = DoseLimit(electrodes, controls) if electrodes.total < math.inf else None
         return ProjectedOptimizer(self.optimizer, controls, electrodes.low, electrodes.high, step_size, dose)

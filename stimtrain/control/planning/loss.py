@@ -86,7 +86,7 @@ class PlanLoss:
             self.rollout = Rollout(network, belief.rule, *shape)
         self._modes = like.new_full((given, network.n_neurons), network.n_neurons**-0.5)
         outgoing = settings.input_price * network.weights.abs().mean(0).to(like)
-        self._input_prices = outgoing if bench.stride > 1 else None
+        self._input_prices = outgoing if plan.is_held else None
         crossing = network.mask * (network.signs[:, None] != network.signs)
         self._crossing = (network.signs * crossing / crossing.sum(1, keepdim=True).clamp_min(1)).to(like)
 

@@ -24,6 +24,11 @@ class Plan(NamedTuple):
     def cycles(self) -> int:
         return int(self.lengths.sum())
 
+    @property
+    def is_held(self) -> bool:
+        """Whether feedback is to hold its rates, for which each segment needs several cycles."""
+        return self.grain > 1
+
     def stretched(self, cycles: int) -> "Plan":
         """Return the same course over another number of cycles."""
         ends = (self.lengths.cumsum(0).double() * cycles / self.cycles).round()

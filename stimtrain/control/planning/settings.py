@@ -41,6 +41,7 @@ class Settings:
     calm_decay: Share = 0.99  # factor on the last calm plan at each retreat, as it may be on the very edge
 
     # Brief cycles, in which feedback holds the rates.
+    fast_pace: Positive = 3.0  # from which that is the default
     jitter: Amount = 0.05  # on each control in each step of a descent: about the error that feedback leaves
     input_price: Amount = 1.5  # of a cell's mean synaptic input, since errors in it may exceed the range
     held_step: Positive = 2.0  # in place of `amplitude_step`, since rates within the range then matter

@@ -22,7 +22,7 @@ LONGEST_STEP = 2.0  # in the unknowns, over which a line holds
 LONGEST_PROBING = 240.0  # seconds of probes in which the weights are taken as constant
 ALIKE = 0.25  # the relative distance between two cycles' rates, below which they are taken together
 TRUST = 0.25  # in a reading's precision. Errors of the wiring repeat in all probes, and would pass for change
-COMMON_ERROR = 0.003  # of a cell's currents, which all those probes share
+COMMON_ERROR = 0.01  # of a cell's currents, which all those probes share
 MOST_SYNAPSES = 32  # onto a cell, whose derivatives are followed
 DRAWS = 32
 
