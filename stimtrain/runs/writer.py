@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from stimtrain.errors import WriteError
+from stimtrain.rig.gate import EPISODES
 from stimtrain.runs.run_folder import RunFolder
 from stimtrain.runs.stored_run import tabulate
 from stimtrain.training.observer import Observer
@@ -73,12 +74,21 @@ class RunWriter(Observer):
         if error and not run.setup.simulator:  # a simulation goes back to its last whole cycle instead
             with suppress(OSError):  # the journal has every trial, and the first error says more
                 self._write_checkpoint(run)
+        elif not run.setup.simulator and EPISODES in run.gate.seconds_by_phase:
+            with suppress(OSError):
+                self._note_episodes(run)
         self._write_files(run, result, warn=not isinstance(error, WriteError))
         if error and result.status == "failed":
             self._folder.write_traceback(error)
 
     def _write_checkpoint(self, run: Run) -> None:
         self._folder.write_state(run.snapshot() | self._extra_state(run))
+
+    def _note_episodes(self, run: Run) -> None:
+        """They came after the last checkpoint, and an extended run would charge them to its budget."""
+        if state := self._folder.read_state():
+            state["record"]["milestones"]["survey_probes"] = run.milestones.survey_probes
+            self._folder.write_state(state | {"seconds_by_phase": run.gate.seconds_by_phase})
 
     def _write_files(self, run: Run, result: Result, warn: bool = True) -> None:
         files, is_last = _protocol(result.stimulation, result.rates), result.status != "running"
