@@ -1,6 +1,5 @@
 """Classification: each row of a table must make its own class's channels fire most."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,8 +19,6 @@ from stimtrain.tasks.criterion import Criterion, Objective
 from stimtrain.tasks.examples import MOST_CLASSES, Columns, as_features, by_title, row_groups
 from stimtrain.tasks.rows import RowTask, TestShare, count_inputs
 from stimtrain.tasks.votes import CrossEntropy, by_class, highest, highest_poisson, logits, mean_votes
-
-log = logging.getLogger(__name__)
 
 BATCH, BATCH_A_CLASS = (128, 512), 48  # training rows on which a plan is optimised
 
@@ -115,8 +112,7 @@ class Classification(RowTask):
         )
         self.class_channels = torch.tensor(self.output_channels).reshape(len(self.classes), -1)
         self._encode(encoding, int(np.clip(BATCH_A_CLASS * len(self.classes), *BATCH)))
-        if accuracy * len(self.classes) <= 1:
-            log.warning("Guessing would reach task.accuracy=%g. Ask for more.", accuracy)
+        examples.warn_of_guessing(accuracy, self.classes)
 
     def _classes_of(self, labels: list[Any]) -> list[Any]:
         return examples.classes_of(labels)

@@ -1,5 +1,6 @@
 """Control: the tissue learns a teacher's choices, and then plays an environment by itself."""
 
+import logging
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -22,6 +23,8 @@ from stimtrain.tasks.environment import Environment, Episode, find_teacher, regi
 from stimtrain.tasks.rows import SAMPLE
 from stimtrain.tasks.sequential import Recorder
 from stimtrain.tasks.votes import highest
+
+log = logging.getLogger(__name__)
 
 REHEARSED = 40  # episodes of each player that stands in for the tissue
 SLIPS, LEARNED_SLIPS = 0.5, 0.2  # the share of random actions of a player to train on, and of a trained one
@@ -94,6 +97,8 @@ class Control(Classification):
             )
         gain = self.teacher_return - self.random_return
         self.min_return = self.random_return + GOAL * gain if min_return is None else float(min_return)
+        if self.min_return <= self.random_return:
+            log.warning("Random play would reach task.min_return=%g. Ask for more.", self.min_return)
 
         learned = rehearse(LEARNED_SLIPS, is_biased=True)
         states = _states(rehearse(SLIPS, is_biased=True), rng)

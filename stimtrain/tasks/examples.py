@@ -148,6 +148,11 @@ def overlap(table: np.ndarray, test_table: np.ndarray) -> int:
     return count
 
 
+def warn_of_guessing(accuracy: float, classes: Sequence[Any]) -> None:
+    if accuracy * len(classes) <= 1:
+        log.warning("Guessing would reach task.accuracy=%g. Ask for more.", accuracy)
+
+
 def _feature_titles(frame: Any, labels: Any, titles: list[str], keep: Columns) -> list[str]:
     """Return a data frame's titles, without those of the rows' names and of the labels' own column."""
     own = getattr(labels, "name", None)

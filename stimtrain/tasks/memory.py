@@ -70,6 +70,7 @@ class SequenceClassification(ChannelTask):
         (count, _, columns), given = strengths.shape, examples.as_labels(labels, len(strengths))
         self.classes, self.delay, self.accuracy = examples.classes_of(given), float(delay), float(accuracy)
         self.labels = torch.as_tensor(examples.numbered(given, self.classes))
+        examples.warn_of_guessing(accuracy, self.classes)
 
         chosen = parse_channels("input", input_channels), parse_channels("output", output_channels)
         cells = n_neurons or 100

@@ -82,6 +82,8 @@ class Regression(RowTask):
             test_table = as_features(by_title(test_features, self.titles, what), table.shape[1], what)
             test_values = _as_values(test_labels, len(test_table), "held-out labels")
         for which, part in (("training", values), ("held-out", test_values)):
+            if len(part) == 1:
+                raise InputError(f"one {which} row has no variance: add rows, or change task.test_share")
             if len(part) and not np.ptp(part):
                 raise InputError(
                     f"every {which} row has the label {part[0]:g}: there is no variance to explain"

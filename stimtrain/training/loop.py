@@ -142,13 +142,13 @@ def ran_its_course(run: Run) -> bool:
 
 
 def _record_last_accuracy(run: Run) -> None:
-    """Spend the time that was kept back for a classification. The estimator hears of none of it."""
+    """Spend the time that was kept back for the last trials. The estimator hears of none of it."""
     run.feed.is_closed, run.gate.reserved = True, 0.0
     try:
         run.record_accuracy("training")
         run.record_accuracy("test")
     except StopRun as stop:
-        log.warning("The last trials of the classification could not be recorded: %s.", stop)
+        log.warning("The last trials could not be recorded: %s.", stop)
 
 
 @torch.no_grad()

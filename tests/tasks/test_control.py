@@ -97,6 +97,21 @@ def test_episodes_lie_outside_the_budget_and_random_stimuli_are_no_success(tmp_p
     assert "below task.min_return=80" in result.reason
 
 
+def test_a_rig_s_episodes_stay_outside_the_budget_when_a_finished_run_is_extended(tmp_path):
+    task = catch(max_steps=100, min_return=80, n_neurons=20)
+    rig, stored = Counting(simulated(task)), {"folder": tmp_path, "report": False, "resume": True}
+    first, result = (train(task, rig, controller=RandomController(), minutes=m, **stored) for m in (5, 10))
+    assert first.cycles < result.cycles and "return" in result.metrics
+    assert result.minutes_by_phase["episodes"] == pytest.approx(11 * 100 / 120, rel=0.05)
+
+
+def test_a_return_that_random_play_reaches_gets_a_warning(caplog):
+    catch()
+    assert not caplog.text
+    catch(min_return=5)
+    assert "Random play would reach task.min_return=5" in caplog.text
+
+
 @pytest.mark.slow
 def test_under_the_twin_plans_outlast_the_episodes_and_upkeep_comes_between_them(monkeypatch):
     monkeypatch.setattr(twin, "MOST_BLOCKS", 2)

@@ -54,6 +54,11 @@ def test_bad_input_is_refused_by_its_cause(make, cause):
         make()
 
 
+def test_an_accuracy_that_guessing_reaches_gets_a_warning(caplog):
+    Memory(2, accuracy=0.5)
+    assert "Guessing would reach" in caplog.text
+
+
 def wired(own, cue):
     """Inputs 0 and 1 drive outputs 2 and 3, which excite themselves and share the inhibitory cell 4."""
     weights = torch.zeros(9, 9, dtype=torch.float64)

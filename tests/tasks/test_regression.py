@@ -105,6 +105,7 @@ def test_a_table_runs_and_resumes_under_the_controls(tmp_path, monkeypatch, keys
         (lambda: regression_from_file(dataset="iris"), "for task=classification"),
         (lambda: Regression(X, ["low", "high"] * 30), "use task=classification"),
         (lambda: Regression(X, 0 * Y), "no variance"),
+        (lambda: Regression(X, Y, test_share=0.001), "one held-out row.*task.test_share"),
         (lambda: Regression(X[:5], Y[:5]), "at least 10"),
         (lambda: Regression(X, np.where(Y > 149, np.nan, Y)), "row 58 of the labels"),
     ],

@@ -90,9 +90,8 @@ class Truth:
         """Give the final verdict, with any figures that the scores of the weights cannot give."""
         new, respond = self._criteria[0], self._responses if self.is_model else self.respond
         if not self._by_responses:
-            return self.passes(), new.true_figures(self._orders(new), respond) if new.trial_count(
-                "training"
-            ) else {}
+            is_scored = new.trial_count("training")
+            return self.passes(), new.true_figures(self._orders(new), respond) if is_scored else {}
         orders = [self._orders(criterion) for criterion in self._criteria]
         return all(map(self._responds_rightly, self._criteria, orders)), new.true_figures(orders[0], respond)
 
@@ -159,10 +158,8 @@ class Truth:
         if (sequences := criterion.sequences) is not None:
             if not self.is_model:
                 return torch.as_tensor(self._tissue.true_sequence(sequences.numpy()))[None]
-            weights, setup = torch.as_tensor(self.weights()), self._setup
-            return follow(weights, sequences, setup.task.physics.activation, setup.clock.seconds(probes=1))[
-                0
-            ][None]
+            weights, seconds = torch.as_tensor(self.weights()), self._setup.clock.seconds(probes=1)
+            return follow(weights, sequences, self._setup.task.physics.activation, seconds)[0][None]
         inputs = criterion.inputs if len(criterion.groups) else criterion.probed_inputs
         if not len(inputs):
             return inputs
