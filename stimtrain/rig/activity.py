@@ -27,7 +27,7 @@ class Activity:
         amplitude: that the tissue is to bear in any case.
 
     Attributes:
-        strongest: full drive: that amplitude, or the strongest probe so far. More might rewrite the tissue.
+        strongest: full drive: that amplitude, or the most that a probe gave many cells. More might harm.
         full_rate: what full drive evokes in an unconnected neuron.
         tolerance: how much a flat channel's readings may span.
         flat: [4, N], since each channel last moved: its least and greatest reading, and how many of its
@@ -55,8 +55,9 @@ class Activity:
     def add(self, trial: Trial) -> None:
         if trial.rates is None or not len(trial.rates):
             return
-        if trial.kind == "probe" and trial.stimulation.max() > self.strongest:
-            self._rescale(float(trial.stimulation.max()))
+        widespread = float(np.quantile(trial.stimulation, 0.8, axis=1).max())
+        if trial.kind == "probe" and widespread > self.strongest:
+            self._rescale(widespread)
         expected, recorded = self.expected(trial.stimulation), ~np.isnan(trial.rates)
         driven = expected > DRIVEN * self.full_rate
         self._extend_flat(trial.rates, np.where(recorded, expected, 0), driven & recorded, ~driven & recorded)

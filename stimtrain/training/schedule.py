@@ -51,9 +51,12 @@ class Schedule:
 
     @property
     def probes_per_cycle(self) -> float:
-        """The mean so far, without the surveys."""
-        cycles = self._gate.cycles
-        return (self._gate.probes - self._milestones.survey_probes) / cycles if cycles else 0.0
+        """The mean so far, without the surveys and the experiment on the rule."""
+        gate = self._gate
+        experiment = gate.seconds_by_phase.get("experiment", 0.0) / self._setup.clock.seconds(probes=1)
+        return (
+            (gate.probes - self._milestones.survey_probes - experiment) / gate.cycles if gate.cycles else 0.0
+        )
 
     @property
     def seconds_per_cycle(self) -> float:

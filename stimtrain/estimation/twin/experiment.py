@@ -8,7 +8,7 @@ from stimtrain.model.measured_rule import SLOWEST, MeasuredRule
 from stimtrain.randomness import stream
 
 BOUTS, PROBES = 12, 240  # and the probes after each
-FIRING = 48  # cells in a bout. The rest are silenced, so that synapses which grow cannot ignite the tissue
+FIRING = 48  # cells in a bout, at most. The rest are silenced, or growing synapses might ignite them
 GROWTH = 4  # the factor by which a bout may outlast the one before
 LONE_PROBES = 6  # that show the curves at the experiment's rates, where other probes must stay gentle
 
@@ -17,7 +17,7 @@ def levels(rule: MeasuredRule, n: int, bout: int) -> Tensor:
     """Return the rates [N] of a bout. Every pair of them meets at some synapses."""
     rng, knots = stream(bout, "exploration"), rule.knots.cpu()
     rates = knots[rng.integers(1, len(knots), n)]
-    return rates * torch.as_tensor(rng.permutation(n) < FIRING)
+    return rates * torch.as_tensor(rng.permutation(n) < min(FIRING, 2 * n // 3 + 1))
 
 
 def bout_cycles(rule: MeasuredRule, last: int) -> int:

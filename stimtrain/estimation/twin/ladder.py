@@ -2,6 +2,8 @@
 
 import logging
 import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,90 +16,116 @@ log = logging.getLogger(__name__)
 
 DOSES = (0, 4, 8, 16)  # probes at the amplitude on trial, before each look at the reference
 REPEATS = 8  # of the reference at each look
-LEAST_CHANGE, ERRORS = (
-    0.08,
-    3.0,
-)  # of the mean rate, and in standard errors; it must show in two looks running
+LEAST_CHANGE, ERRORS = 0.08, 3.0  # of the mean rate, and in standard errors; two looks running must show it
 BURST = 1.5  # times the median, from which a probe is left out
+MOST_LOST = 3  # looks without a recording, after which the ladder gives up
+
+
+@dataclass
+class Climb:
+    """How far a ladder has come.
+
+    Attributes:
+        rung: the highest that has passed, and `harmful` the amplitude that has not.
+        first: the reference's mean rates at its first look.
+        doses: how many have passed on this rung. `is_suspect` says that the last look showed a change.
+    """
+
+    rung: int = 0
+    harmful: float = math.inf
+    has_stopped: bool = False
+    first: list[float] = field(default_factory=list)
+    doses: int = 0
+    is_suspect: bool = False
+    lost: int = 0
 
 
 class Ladder(nn.Module):
     """Doubles the probes' amplitude, from a quarter of the task's, while the tissue stays as it was.
 
-    The reference has all electrodes at the last harmless amplitude. The cells' mean response to it includes
-    what their synapses carry, so it is repeated between growing doses of probes at the next amplitude.
-
-    Attributes:
-        harmless: the highest amplitude that has passed.
-        harmful: the lowest that has not, or infinity.
-        looks: the reference's mean rates since `harmless` last rose, [REPEATS] each.
+    The reference has all electrodes at the last harmless amplitude, or at the task's. The cells' mean
+    response to it includes what their synapses carry, so it is repeated between growing doses of probes at
+    the next amplitude.
     """
 
     def __init__(self, bench: Bench) -> None:
         super().__init__()
-        self._bench, self._high = bench, bench.electrodes.high
-        self.harmless, self.harmful = min(bench.task.amplitude or self._high, self._high) / 4, math.inf
-        self.looks: list[list[float]] = []
-        self._doses, self._is_suspect = 0, False
+        high = bench.electrodes.high
+        self._bench, self._amplitude, self.climb = bench, min(bench.task.amplitude or high, high), Climb()
+        doubled = self._amplitude * 2.0 ** np.arange(-2, math.log2(high / self._amplitude) + 1)
+        self._rungs = sorted({bench.up_to(float(amplitude)).electrodes.high for amplitude in doubled})
+        if self._rungs[0] > self._amplitude / 2:  # electrodes with a few levels have no gentle reference
+            self._rungs = [high]
+
+    @property
+    def harmless(self) -> float:
+        """The highest amplitude that has passed."""
+        return self._rungs[self.climb.rung]
 
     @property
     def is_climbing(self) -> bool:
-        return self.harmless < self._high and self.harmful == math.inf
+        return self.harmless < self._rungs[-1] and not self.climb.has_stopped
 
     def probes(self) -> Tensor:
         """Return the next dose, followed by the reference."""
-        count = 0 if self._is_suspect else DOSES[self._doses]
+        count = 0 if self.climb.is_suspect else DOSES[self.climb.doses]
         return torch.cat([probes.calibrating(self._bench.up_to(self._next), count), self._reference()])
 
     def forward(self, stimulation: Tensor, rates: Tensor) -> bool:
         """Take in a trial of probes, and return whether it was one of those that `probes` gives."""
-        reference = self._reference()
+        climb, reference = self.climb, self._reference()
         if len(rates) < REPEATS or not torch.allclose(stimulation[-REPEATS:].to(reference), reference):
             return False
-        self.looks.append(rates[-REPEATS:].nanmean(1).tolist())
-        # The task's inputs must be borne in any case. Beyond them, the tissue gets the benefit of the doubt.
-        errors = ERRORS * (self._next <= self._bench.task.amplitude)
-        has_changed = len(self.looks) > 1 and _differ(self.looks[0], self.looks[-1], errors)
-        if has_changed and self._is_suspect:
-            self.harmful = self._next
-            log.warning(
-                "Probes at %g changed the tissue, so no more go above %g.", self.harmful, self.harmless
-            )
-        self._doses, self._is_suspect = self._doses + (not has_changed), has_changed
-        if self._doses == len(DOSES):
-            self.harmless, self.looks, self._doses = self._next, [], 0
+        look = [rate for rate in rates[-REPEATS:].nanmean(1).tolist() if math.isfinite(rate)]
+        is_optional = self._next > self._amplitude  # the task's inputs must be borne in any case
+        if len(look) < REPEATS / 2:
+            climb.lost += 1
+            if climb.lost >= MOST_LOST:
+                climb.rung = max(climb.rung, sum(rung <= self._amplitude for rung in self._rungs) - 1)
+                climb.has_stopped = True
+        elif is_optional and (rates > (self._bench.limits.rate or math.inf)).any():
+            climb.has_stopped = True
+        else:  # where going on is optional, a change that may be noise is reason enough to stop
+            climb.first = climb.first or look
+            self._note(_differ(climb.first, look, 0 if is_optional else ERRORS))
         return True
 
     def objection(self) -> str | None:
         """Say that the task's own inputs are too strong, if they are."""
-        if (amplitude := self._bench.task.amplitude) < self.harmful:
+        if self._bench.task.amplitude < self.climb.harmful:
             return None
         return (
-            f"probes at an amplitude of {self.harmful:g} rewrite the tissue, and the task's inputs reach "
-            f"{amplitude:g}. Set task.amplitude={self.harmless:g}, which left it as it was"
+            f"probes at an amplitude of {self.climb.harmful:g} rewrite the tissue, and the task's inputs "
+            f"reach {self._bench.task.amplitude:g}. Try task.amplitude={self.harmless:g}"
         )
 
-    def get_extra_state(self) -> list:
-        return [self.harmless, self.harmful, self.looks, self._doses, self._is_suspect]
+    def get_extra_state(self) -> dict[str, Any]:
+        return asdict(self.climb)
 
-    def set_extra_state(self, state: list) -> None:
-        self.harmless, self.harmful, self.looks, self._doses, self._is_suspect = state
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.climb = Climb(**state)
 
     @property
     def _next(self) -> float:
-        return min(2 * self.harmless, self._high)
+        return self._rungs[self.climb.rung + 1]
+
+    def _note(self, has_changed: bool) -> None:
+        climb = self.climb
+        if has_changed and climb.is_suspect:
+            climb.harmful, climb.has_stopped = self._next, True
+            log.warning("Stronger probes changed the tissue, so the survey stays at %g.", self.harmless)
+            return
+        climb.doses, climb.is_suspect = climb.doses + (not has_changed), has_changed
+        if climb.doses == len(DOSES):
+            self.climb = Climb(climb.rung + 1, first=climb.first if self.harmless >= self._amplitude else [])
 
     def _reference(self) -> Tensor:
-        electrodes = self._bench.up_to(self.harmless).electrodes
-        return electrodes.deliver(
-            torch.full((REPEATS, electrodes.n_electrodes), math.inf, device=self._bench.device)
-        )
+        electrodes = self._bench.up_to(min(self.harmless, self._amplitude)).electrodes
+        shape = REPEATS, electrodes.n_electrodes
+        return electrodes.deliver(torch.full(shape, math.inf, device=self._bench.device))
 
 
 def _differ(first: list[float], later: list[float], errors: float) -> bool:
-    looks = [np.array([rate for rate in look if math.isfinite(rate)]) for look in (first, later)]
-    if min(map(len, looks)) < REPEATS / 2:
-        return False
-    before, after = (look[look <= BURST * np.median(look)] for look in looks)
+    before, after = (look[look <= BURST * np.median(look)] for look in map(np.array, (first, later)))
     error = math.sqrt(sum(look.var(ddof=1) / len(look) for look in (before, after)))
     return bool(abs(after.mean() - before.mean()) > max(LEAST_CHANGE * before.mean(), errors * error))

@@ -122,7 +122,8 @@ class PotentialSynapses(nn.Module):
 
     def column_pace(self) -> Tensor:
         """Return the factor [N] on the change of each cell's synapses that `fitted_rule` leaves out."""
-        return self.by_type(self.pace ** (not isinstance(self.rule, MeasuredRule)))[:-2]
+        is_included = isinstance(self.rule, MeasuredRule)
+        return self.by_type(torch.ones_like(self.pace) if is_included else self.pace)[:-2]
 
     def by_type(self, pairs: Tensor) -> Tensor:
         """Return for each column [..., N + 2] that one of `pairs` [..., 2] which its type has."""

@@ -143,12 +143,22 @@ class TwinEstimator(Estimator):
         bench, progress, network = self.bench, self.progress, self.network
         if progress.lacks is None:
             return None
+        shares, factors = (
+            torch.full_like(network.signs, PRIMING_RATE),
+            network.signs.new_tensor([1, 0.7, 0.4]),
+        )
         if progress.lacks == "rule":
-            rates = experiment.levels(self._measured, network.n_neurons, progress.bouts).to(network.weights)
-            return bench.electrodes.deliver(self.feedback(rates, network))
-        shares = torch.full_like(network.signs, PRIMING_RATE)
-        stimuli = probes.holding(bench, network, shares * shares.new_tensor([[1.0], [0.7], [0.4]]))
-        return torch.cat([stimuli[probes.is_safe(bench, network, stimuli)], torch.zeros_like(stimuli)])[0]
+            shares = (
+                experiment.levels(self._measured, len(shares), progress.bouts).to(shares) / bench.top_rate
+            )
+        stimuli = probes.holding(bench, network, shares * factors[:, None])
+        if not (is_safe := probes.is_safe(bench, network, stimuli)).any():
+            return torch.zeros_like(stimuli[0])
+        if progress.lacks == "rule":
+            return bench.electrodes.deliver(
+                self.feedback(factors[is_safe][0] * shares * bench.top_rate, network)
+            )
+        return stimuli[is_safe][0]
 
     def obstacle(self) -> str | None:
         if self.bench.cycles():
@@ -237,7 +247,7 @@ class TwinEstimator(Estimator):
     @property
     def _gentle(self) -> Bench:
         """The bench for probes, which are to leave the tissue as it is."""
-        return self.bench if self.ladder.harmful == math.inf else self.bench.up_to(self.ladder.harmless)
+        return self.bench if self.ladder.is_climbing else self.bench.up_to(self.ladder.harmless)
 
     def _draw_paces(self, count: int) -> Tensor:
         """They have a stream of their own, since a planner may ask for them on another thread."""
@@ -264,7 +274,7 @@ class TwinEstimator(Estimator):
         if self.ladder.is_climbing:
             return self.ladder.probes()
         # The experiment on the rule needs the curves beyond what is harmless, and a few cells can show them.
-        strong = min(count, experiment.LONE_PROBES * (self.learn_rule and self.ladder.harmful < math.inf))
+        strong = min(count, experiment.LONE_PROBES * (self.learn_rule and self.ladder.climb.has_stopped))
         return torch.cat([probes.calibrating(self._gentle, count - strong), probes.lone(self.bench, strong)])
 
     def _informative(self, count: int) -> Tensor:
@@ -363,7 +373,8 @@ class TwinEstimator(Estimator):
         progress, fit = self.progress, self.fit
         progress.bouts, progress.probes, progress.lacking_since = progress.bouts + 1, 0, progress.cycles
         progress.has_explored = progress.bouts == experiment.BOUTS
-        for _ in range(progress.bouts.bit_count() == 1 or 2 * progress.has_explored):
+        is_power_of_two = progress.bouts.bit_count() == 1
+        for _ in range(2 if progress.has_explored else int(is_power_of_two)):
             fit.measure_rule(10)
             fit.refit(2)
             self._publish()

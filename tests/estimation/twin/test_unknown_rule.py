@@ -34,7 +34,7 @@ class Switching:
     n_neurons = N
 
     def __init__(self, pace=0.3):
-        self.rng, self.pace, self.strongest = np.random.default_rng(100), pace, 0.0
+        self.rng, self.pace, self.sent = np.random.default_rng(100), pace, set()
         mask = torch.as_tensor(self.rng.random((N, N)) < 0.3).double().fill_diagonal_(0)
         self.network = Network(0.06 * mask * SIGNS * (1 + (SIGNS < 0)), mask, SIGNS, Activation(0.01))
 
@@ -56,7 +56,7 @@ class Switching:
         return self.rng.poisson(200 * seconds * rates.numpy()) / (200 * seconds)
 
     def probe(self, stimulation):
-        self.strongest = max(self.strongest, stimulation.max())
+        self.sent |= set(stimulation.flat)
         return np.array([self.hold(row, 0.5) for row in stimulation])
 
     def stimulate(self, stimulation):
@@ -112,14 +112,44 @@ def test_inputs_that_rewrite_the_tissue_end_the_run_with_an_amplitude_that_does_
     tissue = Switching()
     with caplog.at_level(logging.WARNING):
         _, result = run(sites(0.4), tissue, controller=RandomController())
-    assert result.cycles == 0 and "Set task.amplitude=0.2" in result.reason
-    assert "changed the tissue" in caplog.text and tissue.strongest <= 0.4
+    assert result.cycles == 0 and "Try task.amplitude=0.2" in result.reason
+    assert "changed the tissue" in caplog.text and max(tissue.sent) <= 0.4
 
 
 def test_probes_rise_to_the_full_range_on_tissue_that_they_leave_alone():
     tissue = Switching(pace=0)
     twin, result = run(sites(0.2), tissue, controller=RandomController(), cycles=1)
-    assert twin.ladder.harmless == tissue.strongest == 0.8 and result.cycles == 1
+    assert twin.ladder.harmless == max(tissue.sent) == 0.8 and result.cycles == 1
+
+
+def climbed(task, tissue, electrodes=None, **options):
+    """Return the ladder of a run that has time for little else."""
+    options |= {"electrodes": electrodes or Electrodes(N, (-0.8, 0.8)), "controller": RandomController()}
+    return run(task, tissue, minutes=5, **options)[0].ladder
+
+
+def test_the_ladder_stops_while_most_of_the_synapses_are_left():
+    tissue = Switching()
+    before = tissue.network.weights[:24, :24].sum()
+    assert climbed(sites(0.1), tissue).harmless <= 0.2
+    assert tissue.network.weights[:24, :24].sum() > 0.6 * before
+
+
+def test_the_ladder_keeps_to_a_rigs_levels_and_to_a_limit_on_the_rate():
+    climbed(sites(0.4), tissue := Switching(pace=0), Electrodes(N, (-0.8, 0.8), levels=9))
+    assert {round(5 * amplitude, 6) for amplitude in tissue.sent} <= set(range(-4, 5))
+    assert not climbed(sites(0.8), Switching(pace=0), Electrodes(N, (-0.8, 0.8), levels=3)).climb.first
+    assert climbed(sites(0.1), Switching(pace=0), limits={"rate": 0.35}).harmless < 0.8
+
+
+def test_a_look_without_a_recording_is_no_pass():
+    twin, _ = run(sites(0.2), Switching(pace=0), controller=RandomController(), minutes=0.1)
+    ladder = twin.ladder
+    for _ in range(3):
+        assert ladder.is_climbing and ladder.harmless == 0.05
+        sent = ladder.probes()
+        assert ladder(sent, torch.full_like(sent, torch.nan))
+    assert not ladder.is_climbing and ladder.harmless == 0.2
 
 
 def test_a_pace_on_its_limit_is_reported(caplog):
