@@ -26,7 +26,7 @@ class Climb:
     """How far a ladder has come.
 
     Attributes:
-        rung: the highest that has passed, and `harmful` the amplitude that has not.
+        rung: the highest that is taken as harmless, and `harmful` the amplitude that has not.
         first: the reference's mean rates at its first look.
         doses: how many have passed on this rung. `is_suspect` says that the last look showed a change.
     """
@@ -59,7 +59,7 @@ class Ladder(nn.Module):
 
     @property
     def harmless(self) -> float:
-        """The highest amplitude that has passed."""
+        """The amplitude for probes."""
         return self._rungs[self.climb.rung]
 
     @property
@@ -113,6 +113,7 @@ class Ladder(nn.Module):
         climb = self.climb
         if has_changed and climb.is_suspect:
             climb.harmful, climb.has_stopped = self._next, True
+            climb.rung -= self.harmless > self._amplitude  # a survey is far longer than the doses were
             log.warning("Stronger probes changed the tissue, so the survey stays at %g.", self.harmless)
             return
         climb.doses, climb.is_suspect = climb.doses + (not has_changed), has_changed

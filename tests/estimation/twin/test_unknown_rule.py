@@ -131,7 +131,7 @@ def climbed(task, tissue, electrodes=None, **options):
 def test_the_ladder_stops_while_most_of_the_synapses_are_left():
     tissue = Switching()
     before = tissue.network.weights[:24, :24].sum()
-    assert climbed(sites(0.1), tissue).harmless <= 0.2
+    assert climbed(sites(0.1), tissue).harmless == 0.1
     assert tissue.network.weights[:24, :24].sum() > 0.6 * before
 
 
