@@ -14,7 +14,13 @@ from stimtrain.model.dynamics import TAU_SECONDS
 from stimtrain.tasks.accuracy import HOPE, METRICS, MOST_STRETCH
 from stimtrain.tasks.criterion import Criterion, Objective, probes_teach
 from stimtrain.tasks.rows import ERROR_SHARE
-from stimtrain.tasks.sequential import Recorder, SequentialTest, lower_bound, lower_bound_with_runs
+from stimtrain.tasks.sequential import (
+    Recorder,
+    SequentialTest,
+    lower_bound,
+    lower_bound_with_runs,
+    wilson_interval,
+)
 from stimtrain.tasks.votes import HIGHEST_RATE, by_class, highest, mean_votes
 
 if TYPE_CHECKING:
@@ -133,7 +139,8 @@ class DelayedAccuracy(Criterion["SequenceClassification"]):
     def shortfall(self, arrays: Mapping[str, np.ndarray]) -> str | None:
         """Use may end a memory at once, so the last trials can overrule the test that came before them."""
         last = {key: values[-SEQUENCE_TRIALS:] for key, values in arrays.items()}
-        if (accuracy := self.recorded_figures(last).get("accuracy", 1)) >= self.task.accuracy:
+        accuracy = self.recorded_figures(last).get("accuracy", 1)
+        if wilson_interval(accuracy, SEQUENCE_TRIALS)[1] >= self.task.accuracy:  # so few may miss by chance
             return None
         return f"it had passed, but the last {SEQUENCE_TRIALS} trials give an accuracy of {accuracy:.2f}"
 

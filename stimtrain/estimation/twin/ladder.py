@@ -26,14 +26,13 @@ class Climb:
     """How far a ladder has come.
 
     Attributes:
-        rung: the highest that is taken as harmless, and `harmful` the amplitude that has not.
+        rung: the highest that has passed, and `harmful` the amplitude that has not.
         first: the reference's mean rates at its first look.
         doses: how many have passed on this rung. `is_suspect` says that the last look showed a change.
     """
 
     rung: int = 0
     harmful: float = math.inf
-    has_stopped: bool = False
     first: list[float] = field(default_factory=list)
     doses: int = 0
     is_suspect: bool = False
@@ -41,21 +40,20 @@ class Climb:
 
 
 class Ladder(nn.Module):
-    """Doubles the probes' amplitude, from a quarter of the task's, while the tissue stays as it was.
+    """Doubles the probes' amplitude, from a quarter of the task's up to it, while the tissue stays as it was.
 
-    The reference has all electrodes at the last harmless amplitude, or at the task's. The cells' mean
-    response to it includes what their synapses carry, so it is repeated between growing doses of probes at
-    the next amplitude.
+    The reference has all electrodes at the last harmless amplitude. The cells' mean response to it includes
+    what their synapses carry, so it is repeated between growing doses of probes at the next amplitude.
+    A change shows only once it has done some harm, so nothing stronger than the task's inputs is tried.
     """
 
     def __init__(self, bench: Bench) -> None:
         super().__init__()
         high = bench.electrodes.high
-        self._bench, self._amplitude, self.climb = bench, min(bench.task.amplitude or high, high), Climb()
-        doubled = self._amplitude * 2.0 ** np.arange(-2, math.log2(high / self._amplitude) + 1)
-        self._rungs = sorted({bench.up_to(float(amplitude)).electrodes.high for amplitude in doubled})
-        if self._rungs[0] > self._amplitude / 2:  # electrodes with a few levels have no gentle reference
-            self._rungs = [high]
+        self._bench, self.climb, top = bench, Climb(), min(bench.task.amplitude or high, high)
+        self._rungs = sorted({bench.up_to(top / parts).electrodes.high for parts in (4, 2, 1)})
+        if self._rungs[0] > top / 2:  # electrodes with a few levels have no gentle reference
+            self._rungs = self._rungs[-1:]
 
     @property
     def harmless(self) -> float:
@@ -64,7 +62,7 @@ class Ladder(nn.Module):
 
     @property
     def is_climbing(self) -> bool:
-        return self.harmless < self._rungs[-1] and not self.climb.has_stopped
+        return self.harmless < self._rungs[-1] and self.climb.harmful == math.inf
 
     def probes(self) -> Tensor:
         """Return the next dose, followed by the reference."""
@@ -77,22 +75,18 @@ class Ladder(nn.Module):
         if len(rates) < REPEATS or not torch.allclose(stimulation[-REPEATS:].to(reference), reference):
             return False
         look = [rate for rate in rates[-REPEATS:].nanmean(1).tolist() if math.isfinite(rate)]
-        is_optional = self._next > self._amplitude  # the task's inputs must be borne in any case
-        if len(look) < REPEATS / 2:
-            climb.lost += 1
-            if climb.lost >= MOST_LOST:
-                climb.rung = max(climb.rung, sum(rung <= self._amplitude for rung in self._rungs) - 1)
-                climb.has_stopped = True
-        elif is_optional and (rates > (self._bench.limits.rate or math.inf)).any():
-            climb.has_stopped = True
-        else:  # where going on is optional, a change that may be noise is reason enough to stop
+        if len(look) >= REPEATS / 2:
             climb.first = climb.first or look
-            self._note(_differ(climb.first, look, 0 if is_optional else ERRORS))
+            self._note(_differ(climb.first, look))
+        elif (lost := climb.lost + 1) < MOST_LOST:
+            climb.lost = lost
+        else:  # the rig cannot record the reference, and the task's inputs must be borne in any case
+            self.climb = Climb(len(self._rungs) - 1)
         return True
 
     def objection(self) -> str | None:
         """Say that the task's own inputs are too strong, if they are."""
-        if self._bench.task.amplitude < self.climb.harmful:
+        if self.climb.harmful == math.inf:
             return None
         return (
             f"probes at an amplitude of {self.climb.harmful:g} rewrite the tissue, and the task's inputs "
@@ -112,21 +106,20 @@ class Ladder(nn.Module):
     def _note(self, has_changed: bool) -> None:
         climb = self.climb
         if has_changed and climb.is_suspect:
-            climb.harmful, climb.has_stopped = self._next, True
-            climb.rung -= self.harmless > self._amplitude  # a survey is far longer than the doses were
+            climb.harmful = self._next
             log.warning("Stronger probes changed the tissue, so the survey stays at %g.", self.harmless)
             return
         climb.doses, climb.is_suspect = climb.doses + (not has_changed), has_changed
         if climb.doses == len(DOSES):
-            self.climb = Climb(climb.rung + 1, first=climb.first if self.harmless >= self._amplitude else [])
+            self.climb = Climb(climb.rung + 1)
 
     def _reference(self) -> Tensor:
-        electrodes = self._bench.up_to(min(self.harmless, self._amplitude)).electrodes
+        electrodes = self._bench.up_to(self.harmless).electrodes
         shape = REPEATS, electrodes.n_electrodes
         return electrodes.deliver(torch.full(shape, math.inf, device=self._bench.device))
 
 
-def _differ(first: list[float], later: list[float], errors: float) -> bool:
+def _differ(first: list[float], later: list[float]) -> bool:
     before, after = (look[look <= BURST * np.median(look)] for look in map(np.array, (first, later)))
     error = math.sqrt(sum(look.var(ddof=1) / len(look) for look in (before, after)))
-    return bool(abs(after.mean() - before.mean()) > max(LEAST_CHANGE * before.mean(), errors * error))
+    return bool(abs(after.mean() - before.mean()) > max(LEAST_CHANGE * before.mean(), ERRORS * error))

@@ -274,7 +274,10 @@ class TwinEstimator(Estimator):
         if self.ladder.is_climbing:
             return self.ladder.probes()
         # The experiment on the rule needs the curves beyond what is harmless, and a few cells can show them.
-        strong = min(count, experiment.LONE_PROBES * (self.learn_rule and self.ladder.climb.has_stopped))
+        strong = min(
+            count,
+            experiment.LONE_PROBES * (self.learn_rule and self.ladder.harmless < self.bench.electrodes.high),
+        )
         return torch.cat([probes.calibrating(self._gentle, count - strong), probes.lone(self.bench, strong)])
 
     def _informative(self, count: int) -> Tensor:

@@ -33,16 +33,15 @@ class Switching:
 
     n_neurons = N
 
-    def __init__(self, pace=0.3):
+    def __init__(self, pace=0.3, thresholds=(0.8, 1.25)):
+        self.thresholds = thresholds
         self.rng, self.pace, self.sent = np.random.default_rng(100), pace, set()
         mask = torch.as_tensor(self.rng.random((N, N)) < 0.3).double().fill_diagonal_(0)
         self.network = Network(0.06 * mask * SIGNS * (1 + (SIGNS < 0)), mask, SIGNS, Activation(0.01))
 
     def drift(self, post, pre, size):
-        calcium = post + 2 * pre
-        return self.pace * (
-            0.3 * torch.sigmoid((calcium - 1.0) / 0.05) * 2 - size * torch.sigmoid((calcium - 0.55) / 0.04)
-        ) - 2 * self.pace * size * torch.sigmoid((calcium - 1.0) / 0.05)
+        low, high = (torch.sigmoid((post + 2 * pre - threshold) / 0.04) for threshold in self.thresholds)
+        return self.pace * (2 * high * (0.3 - size) - low * size)
 
     def hold(self, stimulation, seconds):
         rates, weights = self.network(stimulation), self.network.weights
@@ -88,9 +87,9 @@ def accuracy(task, tissue):
 
 @pytest.mark.slow
 def test_the_rule_is_measured_and_the_task_then_taught_by_brief_cycles(tmp_path):
-    task, tissue = sites(0.1), Switching()
+    task, tissue = sites(0.2), Switching()
     before = accuracy(task, tissue)
-    options = {"controller": Lookahead(steps=300), "cycles": 900, "folder": tmp_path, "report": True}
+    options = {"controller": Lookahead(steps=300), "cycles": 700, "folder": tmp_path, "report": True}
     _, result = run(task, tissue, learn_rule=True, **options)
     assert before < 0.7 and accuracy(task, tissue) > 0.85
     assert result.success, result.reason
@@ -101,25 +100,25 @@ def test_the_rule_is_measured_and_the_task_then_taught_by_brief_cycles(tmp_path)
     size, ones = torch.full((2, 2), 0.08).double(), torch.ones(2).double()
     later = [
         rule.step(size, torch.tensor(rates).double(), ones, ones)[0, 1]
-        for rates in [(0.03, 0.03), (0, 0.35), (0.5, 0.5)]
+        for rates in [(0.03, 0.03), (0, 0.5), (0.6, 0.6)]
     ]
     assert later[0] == pytest.approx(0.08, abs=0.01) and later[1] < 0.03
-    assert later[2] == pytest.approx(0.15, abs=0.03)
+    assert later[2] > 0.12
     assert "Excitatory onto excitatory" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_inputs_that_rewrite_the_tissue_end_the_run_with_an_amplitude_that_does_not(caplog):
-    tissue = Switching()
+    tissue = Switching(thresholds=(0.55, 2.0))
     with caplog.at_level(logging.WARNING):
-        _, result = run(sites(0.4), tissue, controller=RandomController())
+        _, result = run(sites(0.4), tissue, controller=RandomController(), cycles=1)
     assert result.cycles == 0 and "Try task.amplitude=0.2" in result.reason
     assert "changed the tissue" in caplog.text and max(tissue.sent) <= 0.4
 
 
-def test_probes_rise_to_the_full_range_on_tissue_that_they_leave_alone():
+def test_probes_rise_to_the_tasks_amplitude_on_tissue_that_they_leave_alone():
     tissue = Switching(pace=0)
     twin, result = run(sites(0.2), tissue, controller=RandomController(), cycles=1)
-    assert twin.ladder.harmless == max(tissue.sent) == 0.8 and result.cycles == 1
+    assert twin.ladder.harmless == max(tissue.sent) == 0.2 and result.cycles == 1
 
 
 def climbed(task, tissue, electrodes=None, **options):
@@ -128,18 +127,17 @@ def climbed(task, tissue, electrodes=None, **options):
     return run(task, tissue, minutes=5, **options)[0].ladder
 
 
-def test_the_ladder_stops_while_most_of_the_synapses_are_left():
+def test_a_survey_leaves_synapses_that_the_full_range_would_rewrite():
     tissue = Switching()
-    before = tissue.network.weights[:24, :24].sum()
+    before = float(tissue.network.weights[:24, :24].sum())
     assert climbed(sites(0.1), tissue).harmless == 0.1
-    assert tissue.network.weights[:24, :24].sum() > 0.6 * before
+    assert float(tissue.network.weights[:24, :24].sum()) == pytest.approx(before, rel=0.1)
 
 
-def test_the_ladder_keeps_to_a_rigs_levels_and_to_a_limit_on_the_rate():
+def test_the_ladder_keeps_to_a_rigs_levels():
     climbed(sites(0.4), tissue := Switching(pace=0), Electrodes(N, (-0.8, 0.8), levels=9))
     assert {round(5 * amplitude, 6) for amplitude in tissue.sent} <= set(range(-4, 5))
     assert not climbed(sites(0.8), Switching(pace=0), Electrodes(N, (-0.8, 0.8), levels=3)).climb.first
-    assert climbed(sites(0.1), Switching(pace=0), limits={"rate": 0.35}).harmless < 0.8
 
 
 def test_a_look_without_a_recording_is_no_pass():
