@@ -40,7 +40,7 @@ def wired(make_task: Callable[..., Task], wiring: Wiring, seed: int = 0) -> tupl
         order = _visible_first(task, wiring)
     elif wiring.inputs is not None or wiring.outputs is not None:
         raise InputError(
-            "connectome.inputs and connectome.outputs are for associations and classifications, "
+            "connectome.inputs and connectome.outputs are for tasks with inputs and outputs, "
             f"not task={task.name}"
         )
     else:

@@ -33,14 +33,15 @@ class Switching:
 
     n_neurons = N
 
-    def __init__(self, pace=0.3, thresholds=(0.8, 1.25)):
-        self.thresholds = thresholds
+    def __init__(self, pace=0.3, by_post=1):
+        self.by_post = by_post
         self.rng, self.pace, self.sent = np.random.default_rng(100), pace, set()
         mask = torch.as_tensor(self.rng.random((N, N)) < 0.3).double().fill_diagonal_(0)
         self.network = Network(0.06 * mask * SIGNS * (1 + (SIGNS < 0)), mask, SIGNS, Activation(0.01))
 
     def drift(self, post, pre, size):
-        low, high = (torch.sigmoid((post + 2 * pre - threshold) / 0.04) for threshold in self.thresholds)
+        calcium = self.by_post * post + (3 - self.by_post) * pre
+        low, high = (torch.sigmoid((calcium - threshold) / 0.04) for threshold in (0.8, 1.25))
         return self.pace * (2 * high * (0.3 - size) - low * size)
 
     def hold(self, stimulation, seconds):
@@ -108,7 +109,7 @@ def test_the_rule_is_measured_and_the_task_then_taught_by_brief_cycles(tmp_path)
 
 
 def test_inputs_that_rewrite_the_tissue_end_the_run_with_an_amplitude_that_does_not(caplog):
-    tissue = Switching(thresholds=(0.55, 2.0))
+    tissue = Switching(by_post=0)
     with caplog.at_level(logging.WARNING):
         _, result = run(sites(0.4), tissue, controller=RandomController(), cycles=1)
     assert result.cycles == 0 and "Try task.amplitude=0.2" in result.reason
