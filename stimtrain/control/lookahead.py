@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, Literal
 
@@ -13,7 +13,7 @@ from stimtrain.control.base import Controller, Forecast
 from stimtrain.control.planning.backoff import BackOff
 from stimtrain.control.planning.descent import Descent, Outcome
 from stimtrain.control.planning.optimizer import OptimizerFactory, optimizer_problems
-from stimtrain.control.planning.plan import Plan
+from stimtrain.control.planning.plan import Plan, paired
 from stimtrain.control.planning.settings import DEFAULTS, Settings
 from stimtrain.control.planning.trend import Trend
 from stimtrain.control.planning.variables import amplitudes_for, dither, obstacles_to_rates, plans_rates
@@ -46,7 +46,7 @@ class Lookahead(Controller):
             are those to evoke: each stimulus is then derived from the latest estimate, which cancels Hebbian
             runaway. `auto` takes rates if each neuron has an electrode of any sign, amplitude and total.
         feedback: hold the planned rates by correcting each cycle's stimulus from the last one's recording. By
-            default it does so where cycles are brief and plasticity is fast.
+            default it does so where cycles are brief and plasticity is fast. `variables` is then `auto`.
     """
 
     FACTORY_ARGUMENTS: ClassVar = ("optimizer",)  # a configuration passes these uncalled
@@ -225,15 +225,14 @@ class Lookahead(Controller):
         cycles, electrodes = min(math.ceil(cycles), descent.budget), self.bench.electrodes
         segments = min(self._afforded(self.segments), cycles)
         controls = self.bench.uniform(segments, electrodes.n_electrodes, low=-top, high=top).relu()
+        grain = max(2, min(self.bench.stride, SETTLING)) if self._holds(descent) else 1
+        plan = Plan(controls.float(), torch.ones(segments, dtype=torch.long), by_rates, grain)
+        return plan.stretched(cycles)
+
+    def _holds(self, descent: Descent) -> bool:
+        """Say whether a new plan's rates are to be held by feedback."""
         is_fast = self.bench.stride > 1 and descent.belief.pace > self.settings.fast_pace
-        grain = (
-            max(2, min(self.bench.stride, SETTLING))
-            if (is_fast if self.feedback is None else self.feedback)
-            else 1
-        )
-        return Plan(controls.float(), torch.ones(segments, dtype=torch.long), by_rates, grain).stretched(
-            cycles
-        )
+        return is_fast if self.feedback is None else self.feedback
 
     def _new_plan(self, descent: Descent) -> Outcome:
         """Try a plan as long as the horizon, and if need be a short one. Later, try the short one first."""
@@ -255,12 +254,20 @@ class Lookahead(Controller):
     def _from_random_starts(self, descent: Descent, length: float) -> Outcome:
         """Descend from a gentle and a strong plan of this `length`, in horizons, and refine the better."""
         settings, electrodes = self.settings, self.bench.electrodes
-        by_rates = plans_rates(self.variables, electrodes, descent.belief.network)
+        # A steady stimulus may run away where the rates that feedback holds do not.
+        variables = "auto" if self._holds(descent) and self.variables != "rates" else self.variables
+        by_rates = plans_rates(variables, electrodes, descent.belief.network)
         # Under a high Hebbian threshold gentle stimuli only do harm, and descent from them ends in silence.
         tops = sorted({min(settings.start, electrodes.high), electrodes.high})
-        starts = (self._start(descent, length * descent.horizon, top, by_rates) for top in tops)
+        starts: Iterable[Plan] = (
+            self._start(descent, length * descent.horizon, top, by_rates) for top in tops
+        )
+        if by_rates and self._holds(descent) and (pairs := self.bench.task.pairs()):
+            # Under fast plasticity a strong start ignites at once, and descent from it ends in silence too.
+            gentle = next(iter(starts))
+            starts = gentle, paired(gentle, pairs, settings.usable * min(descent.belief.highest_rate, 1))
         steps = self._afforded(self.steps * length**0.5)
-        outcomes = (descent(start, steps, borrow=length == 1) for start in starts)
+        outcomes = (descent(start, steps, borrow=length == 1 and not start.is_held) for start in starts)
         plan = min(outcomes, key=lambda outcome: outcome.loss).plan
         finer = round(settings.search_share * steps), settings.search_share
         return descent.resized(descent(plan, *finer), *finer, self._afforded(self.segments))
@@ -315,6 +322,7 @@ class Lookahead(Controller):
         control = plan.controls[0].double()
         if plan.is_held and outcome.rates is not None:
             rates = outcome.rates[-len(plan.lengths)].to(control).clamp_max(descent.belief.highest_rate)
+            rates = rates.minimum(self._feedback.wanted + self.settings.fastest_rise)
             amplitudes, self._rounding = dither(self._feedback(rates, estimate), self._rounding, self.bench)
             return amplitudes
         if plan.by_rates:

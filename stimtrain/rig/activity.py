@@ -12,6 +12,7 @@ from stimtrain.tissue.electrodes import Electrodes
 
 FLAT = 0.15  # a reading is flat while it spans less than this share of the rate that full drive evokes
 DRIVEN = 0.5  # and a neuron is driven when its own stimulus alone would evoke this share
+FAR_STRONGER = 1.5  # than full drive
 PATIENCE = 4  # driven recordings after which a flat channel is suspect; doubled whenever it passes a test
 CLEARLY = 5  # standard errors by which a channel must read more when driven, to follow its stimulation
 SHORTEST_END = 0.1  # the share of a stored recording for which a channel that once changed must be flat
@@ -59,6 +60,8 @@ class Activity:
         if trial.kind == "probe" and widespread > self.strongest:
             self._rescale(widespread)
         expected, recorded = self.expected(trial.stimulation), ~np.isnan(trial.rates)
+        # Among far stronger stimuli, the network may well silence a cell that gets a probe's full drive.
+        expected *= trial.stimulation.max(1, keepdims=True) <= FAR_STRONGER * self.strongest
         driven = expected > DRIVEN * self.full_rate
         self._extend_flat(trial.rates, np.where(recorded, expected, 0), driven & recorded, ~driven & recorded)
         if trial.kind == "probe":

@@ -39,7 +39,7 @@ class ChannelTest:
         if not (left := self._unmoved(left, readings)):
             return {}
         best = [torch.tensor(activity.best_stimulus[c]) for c in left if activity.best_lead[c]]
-        others = [*best, *([] if usual is None else [usual]), down]
+        others = [*best, *([] if usual is None or usual.max() > activity.strongest else [usual]), down]
         stimuli = [self._driving([channel]) for channel in left] + others
         repeats = self._probe(stimuli * REPEATS).reshape(REPEATS, len(stimuli), -1)
         readings.append(np.concatenate(repeats))

@@ -85,8 +85,7 @@ class PlanLoss:
         else:
             self.rollout = Rollout(network, belief.rule, *shape)
         self._modes = like.new_full((given, network.n_neurons), network.n_neurons**-0.5)
-        outgoing = settings.input_price * network.weights.abs().mean(0).to(like)
-        self._input_prices = outgoing if plan.is_held else None
+        self._is_held, self._outgoing = plan.is_held, network.weights.abs().mean(0).to(like)
         crossing = network.mask * (network.signs[:, None] != network.signs)
         self._crossing = (network.signs * crossing / crossing.sum(1, keepdim=True).clamp_min(1)).to(like)
 
@@ -101,7 +100,8 @@ class PlanLoss:
         on_the_way = [1 + ((segments - 1) * k // count + self.turn) % (segments - 1) for k in range(count)]
         point = self.turn * GOLDEN % 1 * self._elapsed[-1:]
         on_the_way += (1 + torch.searchsorted(self._elapsed, point)).tolist() * bool(self._early_losses)
-        starts = list(range(segments * self._by_rates))
+        # Under fast plasticity a segment soon runs on the weights that it ends with.
+        starts = [segment + self._is_held for segment in range(segments * self._by_rates)]
         held = controls if self._by_rates else self._network.currents(self._electrodes(controls))
         held = torch.cat([held, self._later_currents])
         self.rollout.rates[:, segments:] = 0  # a warm start would keep an ignited state alive
@@ -113,8 +113,8 @@ class PlanLoss:
             return controls.new_tensor(math.inf)  # as under a rule without a bound
         ends = ends + self.borrowed * self._crossing if self.borrowed else ends
         total = self._settings.rate_price * (rates - self.highest_rates).relu().square().sum()
-        if self._input_prices is not None:
-            total = total + rates[:segments].mean(0) @ self._input_prices
+        if self._is_held:
+            total = total + self._settings.input_price * (rates[:segments] @ self._outgoing).square().sum()
         if self._by_rates:
             total = total + self._settings.range_price * self._infeasibility(rates[:segments], begun)
         turns = range(self._settings.judged_draws) if expected else [self.turn]
@@ -143,7 +143,8 @@ class PlanLoss:
         # The loop gain along the leading mode, by one step of power iteration a call. From 1 on, it ignites.
         slopes = network.activation.slope(rates.detach())
         recurrent, sent = (torch.stack([rates, slopes * self._modes], 1) @ weights.mT).unbind(1)
-        excess = ((slopes * self._modes * sent).sum(1) - usable).relu().square().sum()
+        highest = self._settings.held_gain if self._is_held else usable
+        excess = ((slopes * self._modes * sent).sum(1) - highest).relu().square().sum()
         self._modes = torch.nn.functional.normalize(self._modes + slopes * sent.detach(), dim=1)
         shortfall = network.shortfall(rates, recurrent, usable * electrodes.low, electrodes.high)
         if electrodes.total < math.inf:  # the total current needed to evoke the planned rates

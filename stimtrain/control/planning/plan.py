@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+PAIRED_INPUT = 0.4
+
 
 class Plan(NamedTuple):
     """Segments, each of which holds one control for a whole number of cycles.
@@ -62,3 +64,17 @@ class Plan(NamedTuple):
         """Return the plan without the segments that last no cycle."""
         kept = self.lengths > 0
         return self._replace(controls=self.controls[kept], lengths=self.lengths[kept])
+
+
+def paired(plan: Plan, pairs: tuple[Tensor, list[int], Tensor], highest: float) -> Plan:
+    """Return a plan of rates in which every other segment pairs an input with its own outputs.
+
+    Args:
+        pairs: see `Task.pairs`.
+        highest: the rate of the outputs. The inputs fire at a share of it, and all other cells are silent.
+    """
+    (inputs, outputs, targets), controls = pairs, plan.controls.clone()
+    for turn, segment in enumerate(range(len(controls) - 2, -1, -2)):
+        controls[segment] = PAIRED_INPUT * highest * (inputs[turn % len(inputs)] / inputs.max()).relu()
+        controls[segment, outputs] = highest * targets[turn % len(inputs)].to(controls)
+    return plan._replace(controls=controls)

@@ -42,8 +42,12 @@ class Settings:
 
     # Brief cycles, in which feedback holds the rates.
     fast_pace: Positive = 3.0  # from which that is the default
-    jitter: Amount = 0.05  # on each control in each step of a descent: about the error that feedback leaves
-    input_price: Amount = 1.5  # of a cell's mean synaptic input, since errors in it may exceed the range
+    jitter: Amount = 0.06  # on each control in each step of a descent: about the error that feedback leaves
+    input_price: Amount = (
+        0.5  # of a segment's squared synaptic input, since errors in it may exceed the range
+    )
+    fastest_rise: Positive = 0.12  # of a rate in a cycle, since an overshoot may feed on itself
+    held_gain: Share = 0.6  # the loop gain among the firing cells, which feedback is too slow to check
     held_step: Positive = 2.0  # in place of `amplitude_step`, since rates within the range then matter
 
     # The length of a plan.
