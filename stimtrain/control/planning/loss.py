@@ -145,6 +145,7 @@ class PlanLoss:
         recurrent, sent = (torch.stack([rates, slopes * self._modes], 1) @ weights.mT).unbind(1)
         highest = self._settings.held_gain if self._is_held else usable
         excess = ((slopes * self._modes * sent).sum(1) - highest).relu().square().sum()
+        excess = excess * (self._settings.held_caution if self._is_held else 1)
         self._modes = torch.nn.functional.normalize(self._modes + slopes * sent.detach(), dim=1)
         shortfall = network.shortfall(rates, recurrent, usable * electrodes.low, electrodes.high)
         if electrodes.total < math.inf:  # the total current needed to evoke the planned rates

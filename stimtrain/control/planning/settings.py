@@ -46,8 +46,9 @@ class Settings:
     input_price: Amount = (
         0.5  # of a segment's squared synaptic input, since errors in it may exceed the range
     )
-    fastest_rise: Positive = 0.12  # of a rate in a cycle, since an overshoot may feed on itself
+    fastest_rise: Positive = 0.1  # of a rate in a cycle, since an overshoot may feed on itself
     held_gain: Share = 0.6  # the loop gain among the firing cells, which feedback is too slow to check
+    held_caution: Positive = 10.0  # factor on the price of a higher one
     held_step: Positive = 2.0  # in place of `amplitude_step`, since rates within the range then matter
 
     # The length of a plan.
