@@ -39,7 +39,9 @@ class ChannelTest:
         if not (left := self._unmoved(left, readings)):
             return {}
         best = [torch.tensor(activity.best_stimulus[c]) for c in left if activity.best_lead[c]]
-        others = [*best, *([] if usual is None or usual.max() > activity.strongest else [usual]), down]
+        if usual is None or usual.max() > activity.strongest:  # other channels must be driven, as witnesses
+            usual = self._driving([c for c in np.flatnonzero(activity.follows).tolist() if c not in left][:1])
+        others = [*best, usual, down]
         stimuli = [self._driving([channel]) for channel in left] + others
         repeats = self._probe(stimuli * REPEATS).reshape(REPEATS, len(stimuli), -1)
         readings.append(np.concatenate(repeats))

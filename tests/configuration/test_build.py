@@ -36,7 +36,7 @@ class OnArrays(Regression):
 
 
 ANY_RIG = f"estimator._target_={__name__}.OnArrays"
-OWN_TASK = f"task=ring ~task.goal task._target_={__name__}.OnElectrodes"
+OWN_TASK = f"task=ring ~task.goal ~task.amplitude task._target_={__name__}.OnElectrodes"
 ARRAY = f"electrodes=mea {OWN_TASK} tissue=external tissue._target_={__name__}.Array"
 
 
@@ -159,5 +159,6 @@ def test_an_array_with_gaps_is_served_over_http(tmp_path):
                 answer = {"rates": np.where(np.isnan(rates), None, rates).tolist()}
                 program.request(address, f"/trial/{trial['id']}", answer)
     first = load_run(folder).trials()[1]  # after the blank probes
-    assert (first.stimulation.shape[1], first.rates.shape[1], first.stimulation.min()) == (6, 16, 0)
+    assert (first.stimulation.shape[1], first.rates.shape[1]) == (6, 16)
+    assert min(trial.stimulation.min() for trial in load_run(folder).trials()) == 0
     assert np.isnan(first.rates).any()

@@ -165,7 +165,7 @@ def test_a_run_that_a_fault_stops_gives_no_accuracy_that_was_not_recorded():
     task = table()
     result = run(task, Rig(wired(task, 0.02), stuck={2: 0.3}, stuck_from=1), cycles=40)
     assert "channel 2" in result.reason and "metrics/accuracy" in result.scalars
-    assert [name for name in result.metrics if "accuracy" in name] == ["accuracy_before"]
+    assert [name for name in result.metrics if "accuracy" in name] == ["accuracy_before", "readout_accuracy"]
 
 
 def test_an_extended_simulation_says_that_the_held_out_rows_were_sent_again_and_bears_no_other_trace(

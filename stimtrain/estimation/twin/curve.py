@@ -20,7 +20,7 @@ def usual_curve(
     Args:
         stimulation, recorded: [rows, N]. The mean rate in a row stands in for the synapses' input.
     """
-    stimulation, recorded = stimulation.double(), recorded.double()  # the valley is long and flat
+    stimulation, recorded = stimulation.cpu().double(), recorded.cpu().double()  # the valley is long and flat
     seen, rates, crowd = recorded.isfinite(), recorded.nan_to_num(0).relu(), recorded.nanmean(1).nan_to_num(0)
     # Strong stimuli are few, and each part of the curve should count about alike.
     weights = seen * (1 + (stimulation.relu() / stimulation.relu().square().mean().sqrt()).square())
