@@ -305,11 +305,11 @@ class TwinEstimator(Estimator):
     def _take(self, stimulation: Tensor, rates: Tensor, is_probe: bool) -> None:
         """Take in a trial, live or from a journal, and fit a survey's block if it ends one."""
         progress, clock = self.progress, self.bench.clock
+        is_climbing = is_probe and self.ladder.is_climbing and not progress.is_calibrated
+        if is_climbing and self.ladder(stimulation, rates):
+            return  # repeats of one stimulus share their misfit, and would mislead the first fit
         self._absorb(stimulation, rates, clock.seconds(not is_probe, is_probe), is_probe)
         progress.cycles += not is_probe
-        is_climbing = self.ladder.is_climbing and not progress.is_calibrated
-        if is_probe and is_climbing and self.ladder(stimulation, rates):
-            return
         answered = int(rates.isfinite().any(1).sum()) * is_probe  # the others are sent again
         if progress.blocks is not None:
             progress.probes += answered
